@@ -1,0 +1,47 @@
+"""Timing and tables shared by the benchmarks."""
+
+import argparse
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def parser(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="small sizes: checks answers, not speed")
+    return parser
+
+
+def once(function):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def timed(function, repeats=5):
+    """The result, the median time of a call, and how much longer the first call took."""
+    result, first = once(function)
+    median = float(np.median([once(function)[1] for _ in range(repeats)]))
+    return result, median, max(first - median, 0.0)
+
+
+class Table:
+    """A Markdown table that prints each row as it arrives and is saved under `results/`."""
+
+    def __init__(self, name, *columns):
+        RESULTS.mkdir(exist_ok=True)
+        self.path = RESULTS / f"{name}.md"
+        self.path.write_text("")
+        print(f"\n{name}")
+        self.row(*columns)
+        self.row(*["---"] * len(columns))
+
+    def row(self, *cells):
+        line = "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |"
+        print(line, flush=True)
+        with self.path.open("a") as file:
+            print(line, file=file)

@@ -1,0 +1,9 @@
+"""Convex sets that the variables never leave."""
+
+from .ball import Ball
+from .base import Domain
+from .box import Box
+from .polyhedron import Polyhedron
+from .simplex import Simplex
+
+__all__ = ["Ball", "Box", "Domain", "Polyhedron", "Simplex"]

@@ -1,0 +1,32 @@
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.arrays import epsilon, norm, positive_or, replace
+from ..parameters import Requirements, as_parameter, nonnegative, scalar
+from .base import Domain, as_parameter_tree, spread_over
+
+
+class Ball(Domain):
+    """‖x − center‖₂ ≤ radius. The center is the origin unless given."""
+
+    radius: Any = eqx.field(default=1.0, converter=as_parameter)
+    center: Any = eqx.field(default=None, converter=as_parameter_tree)
+
+    def requirements(self) -> Requirements:
+        yield scalar("radius", self.radius)
+        yield nonnegative("radius", self.radius)
+
+    def fitted(self, x: Any) -> "Ball":
+        if self.center is None:
+            return self
+        return replace(self, center=spread_over("Ball's center", self.center, x))
+
+    def project(self, x: Array) -> Array:
+        center = 0 if self.center is None else self.center
+        length = norm(x - center)
+        # Landing just inside keeps functions such as sqrt(radius² − ‖x‖²) defined.
+        inside = self.radius * (1 - 2 * epsilon(x))
+        return jnp.where(length < inside, x, center + (x - center) * (inside / positive_or(length, 1)))

@@ -1,0 +1,189 @@
+"""The convex functions φ that act on the rows of F."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.arrays import (
+    epsilon,
+    from_real,
+    join,
+    norm,
+    positive_or,
+    probe_like,
+    real_size,
+    stop_gradient,
+    to_real,
+)
+from ..numerics.roots import decreasing_root
+from ..terms import Summand
+
+
+def split(flat: Array, sizes: list[int]) -> list[Array]:
+    return list(jax.lax.split(flat, sizes)) if len(sizes) > 1 else [flat][: len(sizes)]
+
+
+class Block(eqx.Module):
+    """A convex function of `size` rows."""
+
+    size: int = eqx.field(static=True)
+
+    is_constraint: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
+        """The multiplier update: the prox of `penalty` × φ* at `y + penalty × rows`.
+
+        `penalty` has an entry for each row, and has been through `pool`.
+        """
+
+    @abc.abstractmethod
+    def violation(self, rows: Array) -> Array:
+        """How far each row is outside the constraint, in the user's units."""
+
+    def value(self, rows: Array) -> Array:
+        """φ, counting an indicator as zero."""
+        return jnp.zeros((), rows.dtype)
+
+    def pool(self, scales: Array) -> Array:
+        """Scales of the rows, made equal across rows that the prox couples."""
+        return scales
+
+    def slopes(self, rows: Array) -> Array:
+        """The typical size of the multipliers of a term; zero for a constraint."""
+        return jnp.zeros_like(rows)
+
+    def tightened(self, rows: Array, margin: Array) -> Array:
+        """Rows that meet the constraint only if `rows` meet it with `margin` to spare."""
+        return rows
+
+    def reported(self, y: Array) -> Array:
+        """The multipliers of the rows that the user wrote."""
+        return y
+
+
+class Nonpositive(Block):
+    def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
+        updated = y + penalty * rows
+        return jnp.where(updated > 0, updated, 0)
+
+    def violation(self, rows: Array) -> Array:
+        return jnp.maximum(rows, 0)
+
+    def tightened(self, rows: Array, margin: Array) -> Array:
+        return rows + margin
+
+
+class Zero(Block):
+    def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
+        return y + penalty * rows
+
+    def violation(self, rows: Array) -> Array:
+        return jnp.abs(rows)
+
+
+class Free(Block):
+    """Rows that nothing is asked of."""
+
+    def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def violation(self, rows: Array) -> Array:
+        return jnp.zeros_like(rows)
+
+
+class TermBlock(Block):
+    """A term of the objective that acts on a map of x, or whose joint prox with P is not exact."""
+
+    summand: Summand
+    like: Any = eqx.field(static=True)
+
+    is_constraint: ClassVar[bool] = False
+
+    def __init__(self, summand: Summand, like: Any):
+        self.size, self.summand, self.like = real_size(like), summand, like
+
+    @property
+    def _entrywise(self) -> bool:
+        return self.summand.term.separable and self.like.dtype.kind != "c"
+
+    def subgradient(self, point: Array, step: Array) -> Array:
+        """The subgradient of the term at `prox(point, step)` that the prox picks."""
+        step = step.reshape(self.like.shape) if self._entrywise else step[0]
+        return to_real(self.summand.envelope_gradient(from_real(point, self.like), step))
+
+    def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
+        return self.subgradient(rows + y / penalty, 1 / penalty)
+
+    def violation(self, rows: Array) -> Array:
+        return jnp.zeros_like(rows)
+
+    def value(self, rows: Array) -> Array:
+        return self.summand.value(from_real(rows, self.like))
+
+    def pool(self, scales: Array) -> Array:
+        return scales if self._entrywise else jnp.full_like(scales, norm(scales) / self.size**0.5)
+
+    def slopes(self, rows: Array) -> Array:
+        return jnp.abs(jax.grad(self.value)(probe_like(rows)))
+
+
+class Epigraph(Block):
+    """gᵢ + Σ qⱼ(zⱼ) ≤ 0 for convex terms qⱼ, as a convex set of the rows (g, z₁, z₂, …)."""
+
+    terms: tuple[TermBlock, ...]
+
+    def _parts(self, flat: Array) -> list[Array]:
+        sizes = [term.size for term in self.terms]
+        return split(flat, [self.size - sum(sizes), *sizes])
+
+    def _with_terms(self, g: Array, operands: list[Array]) -> Array:
+        return g + sum(term.value(z) for term, z in zip(self.terms, operands, strict=True))
+
+    def _padded(self, first: Array) -> Array:
+        return jnp.pad(first, (0, self.size - first.size))
+
+    def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
+        (g, *points), (g_penalty, *penalties) = self._parts(rows + y / penalty), self._parts(penalty)
+
+        def given(total: Array) -> tuple[Array, list[Array]]:
+            """The multipliers of g and of the operands, if those of g sum to `total`."""
+            parts = zip(self.terms, points, penalties, strict=True)
+            duals = [total * term.subgradient(z, positive_or(total, 1) / p) for term, z, p in parts]
+            moved = [z - dual / p for z, dual, p in zip(points, duals, penalties, strict=True)]
+            excess = self._with_terms(g, moved)
+            return g_penalty * jnp.where(excess > 0, excess, 0), duals
+
+        def find(mismatch: Any, guess: Array) -> Array:
+            return decreasing_root(mismatch, guess, jnp.inf, 8 * epsilon(y) * guess, guess + 1)
+
+        total = jax.lax.custom_root(
+            lambda total: jnp.sum(given(total)[0]) - total,
+            stop_gradient(jnp.sum(self.reported(y))),
+            find,
+            lambda linear, value: value / linear(jnp.ones_like(value)),
+        )
+        shares, duals = given(total)
+        # `shares` cancels heavily at a large penalty; only their proportions are used.
+        shares = jnp.where(jnp.sum(shares) > 0, shares, g == jnp.max(g))
+        return join([total * shares / jnp.sum(shares), *duals], y.dtype)
+
+    def violation(self, rows: Array) -> Array:
+        g, *operands = self._parts(rows)
+        return self._padded(jnp.maximum(self._with_terms(g, operands), 0))
+
+    def pool(self, scales: Array) -> Array:
+        g, *parts = self._parts(scales)
+        pooled = [term.pool(part) for term, part in zip(self.terms, parts, strict=True)]
+        through_terms = sum(norm(term.slopes(p) * p) for term, p in zip(self.terms, pooled, strict=True))
+        return join([jnp.maximum(g, through_terms), *pooled], scales.dtype)
+
+    def tightened(self, rows: Array, margin: Array) -> Array:
+        return rows + self._padded(self._parts(margin)[0])
+
+    def reported(self, y: Array) -> Array:
+        return self._parts(y)[0]

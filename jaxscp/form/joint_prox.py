@@ -1,0 +1,119 @@
+"""The exact prox of a domain together with those terms that are known to compose with it.
+
+Composing two proxes is wrong in general. prox_{f+g} = prox_g ∘ prox_f does hold when every
+subgradient of f at a point is also one at that point's image under prox_g (Yu, "On decomposing
+the proximal map", 2013). The rules here are the cases of that which can be told from the types.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..domains import Ball, Box, Domain, Simplex
+from ..numerics.arrays import largest, probe_like, replace
+from ..terms import L1, L2, Summand
+from ..variables import Selection
+
+Link = tuple[Summand, Selection]
+
+
+def _is_real_l1(link: Link) -> bool:
+    return isinstance(link[0].term, L1) and link[1].like.dtype.kind != "c"
+
+
+def _composes(first: Link, then: Link) -> bool:
+    (earlier, earlier_part), (later, later_part) = first, then
+    if not earlier_part.overlaps(later_part):
+        return True
+    if isinstance(earlier.term, L1):
+        return later.term.sign_invariant
+    return isinstance(later.term, L2) and earlier.term.homogeneous and earlier_part.within(later_part)
+
+
+def _composes_with_domain(link: Link, domain: Domain | None, part: Selection) -> bool:
+    term, term_part = link[0].term, link[1]
+    if domain is None or not term_part.overlaps(part):
+        return True
+    if isinstance(domain, Box):
+        return term.separable
+    if isinstance(domain, Ball):
+        return domain.center is None and term.homogeneous and term_part.within(part)
+    return isinstance(domain, Simplex) and _is_real_l1(link) and term_part.within(part)
+
+
+class JointProx(eqx.Module):
+    """P: some terms, in the order in which their proxes are applied, and then the domain."""
+
+    summands: tuple[Summand, ...]
+    domain: Domain | None
+    parts: tuple[Selection, ...] = eqx.field(static=True)
+    domain_part: Selection = eqx.field(static=True)
+
+    @classmethod
+    def gather(
+        cls, links: list[Link], domain: Domain | None, domain_part: Selection
+    ) -> tuple["JointProx", list[Link]]:
+        """The joint prox of as many of `links` as stay exact, and the links left over."""
+        chain: list[Link] = []
+        rest = []
+        for link in sorted(links, key=lambda link: isinstance(link[0].term, L2) - isinstance(link[0].term, L1)):
+            fits = _composes_with_domain(link, domain, domain_part)
+            fits = fits and all(_composes(earlier, link) for earlier in chain)
+            (chain if fits else rest).append(link)
+        summands, parts = tuple(link[0] for link in chain), tuple(link[1] for link in chain)
+        return cls(summands, domain, parts, domain_part), rest
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.summands and self.domain is None
+
+    def without_terms(self) -> "JointProx":
+        return replace(self, summands=(), parts=())
+
+    def value(self, x: Array) -> Array:
+        values = (summand.value(part.take(x)) for summand, part in self._links())
+        return sum(values, jnp.zeros((), x.dtype))
+
+    def slope(self, x: Array) -> Array:
+        """The largest entry of the terms' gradient at a point in general position."""
+        return largest(jax.grad(self.value)(probe_like(x)))
+
+    def project(self, x: Array) -> Array:
+        if self.domain is None:
+            return x
+        return self.domain_part.put(x, self.domain.project(self.domain_part.take(x)))
+
+    def __call__(self, x: Array, step: Array) -> Array:
+        for summand, part in self._links():
+            z = part.take(x)
+            linear = self._on_simplex(part)
+            x = part.put(x, z - step * summand.scale * summand.term.weight if linear else summand.prox(z, step))  # type: ignore[attr-defined]
+        return self.project(x)
+
+    def subgradient(self, x: Array, move: Array, step: Array) -> Array:
+        """(z − prox(z, step)) / step at z = x + move, without rounding `move` against `x`."""
+        total = jnp.zeros_like(x)
+        for summand, part in self._links():
+            z = part.take(x + move)
+            if self._on_simplex(part):
+                pull = jnp.broadcast_to(summand.scale * summand.term.weight, z.shape)  # type: ignore[attr-defined]
+            else:
+                pull = summand.envelope_gradient(z, step)
+            pull = part.put(jnp.zeros_like(x), pull)
+            total, move = total + pull, move - step * pull
+        return total + self.overshoot(x, move) / step
+
+    def overshoot(self, x: Array, move: Array) -> Array:
+        """The part of `move` that projecting `x + move` onto the domain takes back."""
+        if self.domain is None:
+            return jnp.zeros_like(x)
+        part = self.domain_part
+        return part.put(jnp.zeros_like(x), self.domain.overshoot(part.take(x), part.take(move)))
+
+    def _links(self) -> list[Link]:
+        return list(zip(self.summands, self.parts, strict=True))
+
+    def _on_simplex(self, part: Selection) -> bool:
+        """The ℓ1 norm is linear on a simplex, so there its prox is a shift."""
+        return isinstance(self.domain, Simplex) and part.overlaps(self.domain_part)

@@ -1,0 +1,198 @@
+"""From a `Problem` to the standard form, checking shapes on the way."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..domains import Domain, Polyhedron
+from ..numerics.arrays import cast, join, replace, to_real
+from ..numerics.small import matmul
+from ..parameters import requirements_hold
+from ..problem import Constraint, Equality, Inequality, Problem
+from ..terms import Expression, Summand
+from ..variables import Layout, as_one_array, as_variables, pick
+from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
+from .joint_prox import JointProx
+from .kinks import leaning
+from .standard import StandardForm
+
+FlatMap = Callable[[Array], Any]
+Rows = Callable[[Array, Array], Array]
+
+
+def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
+    """Trace each of the user's functions once, and sort the terms into f, P and blocks."""
+    lowering = _Lowering(layout, args)
+    objective = lowering.summands(problem.nonsmooth)
+    domain = lowering.domain(problem.domain)
+
+    plain = [(part, layout.select(part.where)) for part in objective if part.needs_prox and not part.function]
+    prox, left_over = JointProx.gather(plain, domain, layout.select(domain.where if domain else None))
+    lifted = [part for part, _ in left_over] + [p for p in objective if p.needs_prox and p.function]
+
+    constraints = [lowering.constraint(index, each) for index, each in enumerate(problem.constraints)]
+    groups = [(block, rows) for block, rows, _ in constraints] + [lowering.term_block(p) for p in lifted]
+    domain_blocks, domain_rows = _polyhedron_rows(prox, layout)
+
+    objective_of, linearised = lowering.objective(problem.smooth), lowering.linearised(objective)
+    blocks = (*(block for block, _ in groups), *domain_blocks)
+    return StandardForm(
+        smooth=lowering.hoist(lambda x, lean: objective_of(x) + linearised(x, lean), 2),
+        rows=lowering.hoist(lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2),
+        prox=prox,
+        blocks=blocks,
+        is_valid=requirements_hold((problem, domain)),
+        layout=layout,
+        constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
+        domain_rows=lowering.hoist(domain_rows, 1),
+        domain_row_count=sum(block.size for block in domain_blocks),
+        has_smooth=problem.smooth is not None,
+        has_kinks=any(_has_kinks(part) for part in objective),
+        width=lowering.width,
+    )
+
+
+def _has_kinks(part: Summand) -> bool:
+    return part.subtracted and not part.term.differentiable
+
+
+class _Lowering:
+    def __init__(self, layout: Layout, args: Any):
+        self.layout, self.args = layout, args
+        self.width = layout.size
+        self._like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+
+    def hoist(self, function: Callable[..., Any], arity: int) -> Any:
+        """`function` as a pytree whose leaves are all the arrays that it closes over."""
+        hoisted = _Hoisted(function, *[self._like] * arity)
+        self.width = max(self.width, _widest(hoisted.jaxpr))
+        return hoisted
+
+    def user_map(self, name: str, function: Callable[[Any, Any], Any]) -> "_Hoisted":
+        def flat(x: Array) -> Any:
+            value = function(self.layout.unflatten(x), self.args)
+            if value is None:
+                raise TypeError(f"{name} returned None.")
+            return as_variables(value)
+
+        return self.hoist(flat, 1)
+
+    def summands(self, expression: Expression | None) -> tuple[Summand, ...]:
+        parts = () if expression is None else expression.summands()
+        return tuple(replace(cast(part, self.layout.dtype), function=part.function) for part in parts)
+
+    def domain(self, domain: Domain | None) -> Domain | None:
+        if domain is None:
+            return None
+        x = self.layout.unflatten(jnp.zeros(self._like.shape, self._like.dtype))
+        return cast(domain, self.layout.dtype).fitted(pick(x, domain.where))
+
+    def objective(self, smooth: Callable[[Any, Any], Any] | None) -> FlatMap:
+        if smooth is None:
+            return lambda x: jnp.zeros((), x.dtype)
+        traced = self.user_map("The objective `smooth`", smooth)
+        like = traced.returns
+        if not isinstance(like, jax.ShapeDtypeStruct) or like.size != 1 or like.dtype.kind == "c":
+            found = jax.tree.map(lambda leaf: f"{leaf.dtype} with shape {leaf.shape}", like)
+            raise ValueError(f"The objective `smooth` must return a real scalar, but returned {found}.")
+        return lambda x: traced(x).reshape(()).astype(x.dtype)
+
+    def operand(self, part: Summand) -> FlatMap:
+        if part.function is None:
+            return self.layout.select(part.where).take
+        traced = self.user_map("The map given to `.of`", part.function)
+        return lambda x: cast(as_one_array(traced(x)), x.dtype)
+
+    def linearised(self, parts: tuple[Summand, ...]) -> Rows:
+        """The sum of those `parts` that a method differentiates instead of keeping in its model."""
+        pairs = [(part, self.operand(part)) for part in parts if not part.needs_prox]
+
+        def total(x: Array, kinked: bool) -> Array:
+            values = (p.signed_value(operand(x)) for p, operand in pairs if _has_kinks(p) == kinked)
+            return sum(values, jnp.zeros((), x.dtype))
+
+        if not any(_has_kinks(part) for part, _ in pairs):
+            return lambda x, lean: total(x, False)
+        return lambda x, lean: total(x, False) + leaning(lambda x: total(x, True), x, lean)
+
+    def term_block(self, part: Summand) -> tuple[TermBlock, Rows]:
+        operand = self.operand(part)
+        like = jax.eval_shape(operand, self._like)
+        block = TermBlock(replace(part, function=None), jax.ShapeDtypeStruct(like.shape, like.dtype))
+        return block, lambda x, lean: to_real(operand(x))
+
+    def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
+        name = f"Constraint {index} ({type(constraint).__name__})"
+        traced = self.user_map(name, constraint.function)
+        if not sum(leaf.size for leaf in jax.tree.leaves(traced.returns)):
+            return Zero(0), lambda x, lean: x[:0], None
+        values = Layout(cast(jax.tree.map(jnp.zeros_like, traced.returns), self.layout.dtype))
+        if isinstance(constraint, Equality):
+            return Zero(values.size), lambda x, lean: values.flatten(traced(x)), values
+        if values.is_complex:
+            raise TypeError(f"{name} must return real values, but returned complex ones.")
+        assert isinstance(constraint, Inequality)
+        parts = self.summands(constraint.nonsmooth)
+        linearised = self.linearised(parts)
+        terms = [self.term_block(part) for part in parts if part.needs_prox]
+
+        def rows(x: Array, lean: Array) -> Array:
+            g = _without_minus_infinity(values.flatten(traced(x))) + linearised(x, lean)
+            return join([g, *(operand(x, lean) for _, operand in terms)], x.dtype)
+
+        blocks = tuple(block for block, _ in terms)
+        size = values.size + sum(block.size for block in blocks)
+        return Epigraph(size, blocks) if blocks else Nonpositive(size), rows, values
+
+
+def _without_minus_infinity(g: Array) -> Array:
+    """A row such as x − inf ≤ 0 always holds, so any negative constant can stand for it."""
+    return jnp.where(g == -jnp.inf, -1, g)
+
+
+def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], FlatMap]:
+    domain = prox.domain
+    if not isinstance(domain, Polyhedron):
+        return [], lambda x: x[:0]
+    empty = jnp.zeros((0, prox.domain_part.like.size), layout.dtype), 0.0
+    A, b = empty if domain.A is None else (domain.A, domain.b)
+    A_eq, b_eq = empty if domain.A_eq is None else (domain.A_eq, domain.b_eq)
+
+    def rows(x: Array) -> Array:
+        z = prox.domain_part.take(x).ravel()
+        return join([_without_minus_infinity(matmul(A, z) - b), matmul(A_eq, z) - b_eq], x.dtype)
+
+    return [Nonpositive(len(A)), Zero(len(A_eq))], rows
+
+
+class _Hoisted(eqx.Module):
+    """A traced function. What it closed over, tracers included, is now data."""
+
+    constants: list[Any]
+    jaxpr: Any = eqx.field(static=True)
+    returns: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], *like: Any):
+        closed, self.returns = jax.make_jaxpr(function, return_shape=True)(*like)
+        self.constants, self.jaxpr = list(closed.consts), closed.jaxpr
+
+    def __call__(self, *arguments: Array) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *arguments)
+        return jax.tree.unflatten(jax.tree.structure(self.returns), list(map(jnp.asarray, outputs)))
+
+
+def _widest(jaxpr: Any) -> int:
+    """The size of the largest array that `jaxpr` computes from its inputs."""
+    varying, widest = set(map(id, jaxpr.invars)), 1
+    for equation in jaxpr.eqns:
+        if varying.intersection(map(id, equation.invars)):
+            varying.update(map(id, equation.outvars))
+            sizes = [math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars]
+            nested = [_widest(p.jaxpr) for p in equation.params.values() if hasattr(p, "consts")]
+            widest = max(widest, *sizes, *nested, 1)
+    return widest

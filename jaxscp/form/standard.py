@@ -1,0 +1,167 @@
+"""The standard form, and its evaluation at a point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics.arrays import all_finite, inner, join, largest, probe_like, probes
+from ..numerics.linear_maps import LinearMap, on_basis
+from ..numerics.small import matmul
+from ..variables import Layout
+from .blocks import Block, split
+from .joint_prox import JointProx
+from .kinks import infinitesimal
+
+# Above these sizes no n×n or m×n array is formed.
+_DENSE_VARIABLES = 1000
+_DENSE_ENTRIES = 4_000_000
+# This few rows are cheaper to differentiate once than to apply in every product.
+_FEW_ROWS = 16
+_PROBES = 4
+
+
+class Point(NamedTuple):
+    """An iterate, with all that first derivatives say about it."""
+
+    x: Array
+    y: Array  # the rows' multipliers
+    lean: Array  # the direction from which subtracted terms are differentiated at a kink
+    objective: Array
+    smooth: Array  # f
+    gradient: Array  # ∇f
+    rows: Array  # F
+    jacobian: Array | None  # J = ∇F, where it is held explicitly
+    reaction: Array  # Jᵀy
+    row_norms: Array  # ‖Jᵢ‖
+    row_spreads: Array  # ‖Jᵢ ∘ x‖: rounding x moves row i by about eps times this
+
+    @property
+    def is_finite(self) -> Array:
+        return all_finite(self.objective, self.gradient, self.rows, self.reaction, self.row_norms)
+
+
+class StandardForm(eqx.Module):
+    """f(x) + P(x) + Σ φⱼ(Fⱼ(x)). Every array that the problem depends on is a leaf."""
+
+    smooth: Callable[[Array, Array], Array]  # f(x, lean)
+    rows: Callable[[Array, Array], Array]  # F(x, lean)
+    prox: JointProx
+    blocks: tuple[Block, ...]  # one for each of the user's constraints, then the rest
+    is_valid: Array
+    layout: Layout = eqx.field(static=True)
+    # The layout of each constraint's value, or None if it is empty.
+    constraint_layouts: tuple[Layout | None, ...] = eqx.field(static=True)
+    # The last rows are the domain's. They hold wherever a user's function is evaluated.
+    domain_rows: Callable[[Array], Array]
+    domain_row_count: int = eqx.field(static=True)
+    has_smooth: bool = eqx.field(static=True)
+    has_kinks: bool = eqx.field(static=True)
+    width: int = eqx.field(static=True)  # the size of the largest array that f or F makes
+
+    @property
+    def row_count(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    @property
+    def is_dense(self) -> bool:
+        size = self.layout.size
+        return size <= _DENSE_VARIABLES and size * self.row_count <= _DENSE_ENTRIES
+
+    @property
+    def in_domain_rows(self) -> np.ndarray:
+        return np.arange(self.row_count) >= self.row_count - self.domain_row_count
+
+    def split(self, rows: Array) -> list[Array]:
+        return split(rows, [block.size for block in self.blocks])
+
+    def blockwise(self, method: str, *arrays: Array) -> Array:
+        """A method of `Block` applied to each block's share of `arrays`, as one vector."""
+        shares = zip(self.blocks, *map(self.split, arrays), strict=True)
+        return join([getattr(block, method)(*share) for block, *share in shares], arrays[0].dtype)
+
+    def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
+        return self.blockwise("dual", rows, y, penalty)
+
+    def violation(self, rows: Array) -> Array:
+        return self.blockwise("violation", rows)
+
+    def pool(self, scales: Array) -> Array:
+        return self.blockwise("pool", scales)
+
+    def block_value(self, rows: Array) -> Array:
+        return jnp.sum(self.blockwise("value", rows))
+
+    def term_slope(self, point: Point) -> Array:
+        """The typical size of an entry of the nonsmooth objective's gradient."""
+        through_rows = self.blockwise("slopes", point.rows) * point.row_norms
+        return jnp.maximum(self.prox.slope(point.x), largest(through_rows))
+
+    def default_lean(self, x: Array) -> Array:
+        return probe_like(x)
+
+    def functions(self, x: Array, lean: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """f and F as functions of x alone, for use at `x`."""
+        nudge = self.prox.project(x + infinitesimal(x, lean)) - x
+        return (lambda x: self.smooth(x, nudge)), (lambda x: self.rows(x, nudge))
+
+    def evaluate(self, x: Array, y: Array, lean: Array) -> Point:
+        f, rows_of = self.functions(x, lean)
+        smooth, gradient = jax.value_and_grad(f)(x)
+        if self.is_dense or self.row_count <= _FEW_ROWS:
+            rows, jacobian = self._rows_and_jacobian(rows_of, x)
+            reaction = matmul(y, jacobian)
+            squares = jnp.sum(jacobian**2, axis=1), jnp.sum((jacobian * x) ** 2, axis=1)
+        else:
+            rows, linear = jax.linearize(rows_of, x)
+            jacobian, reaction = None, LinearMap.of_function(linear, x).transpose(y)
+            samples = probes(_PROBES, x.size, x.dtype)
+            images = jax.lax.map(linear, jnp.concatenate([samples, samples * x]))
+            squares = jnp.mean(images[:_PROBES] ** 2, axis=0), jnp.mean(images[_PROBES:] ** 2, axis=0)
+        norms, spreads = (self.pool(jnp.sqrt(square)) for square in squares)
+        objective = smooth + self.prox.value(x) + self.block_value(rows)
+        return Point(x, y, lean, objective, smooth, gradient, rows, jacobian, reaction, norms, spreads)
+
+    def _rows_and_jacobian(self, rows_of: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        if self.row_count == 0:
+            return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
+        if self.row_count > 2 * x.size:
+            rows, linear = jax.linearize(rows_of, x)
+            return rows, on_basis(linear, x, self.width).T
+        rows, pullback = jax.vjp(rows_of, x)
+        return rows, on_basis(lambda y: pullback(y)[0], rows, self.width)
+
+    def jacobian(self, point: Point) -> LinearMap:
+        if point.jacobian is not None:
+            return LinearMap.of_matrix(point.jacobian)
+        _, linear = jax.linearize(self.functions(point.x, point.lean)[1], point.x)
+        return LinearMap.of_function(linear, point.x)
+
+    def lagrangian_gradient(self, x: Array, y: Array, lean: Array) -> Array:
+        """∇f + Jᵀy."""
+        f, rows_of = self.functions(jax.lax.stop_gradient(x), lean)
+        return jax.grad(lambda x: f(x) + inner(y, rows_of(x)))(x)
+
+    def hessian(self, point: Point) -> LinearMap:
+        """The Hessian of f + yᵀF. Where it is not finite, as for |x|^1.5 at 0, it counts as zero."""
+        _, linear = jax.linearize(lambda x: self.lagrangian_gradient(x, point.y, point.lean), point.x)
+
+        def apply(v: Array) -> Array:
+            image = linear(v)
+            return jnp.where(jnp.isfinite(image), image, 0)
+
+        if self.is_dense:
+            return LinearMap.of_matrix(on_basis(apply, point.x, self.width))
+        return LinearMap(apply, apply)
+
+    def multipliers(self, y: Array) -> tuple[Any, ...]:
+        """The multipliers of the user's constraints, each shaped like that constraint's value."""
+        shares = zip(self.constraint_layouts, self.blocks, self.split(y), strict=False)
+        return tuple(
+            share[:0] if layout is None else layout.arrays(block.reported(share))
+            for layout, block, share in shares
+        )

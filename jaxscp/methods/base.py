@@ -1,0 +1,78 @@
+"""What the loop asks of a method."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import Point, StandardForm
+from ..numerics.arrays import epsilon, inner, largest
+from ..optimality import Assessment
+from ..parameters import Checked
+
+
+class Curvatures(NamedTuple):
+    """What a method learned that a later solve can start from. Zero means unknown."""
+
+    objective: Array
+    rows: Array
+    penalty: Array
+
+    @classmethod
+    def unknown(cls, y: Array) -> "Curvatures":
+        return cls(jnp.zeros((), y.dtype), jnp.zeros_like(y), jnp.zeros((), y.dtype))
+
+
+class Step(NamedTuple):
+    """One trial."""
+
+    trial: Point
+    accepted: Array
+    state: Any
+    curvature: Array  # the Lagrangian's, measured and not merely assumed; zero if not measured
+    exhausted: Array  # the method can make no more progress
+
+
+class Method(Checked):
+    """A frozen description of an algorithm. The loop owns stopping, status and history."""
+
+    name: ClassVar[str]
+    default_max_steps: ClassVar[int] = 10_000
+    needs_feasible_start: ClassVar[bool] = False
+
+    def check(self, form: StandardForm) -> None:
+        """Raise an error if this method cannot handle the problem."""
+
+    @abc.abstractmethod
+    def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> Any:
+        """The state before the first step."""
+
+    @abc.abstractmethod
+    def step(self, form: StandardForm, point: Point, assessment: Assessment, state: Any) -> Step:
+        """Build a convex model at `point`, solve it, and judge the result."""
+
+    @abc.abstractmethod
+    def curvatures(self, state: Any, known: Curvatures) -> Curvatures:
+        """`known`, updated with what `state` has learned."""
+
+
+def smooth_change(point: Point, trial: Point, length: Array) -> Array:
+    """f(trial) − f(point), by the trapezoid rule where the step is so short that values cancel."""
+    move = trial.x - point.x
+    measured = trial.smooth - point.smooth
+    integrated = inner(point.gradient + trial.gradient, move) / 2
+    short = largest(move) <= 8 * epsilon(move) ** 0.5 * length
+    return jnp.where(short, jnp.minimum(measured, integrated), measured)
+
+
+def objective_change(point: Point, trial: Point, length: Array) -> Array:
+    terms = (trial.objective - trial.smooth) - (point.objective - point.smooth)
+    return smooth_change(point, trial, length) + terms
+
+
+def value_noise(point: Point, y: Array) -> Array:
+    """The rounding error to expect in a value of the Lagrangian."""
+    objective = jnp.abs(point.smooth) + jnp.abs(point.objective - point.smooth)
+    rows = inner(jnp.abs(y), jnp.abs(point.rows) + point.row_spreads)
+    return 8 * epsilon(y) * (objective + jnp.sum(jnp.abs(point.gradient * point.x)) + rows)

@@ -1,0 +1,53 @@
+"""Scalar curvatures: first guesses, and the secant estimates of Barzilai and Borwein."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import Point, StandardForm
+from ..numerics.arrays import epsilon, inner, norm, positive_or
+from ..optimality import Assessment
+from .base import Curvatures
+
+
+class Secants(NamedTuple):
+    objective: Array
+    rows: Array
+    lagrangian: Array  # ‖Δ(∇f + Jᵀy)‖ / ‖Δx‖
+    squared_move: Array
+
+
+def secants(form: StandardForm, point: Point, trial: Point) -> Secants:
+    move = trial.x - point.x
+    squared_move = inner(move, move)
+    divisor = positive_or(squared_move, jnp.inf)
+    before, after = form.jacobian(point), form.jacobian(trial)
+    gradient_change = trial.gradient - point.gradient
+    reaction_change = trial.reaction - before.transpose(trial.y)
+    return Secants(
+        inner(move, gradient_change) / divisor,
+        (after.apply(move) - before.apply(move)) / divisor,
+        norm(gradient_change + reaction_change) / jnp.sqrt(divisor),
+        squared_move,
+    )
+
+
+def first_curvatures(
+    form: StandardForm, point: Point, assessment: Assessment, known: Curvatures
+) -> tuple[Array, Array]:
+    """Curvatures that make the first step about as long as x, or as the way to feasibility."""
+    length = assessment.length
+    objective = assessment.slope / length * (1.0 if form.has_smooth or not form.row_count else 1e-3)
+    # For a violated row, the curvature of the paraboloid that just reaches zero.
+    rows = point.row_norms**2 / (2 * positive_or(point.rows, point.row_norms * length - point.rows))
+    rows = positive_or(rows, positive_or(jnp.abs(point.rows), 1) / length**2)
+    return positive_or(known.objective, objective), positive_or(known.rows, rows)
+
+
+def bounded_below(
+    objective: Array, rows: Array, point: Point, assessment: Assessment
+) -> tuple[Array, Array]:
+    """Curvatures no lower than those at which the model's prox would round x away."""
+    floor = epsilon(objective) ** 0.5 / assessment.length
+    return jnp.maximum(objective, floor * assessment.slope * 1e-2), jnp.maximum(rows, floor * point.row_norms)

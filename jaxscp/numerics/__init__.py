@@ -1,0 +1,1 @@
+"""Array helpers and small numerical kernels that know nothing about optimisation problems."""

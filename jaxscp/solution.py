@@ -1,0 +1,124 @@
+"""What a solve returns."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .methods import Curvatures
+from .numerics.arrays import is_traced
+from .optimality import Scales
+from .status import Status
+
+
+class Residuals(eqx.Module):
+    """The optimality residual. A solve has converged when the first three are within `tol`."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    violation: Array
+    """The largest violation of a constraint, in the user's own units."""
+
+
+class Stats(eqx.Module):
+    """The work done."""
+
+    method: str = eqx.field(static=True)
+    """The method, or the default route's methods in order, as in "elastic+newton"."""
+    steps: Array
+    """Trial steps, accepted or not. Each evaluates the functions and their gradients once."""
+    accepted_steps: Array
+    tol: Array
+
+
+class History(eqx.Module):
+    """The start and then each accepted iterate, as far as they fit. Unused entries are NaN."""
+
+    objective: Array
+    violation: Array
+    residual: Array
+    x: Any
+    """The iterates along a leading axis, if `keep_iterates` was set."""
+
+
+class DerivativeCheck(eqx.Module):
+    """Whether the derivative of `x` can be trusted."""
+
+    reliable: Array
+    """The solve converged, `residual` is small, and nothing is weakly active."""
+    residual: Array
+    """The relative residual of a trial linear solve: large if the system is singular or unsolved."""
+    weakly_active: Array
+    """A constraint, bound or kink is about to switch, so the derivative is one-sided."""
+
+
+class WarmStart(NamedTuple):
+    """The part of a solve's state, in the standard form's terms, that another can start from."""
+
+    y: Array
+    lean: Array
+    curvatures: Curvatures
+    scales: Scales
+
+
+class Solution(eqx.Module):
+    """The result of `solve`. Pass it in place of `x0` to warm-start another solve."""
+
+    x: Any
+    """The solution, or the best point found, with the structure and dtype of `x0`."""
+    objective: Array
+    multipliers: Any
+    """For each constraint, in order, multipliers shaped like its value and in its units."""
+    status: Array
+    """An integer to compare with the members of `Status`."""
+    residuals: Residuals
+    stats: Stats
+    history: History | None
+    derivative_check: DerivativeCheck | None
+    _warm_start: WarmStart
+
+    @property
+    def success(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.status):
+            return "Solution(traced)"
+        status, steps = np.asarray(self.status), np.asarray(self.stats.steps)
+        residuals = self.residuals
+        residual = np.max([residuals.stationarity, residuals.feasibility, residuals.complementarity], axis=0)
+        if status.ndim:
+            counts = zip(*np.unique(status, return_counts=True), strict=True)
+            title = f"batch of {'×'.join(map(str, status.shape))}, "
+            title += ", ".join(f"{count} {Status(code).name}" for code, count in counts)
+        else:
+            title = Status(int(status)).name
+        shapes = [f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(self.x) if eqx.is_array(a)]
+        lines = {
+            "objective": _span(self.objective, ".10g"),
+            "violation": _span(residuals.violation, ".1e"),
+            "residual": f"{_span(residual, '.1e')} (tol {_span(self.stats.tol, '.0e')})",
+            "steps": f"{_span(steps, 'd')} by {self.stats.method}",
+            "x": ", ".join(shapes),
+        }
+        return "\n".join([f"Solution: {title}", *(f"  {name:<10} {text}" for name, text in lines.items())])
+
+
+def _span(values: Any, style: str) -> str:
+    """One value, or the range of a batch's values."""
+    known = np.asarray(values)[~np.isnan(values)]
+    if not known.size:
+        return "nan"
+    low, high = format(known.min(), style), format(known.max(), style)
+    return low if low == high else f"{low} to {high}"
+
+
+class SolveError(RuntimeError):
+    """A solve failed and `throw=True`. `solution` holds what `throw=False` would have returned."""
+
+    def __init__(self, message: str, solution: Any = None):
+        super().__init__(message)
+        self.solution = solution

@@ -1,0 +1,52 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Compare with `solution.status`, an integer array, inside or outside `jit`."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    STALLED = 4
+    NONFINITE = 5
+    INVALID_INPUT = 6
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to try."""
+        return _ADVICE[self]
+
+
+# Codes that exist only while a solve runs.
+RUNNING = -1
+
+_ADVICE = {
+    Status.CONVERGED: "The optimality residual is within the tolerance.",
+    Status.MAX_STEPS: (
+        "The step limit was reached before the tolerance. Raise `max_steps`, loosen `tol`, "
+        "or pass this solution as x0 to continue."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are infeasible near the point reached: no small move lowers their violation. "
+        "Check or relax them; if they are nonconvex, try another start."
+    ),
+    Status.UNBOUNDED: (
+        "The problem looks unbounded: the objective kept falling at feasible points. "
+        "Check its sign, or add a bound."
+    ),
+    Status.STALLED: (
+        "Progress stalled above the tolerance. Use float64 or a looser `tol`, check that the smooth "
+        "functions are differentiable (kinks belong in `nonsmooth`), or try another start."
+    ),
+    Status.NONFINITE: (
+        "A function or its gradient is not finite (NaN or infinite) at the start. Check x0 and the "
+        "data, or keep x where the functions are defined with a `domain`."
+    ),
+    Status.INVALID_INPUT: (
+        "A parameter is outside its range: a negative weight, radius or tolerance, a shape "
+        "parameter out of bounds, or a lower bound above an upper one."
+    ),
+}

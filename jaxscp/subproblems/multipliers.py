@@ -1,0 +1,260 @@
+"""The general convex model, solved in its dual by the method of multipliers.
+
+    minimise over d:  ⟨c, d⟩ + dᵀ(H + damping I)d / 2 + P(x + d) + Σ φ(F + J d + bend ‖d‖²/2)
+
+P and the rows marked exact are met exactly: their multipliers are updated until they settle, which
+is the proximal point method on the dual. The other rows keep the penalty and the multiplier that
+they are given. Between updates the function is smooth, and semismooth Newton minimises it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..form import StandardForm
+from ..numerics.arrays import all_finite, epsilon, inner, norm, positive_or, probe_like, select
+from ..numerics.cg import conjugate_gradients
+from ..numerics.linear_maps import LinearMap, on_basis
+from ..numerics.roots import decreasing_root
+from ..numerics.small import matmul, solve_positive_definite
+
+_MAX_ITERATIONS = 150
+_MAX_CG_STEPS = 400
+_FORCING = 1e-3
+
+
+class Model(NamedTuple):
+    form: StandardForm
+    x: Array
+    gradient: Array
+    rows: Array
+    jacobian: LinearMap
+    weights: Array  # 1 / ‖Jᵢ‖², which puts every row in the units of x
+    exact: np.ndarray
+    penalty: Any = 0.0  # of the rows that are not exact, before `weights`
+    hessian: LinearMap | None = None
+    bend: Array | None = None
+
+
+class ModelSolution(NamedTuple):
+    x: Array  # an output of P's prox, so in the domain and with exact zeros
+    y: Array
+    damping: Array  # raised where the model was not convex
+    stiffness: Array  # where the next solve should start the penalty of the exact parts
+    gap: Array  # the distance by which the exact parts may still be missed
+    count: Array
+
+
+class _Iterate(NamedTuple):
+    move: Array
+    row_move: Array  # J move
+    bent_move: Array  # H move
+    y_center: Array
+    w_center: Array  # the multiplier of P
+    y: Array
+    stiffness: Array
+    damping: Array
+    tolerance: Array
+    last_size: Array  # of the gradient before the last step, if that was a full Newton step
+    gap: Array
+    blocked: Array  # how many steps a change of active set cut short
+    count: Array
+    done: Array
+
+
+def solve_model(
+    model: Model,
+    y: Array,
+    subgradient: Array,
+    damping: Array,
+    stiffness: Array,
+    accuracy: Array,
+    max_gap: Any = jnp.inf,
+) -> ModelSolution:
+    """Solve from the multipliers `y` of the rows and `subgradient` of P.
+
+    The model's residual falls by a fixed factor, but need not fall below `accuracy`. `stiffness`
+    is relative to the model's largest curvature.
+    """
+    solver = _Solver(model, damping, accuracy, max_gap)
+    zero, count, infinite = jnp.zeros_like(model.x), jnp.int32(0), jnp.full_like(damping, jnp.inf)
+    start = _Iterate(
+        zero, jnp.zeros_like(y), zero, y, subgradient, y, stiffness * solver.largest_curvature,
+        damping, infinite, infinite, infinite, count, count, jnp.array(False),
+    )  # fmt: skip
+    end = jax.lax.while_loop(lambda it: ~it.done, solver.iterate, start)
+    x = model.form.prox(model.x + (end.move + end.w_center / end.stiffness), 1 / end.stiffness)
+    # A soft start lets many entries change sides in one step, and a stiff one saves updates.
+    factor = jnp.where(end.blocked > 6, 0.03, jnp.where(end.blocked < 3, 30, 1))
+    stiffness = jnp.clip(stiffness * factor, 1e-8, 0.1 * epsilon(x) ** -0.25)
+    return ModelSolution(x, end.y, end.damping, stiffness, end.gap, end.count)
+
+
+def spectral_size(linear: Callable[[Array], Array], like: Array) -> Array:
+    """An estimate from below of a symmetric map's norm."""
+
+    def power_step(_: Any, v: Array) -> Array:
+        return linear(v / positive_or(norm(v), 1))
+
+    return norm(jax.lax.fori_loop(0, 4, power_step, probe_like(like)))
+
+
+class _Solver:
+    def __init__(self, model: Model, damping: Array, accuracy: Array, max_gap: Any):
+        self.model, self.accuracy, self.max_gap = model, accuracy, max_gap
+        self.eps = epsilon(model.x)
+        self.has_exact_part = bool(model.exact.any()) or not model.form.prox.is_zero
+        self.hessian_size = self._hessian_size()
+        self.largest_curvature = damping + self.hessian_size + model.penalty * (not model.exact.all())
+
+    def _hessian_size(self) -> Array:
+        hessian = self.model.hessian
+        if hessian is None:
+            return jnp.zeros((), self.model.x.dtype)
+        return spectral_size(hessian.apply, self.model.x) if hessian.matrix is None else norm(hessian.matrix)
+
+    def penalties(self, it: _Iterate) -> Array:
+        return self.model.weights * jnp.where(self.model.exact, it.stiffness, self.model.penalty)
+
+    def rows(self, move: Array, row_move: Array) -> Array:
+        bend = self.model.bend
+        return self.model.rows + (row_move if bend is None else row_move + bend * inner(move, move) / 2)
+
+    def row_dual(self, it: _Iterate, rows: Array) -> Array:
+        return self.model.form.dual(rows, it.y_center, self.penalties(it))
+
+    def prox_dual(self, it: _Iterate, move: Array) -> Array:
+        step = 1 / it.stiffness
+        return self.model.form.prox.subgradient(self.model.x, move + step * it.w_center, step)
+
+    def diagonal(self, it: _Iterate, y: Array) -> Array:
+        """The multiple of the identity in the Hessian of the model's Lagrangian."""
+        return it.damping if self.model.bend is None else it.damping + inner(self.model.bend, y)
+
+    def iterate(self, it: _Iterate) -> _Iterate:
+        model = self.model
+        y, row_slope = jax.linearize(lambda rows: self.row_dual(it, rows), self.rows(it.move, it.row_move))
+        w, prox_slope = jax.linearize(lambda move: self.prox_dual(it, move), it.move)
+        reaction = model.jacobian.transpose(y)
+        gradient = model.gradient + it.bent_move + self.diagonal(it, y) * it.move + reaction + w
+        size = norm(gradient)
+        y_change = jnp.where(model.exact, y - it.y_center, 0)
+        change = jnp.sqrt(jnp.sum((w - it.w_center) ** 2) + jnp.sum(y_change**2 / model.weights))
+        gap = change / it.stiffness
+        # Closing the gap moves the gradient by at most this much.
+        gap_effect = (self.largest_curvature + self.diagonal(it, y)) * gap
+
+        balanced = norm(model.gradient) + norm(reaction)
+        noise = 4 * self.eps * balanced
+        wanted = jnp.maximum(_FORCING * (size + jnp.minimum(change, gap_effect)), self.accuracy + noise)
+        tolerance = jnp.where(it.count == 0, wanted, it.tolerance)
+        # A full Newton step that does not shrink a small gradient has met rounding error.
+        rounded = (it.last_size == 0) | ((size > 0.7 * it.last_size) & (size < 10 * self.eps**0.5 * balanced))
+        minimised = ((size <= tolerance) & (it.count > 0)) | rounded | (size == 0)
+        closed = (gap_effect <= tolerance) | (gap <= 2 * self.eps * norm(model.x + it.move))
+        done = (minimised & closed & (gap <= self.max_gap)) | (it.count >= _MAX_ITERATIONS) | ~jnp.isfinite(size)
+        it = it._replace(y=y, gap=gap, tolerance=tolerance, count=it.count + 1, done=done)
+
+        def newton(it: _Iterate) -> _Iterate:
+            target = jnp.maximum(jnp.maximum(tolerance / 2, 0.05 * change), 0.02 * size)
+            direction, cg_steps = self.direction(it, gradient, row_slope, prox_slope, jnp.minimum(target, size / 2))
+            convex = all_finite(direction)
+            moved = self.line_search(it, jnp.where(convex, direction, 0), gradient)
+            return select(convex, moved, self.convexified(it))._replace(count=it.count + cg_steps // 25)
+
+        def update(it: _Iterate) -> _Iterate:
+            limit = 0.1 * self.eps**-0.5 * self.largest_curvature
+            updated = it._replace(
+                y_center=jnp.where(model.exact, y, it.y_center),
+                w_center=w,
+                stiffness=jnp.maximum(it.stiffness, jnp.minimum(10 * it.stiffness, limit)),
+                last_size=jnp.full_like(size, jnp.inf),
+            )
+            return select(done, it, updated)
+
+        settled = minimised | ((size <= 0.1 * change) & jnp.isfinite(it.last_size))
+        return jax.lax.cond(done | settled, update, newton, it)
+
+    def convexified(self, it: _Iterate) -> _Iterate:
+        """Curvature that is negative only along blocked directions yields to a stiffer P."""
+        stiff = 10 * self.largest_curvature
+        stiffen = self.has_exact_part & (it.stiffness < stiff)
+        least = 1e-6 * self.hessian_size + 4 * self.eps * self.largest_curvature
+        zero = jnp.zeros_like(it.move)
+        restarted = it._replace(
+            move=zero,
+            row_move=jnp.zeros_like(it.row_move),
+            bent_move=zero,
+            damping=jnp.maximum(5 * it.damping, least),
+        )
+        it = select(stiffen, it._replace(stiffness=jnp.minimum(100 * it.stiffness, stiff)), restarted)
+        return it._replace(last_size=jnp.full_like(least, jnp.inf))
+
+    def direction(
+        self, it: _Iterate, gradient: Array, row_slope: Any, prox_slope: Any, tolerance: Array
+    ) -> tuple[Array, Array]:
+        """The Newton direction, NaN if its matrix is not positive definite, and the CG steps taken."""
+        model, diagonal = self.model, self.diagonal(it, it.y)
+        jacobian = self.bent_jacobian(it.move)
+        if model.form.is_dense and jacobian.matrix is not None:
+            matrix = on_basis(lambda v: diagonal * v + prox_slope(v), gradient)
+            matrix += matmul(jax.vmap(row_slope, in_axes=1)(jacobian.matrix), jacobian.matrix)
+            if model.hessian is not None:
+                matrix += model.hessian.matrix
+            return solve_positive_definite(matrix, -gradient), jnp.int32(0)
+
+        def smooth_part(v: Array) -> Array:
+            image = diagonal * v + jacobian.transpose(row_slope(jacobian.apply(v)))
+            return image if model.hessian is None else image + model.hessian.apply(v)
+
+        sample = probe_like(gradient)
+        typical = jnp.maximum(inner(sample, smooth_part(sample)) / sample.size, diagonal)
+
+        def precondition(v: Array) -> Array:
+            # The exact inverse of typical I + P's part when the prox's derivative is a projection.
+            blocked = prox_slope(v) / it.stiffness
+            return (v - blocked) / typical + blocked / (typical + it.stiffness)
+
+        def apply(v: Array) -> Array:
+            return smooth_part(v) + prox_slope(v)
+
+        return conjugate_gradients(apply, -gradient, precondition, tolerance, _MAX_CG_STEPS)
+
+    def bent_jacobian(self, move: Array) -> LinearMap:
+        jacobian, bend = self.model.jacobian, self.model.bend
+        if bend is None:
+            return jacobian
+        if jacobian.matrix is not None:
+            return LinearMap.of_matrix(jacobian.matrix + bend[:, None] * move)
+        return LinearMap(
+            lambda v: jacobian.apply(v) + bend * inner(move, v),
+            lambda y: jacobian.transpose(y) + inner(bend, y) * move,
+        )
+
+    def line_search(self, it: _Iterate, direction: Array, gradient: Array) -> _Iterate:
+        """Minimise along `direction` from derivatives alone, which rounding spoils less than values."""
+        model = self.model
+        row_direction = model.jacobian.apply(direction)
+        bent = jnp.zeros_like(direction) if model.hessian is None else model.hessian.apply(direction)
+        slack = -1e-3 * inner(gradient, direction)
+
+        def descent(length: Array) -> Array:
+            move = it.move + length * direction
+            y = self.row_dual(it, self.rows(move, it.row_move + length * row_direction))
+            smooth = model.gradient + it.bent_move + length * bent + self.diagonal(it, y) * move
+            return -inner(direction, smooth + self.prox_dual(it, move)) - inner(y, row_direction) - slack
+
+        length = decreasing_root(descent, jnp.ones_like(slack), 1.0, 2 * slack)
+        full = length > 0.99
+        negligible = length * norm(direction) <= 4 * self.eps * norm(it.move)
+        return it._replace(
+            move=it.move + length * direction,
+            row_move=it.row_move + length * row_direction,
+            bent_move=it.bent_move + length * bent,
+            last_size=jnp.where(negligible, 0, jnp.where(full, norm(gradient), jnp.inf)),
+            blocked=it.blocked + ~full,
+        )

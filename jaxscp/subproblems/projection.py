@@ -1,0 +1,33 @@
+"""The nearest point of the domain, a polyhedron's rows included."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..form import StandardForm
+from ..numerics.arrays import epsilon, largest, norm, positive_or, replace
+from ..numerics.linear_maps import LinearMap, on_basis
+from .multipliers import Model, solve_model
+
+
+def rounding_gap(x: Array, length: Array) -> Array:
+    """The distance from a polyhedron's faces that counts as rounding error."""
+    return 32 * epsilon(x) * jnp.maximum(norm(x), length)
+
+
+def project(form: StandardForm, x: Array) -> tuple[Array, Array]:
+    """The projection of `x` onto the domain, and whether the domain has a point at all."""
+    if not form.domain_row_count:
+        return form.prox.project(x), jnp.array(True)
+    polyhedron = replace(form, prox=form.prox.without_terms(), blocks=form.blocks[-2:])
+    rows, pullback = jax.vjp(form.domain_rows, x)
+    matrix = on_basis(lambda y: pullback(y)[0], rows)
+    norms = positive_or(jnp.sqrt(jnp.sum(matrix**2, axis=1)), 1)
+    distance = largest(polyhedron.violation(rows) / norms) + largest(form.prox.project(x) - x)
+    max_gap = rounding_gap(x, distance)
+    zero, one = jnp.zeros_like(x), jnp.ones_like(distance)
+    model = Model(polyhedron, x, zero, rows, LinearMap.of_matrix(matrix), norms**-2, np.ones(rows.size, bool))
+    solved = solve_model(model, jnp.zeros_like(rows), zero, one, one, max_gap, max_gap)
+    missed = largest(polyhedron.violation(form.domain_rows(solved.x)) / norms)
+    return solved.x, missed <= 8 * rounding_gap(solved.x, distance) + 8 * max_gap

@@ -1,0 +1,15 @@
+"""Nonsmooth terms: convex functions with a prox, and differences of them."""
+
+from .base import Expression, Summand, Term
+from .folded import MCP, SCAD, CappedL1, LogPenalty, Lq
+from .group_l2 import GroupL2
+from .l1 import L1
+from .l2 import L2
+from .linf import LInf
+from .nuclear import Nuclear
+from .topk import TopK
+
+__all__ = [
+    "L1", "L2", "MCP", "SCAD", "CappedL1", "Expression", "GroupL2", "LInf", "LogPenalty", "Lq",
+    "Nuclear", "Summand", "Term", "TopK",
+]
