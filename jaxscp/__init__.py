@@ -11,3 +11,5 @@ from .solver import solve
 from .status import Status
 from .terms import L1, L2, MCP, SCAD, CappedL1, GroupL2, LInf, LogPenalty, Lq, Nuclear, Term, TopK
 from . import models
+from .batch import solve_batch
+from .layer import Layer

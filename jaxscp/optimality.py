@@ -118,7 +118,7 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
 def _gradient_unit(point: Point, scales: Scales, slope: Array, noise: Array, share: Array) -> Array:
     size = largest(point.x)
     bending = scales.curvature * size
-    unit = jnp.minimum(1, positive_or(jnp.maximum(slope, bending), 1))
+    unit = jnp.where(slope > 0, jnp.minimum(1, jnp.maximum(slope, bending)), 1)
     # A gradient that fades only because x runs away, as for −log x, must not pass as zero.
     fall = jnp.abs(point.objective - scales.start_objective)
     fall = jnp.maximum(fall, positive_or(scales.gradient, 1) * jnp.maximum(scales.start_length, 1))

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .methods import Curvatures
-from .numerics.arrays import is_traced
+from .numerics.arrays import is_traced, probes
 from .optimality import Scales
 from .status import Status
 
@@ -32,6 +33,10 @@ class Stats(eqx.Module):
     """Trial steps, accepted or not. Each evaluates the functions and their gradients once."""
     accepted_steps: Array
     tol: Array
+
+    def after(self, steps: Array, accepted_steps: Array) -> "Stats":
+        """These counts with those of an earlier stage added."""
+        return Stats(self.method, self.steps + steps, self.accepted_steps + accepted_steps, self.tol)
 
 
 class History(eqx.Module):
@@ -62,6 +67,13 @@ class WarmStart(NamedTuple):
     lean: Array
     curvatures: Curvatures
     scales: Scales
+
+    @classmethod
+    def blank(cls, size: int, row_count: int, dtype: Any) -> "WarmStart":
+        """Knows nothing, and so starts a solve as cold as None would."""
+        y, zero = jnp.zeros(row_count, dtype), jnp.zeros((), dtype)
+        scales = Scales(zero, zero, y, zero, zero, zero, zero)
+        return cls(y, probes(1, size, dtype)[0], Curvatures.unknown(y), scales)
 
 
 class Solution(eqx.Module):

@@ -12,6 +12,7 @@ from . import routes
 from .compilation import compiled, keep_floats_fixed
 from .derivative import check_system, with_derivative
 from .form import StandardForm, lower
+from .fusion import fused
 from .loop import Run, Settings, conclude
 from .methods import Method
 from .numerics.arrays import cast, is_traced, replace, stop_gradient
@@ -131,7 +132,8 @@ def solve_traced(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, o
     route = routes.choose(form, stop_gradient(options.method))
     settings = options.settings(layout)
     x, warm = stop_gradient((layout.flatten(x0), usable_warm_start(form, warm)))
-    run = routes.follow(stop_gradient(form), route, x, warm, settings)
+    frozen = stop_gradient(form)
+    run = fused(lambda: routes.follow(frozen, route, x, warm, settings))
     return report(form, run, "+".join(method.name for method in route), options)
 
 

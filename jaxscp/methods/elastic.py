@@ -52,7 +52,7 @@ class Elastic(Method):
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         margin = 0.1 * assessment.tol * assessment.row_units
-        x, y = solve_ball(form, point, state.curvature, state.row_curvature, margin, state.cap)
+        x, y = solve_ball(form, point, state.curvature, state.row_curvature, margin, state.cap, margin / 2)
         trial = form.evaluate(x, y, point.lean)
         secant = secants(form, point, trial)
 
@@ -75,12 +75,14 @@ class Elastic(Method):
             assessment,
         )
         binds = accepted & jnp.any((y >= state.cap) & (trial.rows > 0))
+        # A cap that outruns the iterates makes them dense, and on a nonconvex loss never recovers.
+        binds &= assessment.stationarity * assessment.gradient_unit <= assessment.slope
         remembered = (
             jnp.append(state.objectives[1:] - change, 0),
             jnp.concatenate([state.rows[1:], trial.rows[None]]),
         )
         objectives, rows = select(accepted, remembered, (state.objectives, state.rows))
-        progressed = assessment.error < 0.3 * state.milestone
+        progressed = (assessment.error < 0.3 * state.milestone)
         state = _State(
             curvature,
             row_curvature,

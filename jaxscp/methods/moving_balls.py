@@ -72,7 +72,7 @@ class _MovingBalls(Method):
         depth = 0.1 * assessment.tol * assessment.row_units
         if has_one_ball(form):
             margin = jnp.maximum(jnp.minimum(-point.rows, depth), jnp.minimum(rounding, 3 * depth))
-            x, y = solve_ball(form, point, state.curvature, state.row_curvature, margin, jnp.inf)
+            x, y = solve_ball(form, point, state.curvature, state.row_curvature, margin)
         else:
             margin = jnp.where(form.in_domain_rows, 0, jnp.maximum(depth, jnp.minimum(rounding, 3 * depth)))
             x, y, stiffness = _solve_balls(form, point, assessment, state, margin)

@@ -2,11 +2,13 @@
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..domains import Box
 from ..form import Point, StandardForm
-from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, probe_like, select
+from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, probe_like, select, tiny
 from ..numerics.linear_maps import LinearMap
 from ..optimality import Assessment
 from ..subproblems.multipliers import Model, solve_model
@@ -33,7 +35,7 @@ class _State(NamedTuple):
     damping: Array
     stiffness: Array
     correction: Array  # the rows' linearisation error at the last trial, if it is being retried
-    correcting: Array
+    promised: Array  # the decrease predicted for that trial, and otherwise zero
     kicks: Array
     best_error: Array
     idle: Array
@@ -59,8 +61,7 @@ class Newton(Method):
         merit = _Merit(point.y, penalty, _weights(form, point, length), infinite, infinite, count, count)
         damping = unit * jnp.clip(assessment.error, 1e-4, 1)
         stiffness = jnp.full_like(unit, 10.0 if point.x.size <= 32 else 1e-2)
-        false = jnp.array(False)
-        return _State(merit, damping, stiffness, 0 * point.y, false, count, infinite, count, ~false)
+        return _State(merit, damping, stiffness, 0 * point.y, 0 * unit, count, infinite, count, jnp.array(True))
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         eps, length = epsilon(point.x), _reach(form, point, assessment)
@@ -74,6 +75,7 @@ class Newton(Method):
         kick = (merit.setbacks >= 3) & (state.kicks == 0)
         damping = jnp.where(kick, state.damping + merit.penalty, state.damping)
         gradient = point.gradient + jnp.where(kick, 0.03 * damping * length, 0) * probe_like(point.x)
+        gradient += _push_off_bounds(form, point, assessment, hessian)
         rows = point.rows + state.correction
         exact = form.in_domain_rows
         model = Model(form, point.x, gradient, rows, jacobian, merit.weights, exact, merit.penalty, hessian)
@@ -95,8 +97,8 @@ class Newton(Method):
         before, modelled, after = _penalised(form, merit, point.rows, linearised + state.correction, trial.rows)
         prox_change = form.prox.value(trial.x) - form.prox.value(point.x)
         predicted = inner(move, point.gradient + bent / 2) + prox_change + (modelled - before)
-        # With a correction the rows' curvature is in the linearisation already.
-        predicted -= inner(point.y, state.correction)
+        retrying = state.promised < 0
+        predicted = jnp.where(retrying, state.promised, predicted)
         block_change = form.block_value(trial.rows) - form.block_value(point.rows)
         actual = objective_change(point, trial, assessment.length) - block_change + (after - before)
         noise = value_noise(point, trial.y) + 8 * eps * jnp.abs(before)
@@ -109,32 +111,36 @@ class Newton(Method):
         sound = usable & trial.is_finite
         accepted = sound & (((ratio > 1e-2) & ~strayed) | kick)
         # Curved constraints spoil a good step by their second-order error; retry with it known.
-        retry = sound & ~accepted & ~strayed & ~state.correcting & (after - modelled > 0.5 * (actual - predicted))
+        retry = sound & ~accepted & ~strayed & ~retrying & (predicted < 0) & (after - modelled > 0.5 * (actual - predicted))
         retry &= norm(missed * jnp.sqrt(merit.weights)) < 0.5 * norm(move)
 
         residual = norm(trial.gradient + trial.reaction - gradient - jacobian.transpose(trial.y) - bent - solved.damping * move)
         unit = jnp.maximum(assessment.slope / length, _mean_curvature(hessian, point.x))
         updated = self._updated(form, merit, trial, assessment, residual, missed, length, unit)
         weak = sound & strayed & (ratio > 1e-2)
-        kept = merit._replace(penalty=jnp.where(weak, 4, 1) * merit.penalty, age=merit.age + 1)
-        merit = select(accepted & ~kick, updated, kept)
+        merit = select(accepted & ~kick, updated, merit)
+        # A stiff penalty on curved constraints allows only short steps along them.
+        crawling = (retrying & ~accepted) | (merit.age % 10 == 9)
+        crawling &= (merit.setbacks < 3) & (merit.penalty > 30 * unit)
+        factor = jnp.where(weak, 4, jnp.where(crawling, 0.1, 1))
+        merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
 
         damping = _next_damping(solved.damping, ratio, accepted, move, predicted, actual)
         damping = jnp.where(retry, solved.damping, jnp.where(kick, state.damping, damping))
         damping = jnp.maximum(damping, eps * 1e-2 * assessment.gradient_unit / length)
-        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -8 * noise))
+        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -8 * noise - assessment.tol * jnp.abs(point.objective)))
         state = _State(
             merit,
             damping,
             solved.stiffness,
             jnp.where(retry, missed, 0),
-            retry,
+            jnp.where(retry, predicted, 0),
             state.kicks + kick,
             jnp.minimum(state.best_error, assessment.error),
             jnp.where(progressed, 0, state.idle + 1),
             jnp.array(False),
         )
-        import os, jax
+        import os
         if os.environ.get("DBG"):
             jax.debug.print("f={:.8e} st={:.1e} fe={:.1e} co={:.1e} acc={} rt={} ratio={:.2e} mu={:.1e} sig={:.1e} age={} sb={} in={} stiff={:.0e} |d|={:.1e} pred={:.1e}", point.objective, assessment.stationarity, assessment.feasibility, assessment.complementarity, accepted, retry, ratio, solved.damping, merit.penalty, merit.age, merit.setbacks, solved.count, solved.stiffness, norm(move), predicted)
         exhausted = (state.idle > _PATIENCE) | (merit.setbacks > (14 if eps < 1e-10 else 9))
@@ -173,10 +179,7 @@ class Newton(Method):
             jnp.where(setback, merit.setbacks + 1, jnp.where(solved, 0, merit.setbacks)),
             0 * merit.age,
         )
-        # A stiff penalty on curved constraints allows only short steps along them.
-        crawling = (merit.age % 8 == 7) & (merit.setbacks == 0) & (merit.penalty > 10 * unit)
-        aged = merit._replace(penalty=jnp.where(crawling, 0.1, 1) * merit.penalty, age=merit.age + 1)
-        return select(solved | improved, fresh, aged)
+        return select(solved | improved, fresh, merit)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(penalty=jnp.where(state.is_new | (state.merit.setbacks > 0), known.penalty, state.merit.penalty))
@@ -186,6 +189,16 @@ def _reach(form: StandardForm, point: Point, assessment: Assessment) -> Array:
     """The size of x, or of the way to feasibility where a start near zero understates it."""
     distances = form.violation(point.rows) / positive_or(point.row_norms, jnp.inf)
     return jnp.maximum(assessment.length, jnp.minimum(largest(distances), 1))
+
+
+def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, hessian: LinearMap) -> Array:
+    """A force away from bounds that hold nothing back and along which the Lagrangian curves down."""
+    if not isinstance(form.prox.domain, Box):
+        return jnp.zeros_like(point.x)
+    nudge = jnp.full_like(point.x, tiny(point.x))
+    inward = -jnp.sign(form.prox.overshoot(point.x, nudge) + form.prox.overshoot(point.x, -nudge))
+    inward = jnp.where(point.gradient + point.reaction == 0, inward, 0)
+    return 0.1 * assessment.length * inward * jnp.minimum(inward * hessian.apply(inward), 0)
 
 
 def _weights(form: StandardForm, point: Point, length: Array) -> Array:
@@ -205,7 +218,6 @@ def _mean_curvature(hessian: LinearMap, like: Array) -> Array:
 
 def _penalised(form: StandardForm, merit: _Merit, *candidates: Array) -> Array:
     """The blocks' share of the augmented Lagrangian at each of `candidates`, less a constant."""
-    import jax
     penalty = merit.penalty * merit.weights
 
     def envelope(rows: Array) -> Array:

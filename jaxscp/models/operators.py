@@ -9,7 +9,10 @@ import lineax as lx
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import cast, is_traced
+from ..numerics.arrays import cast, is_traced, replace
+
+
+_MAX_SKIP = 16
 
 
 def as_data(name: str, value: Any) -> Any:
@@ -18,6 +21,44 @@ def as_data(name: str, value: Any) -> Any:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}.")
     return array
+
+
+class _HostMatrix(eqx.Module):
+    """A NumPy matrix that JAX can read where it lies.
+
+    JAX copies an array unless it starts on a 64-byte boundary, and NumPy's do not. A view that
+    starts `skip` entries in does. Each of its rows holds the end of one row of the matrix and then
+    the start of the next, so the first `skip` columns and the last row are kept apart.
+    """
+
+    view: Any
+    first_columns: Any
+    last_row: Any
+    skip: Any
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "_HostMatrix":
+        skip, width = -matrix.ctypes.data % 64 // matrix.itemsize, matrix.shape[1]
+        view = matrix.reshape(-1)[skip:][: matrix.size - width].reshape(-1, width)
+        # The columns are padded to a fixed number, so that the address does not shape the program.
+        first_columns = np.where(np.arange(_MAX_SKIP) < skip, matrix[:, :_MAX_SKIP], 0)
+        return cls(view, first_columns, matrix[-1].copy(), np.int32(skip))
+
+    def __matmul__(self, x: Array) -> Array:
+        kept = jnp.where(jnp.arange(x.size) < self.skip, 0, x)
+        upper = jnp.matmul(self.view, jnp.roll(kept, -self.skip), precision="highest")
+        return jnp.append(upper, jnp.sum(self.last_row * kept)) + jnp.sum(self.first_columns * x[:_MAX_SKIP], axis=1)
+
+    def columns(self, indices: Array) -> Array:
+        rows = jnp.arange(len(self.first_columns), dtype=indices.dtype)[:, None] - (indices < self.skip)
+        gathered = _take(self.view, jnp.clip(rows, 0, len(self.view) - 1), (indices - self.skip) % self.last_row.size)
+        first_row = jnp.where(indices < self.skip, self.first_columns[0, indices], gathered[0])
+        return gathered.at[0].set(first_row).at[-1].set(self.last_row[indices])
+
+
+def _take(matrix: Array, rows: Array, columns: Array) -> Array:
+    # An entrywise gather reads row by row; a gather of whole columns strides and then transposes.
+    return jnp.asarray(matrix).at[rows, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Operator(eqx.Module):
@@ -56,6 +97,22 @@ class Operator(eqx.Module):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.action.shape[:-2] if eqx.is_array(self.action) else ()
+
+    @property
+    def is_dense(self) -> bool:
+        return eqx.is_array(self.action) or isinstance(self.action, _HostMatrix)
+
+    def without_copy(self) -> "Operator":
+        """This operator, reading a NumPy matrix in place if its layout allows."""
+        A = self.action
+        usable = isinstance(A, np.ndarray) and A.ndim == 2 and A.flags.c_contiguous and A.dtype == jnp.result_type(A)
+        return replace(self, action=_HostMatrix.of(A)) if usable and A.dtype.kind in "fc" else self
+
+    def columns(self, indices: Array) -> "Operator":
+        """The dense matrix of the columns at `indices`."""
+        A = self.action
+        matrix = A.columns(indices) if isinstance(A, _HostMatrix) else _take(A, jnp.arange(len(A))[:, None], indices)
+        return replace(self, action=matrix, input_shape=indices.shape)
 
     def __call__(self, x: Array) -> Array:
         A = self.action

@@ -1,6 +1,7 @@
 """Sparse recovery under a bound on the loss: model (5.1) of Yu, Pong and Lu (2021)."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..compilation import compiled
-from ..numerics.arrays import cast, epsilon, is_traced, norm, positive_or, replace, safe_sqrt, stop_gradient, to_real
-from ..methods import Curvatures
+from ..numerics.arrays import cast, epsilon, is_traced, largest, norm, probe_like, positive_or, replace, safe_sqrt, stop_gradient, to_real
+from ..methods import Curvatures, Elastic
 from ..parameters import Checked, Requirements, above, as_parameter, nonnegative, requirements_hold
 from ..problem import Inequality, Problem
 from ..solution import Solution, WarmStart
@@ -18,46 +19,18 @@ from ..solver import Options, as_start, raise_on_failure, solve_traced
 from ..terms import L1, L2, Expression
 from .losses import LOSSES, RESIDUAL_LOSSES
 from .operators import Operator, as_data
+from .recovery_problem import SparseRecovery, solve_bounded_loss, solve_bounded_residual
+from .recovery_starts import Start, graduated_start, suits_working_set, working_set_start
+from ..batch import broadcast_map
+from ..fusion import fused
+from ..status import Status
 
 
-class SparseRecovery(Checked):
-    """The data of one instance, or of a batch."""
+class _Plan(NamedTuple):
+    """The choices that shape the compiled program."""
 
-    A: Operator
-    b: Any
-    delta: Any
-    mu: Any  # None for zero, which spares the solve the subtracted term
-    gamma: Any
-    loss: str = eqx.field(static=True)
-
-    def requirements(self) -> Requirements:
-        if self.loss == "poisson":
-            yield abs(self.delta) < np.inf, "delta must be finite"
-            yield ~(self.b < 0), "b must hold counts, which are not negative, for the Poisson loss"
-        else:
-            yield nonnegative("delta", self.delta)
-        if self.mu is not None:
-            yield (self.mu >= 0) & (self.mu <= 1), "mu must lie in [0, 1]"
-        yield above("gamma", self.gamma, 0)
-
-    @property
-    def objective(self) -> Expression:
-        return L1() if self.mu is None else L1() - replace(L2(), weight=self.mu)
-
-    def image(self, x: Array) -> Array:
-        z = self.A(x)
-        if z.shape != self.b.shape and (*z.shape, 1) != self.b.shape:
-            raise ValueError(f"A maps x to shape {z.shape}, but b has shape {self.b.shape}.")
-        return z.reshape(self.b.shape)
-
-    def smallest_delta(self, b_norm: Any, eps: float) -> Any:
-        """Below this the loss's gradient is mostly rounding error, and the residual's norm is bounded instead."""
-        radius = 3 * eps**0.4 * b_norm
-        if self.loss == "squares":
-            return radius**2 / 2
-        # The Lorentzian loss is quadratic, to rounding, only while it is this small.
-        quadratic = (radius / self.gamma) ** 2
-        return quadratic * eps**0.5 / (quadratic + eps**0.5)
+    may_be_exact: bool
+    start: Callable[..., Start] | None
 
 
 def sparse_recovery(
@@ -100,8 +73,31 @@ def sparse_recovery(
     mu = as_parameter(mu)
     convex = not is_traced(mu) and not mu.ndim and np.asarray(mu) == 0
     data = SparseRecovery(operator, b, as_parameter(delta), None if convex else mu, as_parameter(gamma), loss)
-    solution = _recover_all(data, start, warm, options, _may_be_exact(data))
+    plan = _Plan(_may_be_exact(data), _choose_start(data, start is None, options))
+    solution = _recover_lazily(data, start, warm, options, plan)
     return raise_on_failure(solution) if options.throw else solution
+
+
+def _choose_start(data: SparseRecovery, is_cold: bool, options: Options) -> Callable[..., Start] | None:
+    if data.loss == "lorentzian":
+        return graduated_start if is_cold else None
+    # A named method, a table and a history are all expected to show the steps on the whole problem.
+    watched = options.method is not None or options.verbose or options.history
+    return working_set_start if not watched and suits_working_set(data.A) else None
+
+
+def _recover_lazily(data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
+    """Outside `jit`, a large solve compiles its Newton finish only if it turns out to need it."""
+    is_concrete = not is_traced((data, start, warm, options, jnp.zeros(())))
+    if plan.start is working_set_start and is_concrete:
+        data = replace(data, A=data.A.without_copy())
+        if not plan.may_be_exact:
+            solution = _recover_all(data, start, warm, options._replace(method=Elastic()), plan)
+            if not np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any():
+                return solution
+        # The program reads the caller's own memory, so it must end before the caller goes on.
+        return jax.block_until_ready(_recover_all(data, start, warm, options, plan))
+    return _recover_all(data, start, warm, options, plan)
 
 
 def _measurements(A: Operator, b: Any) -> Any:
@@ -135,7 +131,7 @@ def _may_be_exact(data: SparseRecovery) -> bool:
 
 @compiled
 def _recover_all(
-    data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, may_be_exact: bool
+    data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan
 ) -> Solution:
     dtype, shape = _dtype(data), data.A.input_shape
     data = replace(cast(replace(data, A=None), jnp.finfo(dtype).dtype), A=data.A)
@@ -143,65 +139,43 @@ def _recover_all(
         start = jnp.zeros(shape, dtype)
     elif start.shape[start.ndim - len(shape) :] != shape:
         raise ValueError(f"x0 has shape {start.shape}, but A takes x of shape {shape}.")
-    return _recover(data, start.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(start) else dtype), warm, options, may_be_exact)
-
-
-def _recover(
-    data: SparseRecovery, start: Array, warm: WarmStart | None, options: Options, may_be_exact: bool
-) -> Solution:
-    if not may_be_exact:
-        return _bounded_loss(data, start, warm, options)
-    else:
-        floor = stop_gradient(data.smallest_delta(norm(1.0 * data.b), epsilon(start)))
-        exact = data.delta < floor
-        tol, limit = options.limits(epsilon(start))
-        # For a vanishing delta, a rough solve at the floor is only the start of the second stage.
-        rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, jnp.minimum(limit // 2, 600), limit))
-        first = _bounded_loss(replace(data, delta=jnp.where(exact, floor, data.delta)), start, warm, rough)
-        rest = options._replace(method=None, tol=tol, max_steps=jnp.where(exact, limit - first.stats.steps, 0))
-        return jax.lax.cond(exact, lambda: _bounded_residual(data, first, rest), lambda: first)
-
-
-def _bounded_loss(data: SparseRecovery, start: Array, warm: WarmStart | None, options: Options) -> Solution:
-    # Dividing by delta makes the tolerance on the constraint relative to it.
-    unit = stop_gradient(jnp.ones_like(data.delta) if data.loss == "poisson" else positive_or(data.delta, 1))
-
-    def excess(x: Array, _: None) -> Array:
-        return (LOSSES[data.loss](data.image(x), data.b, data.gamma) - data.delta) / unit
-
-    problem = Problem(nonsmooth=data.objective, constraints=[Inequality(excess)])
-    solution = solve_traced(problem, start, warm, None, options, requirements_hold(data))
-    history = solution.history
-    return replace(
-        solution,
-        multipliers=(solution.multipliers[0] / unit,),
-        residuals=replace(solution.residuals, violation=solution.residuals.violation * unit),
-        history=history and replace(history, violation=history.violation * unit),
+    start = start.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(start) else dtype)
+    rows = data.A.output_shape
+    if rows is None:
+        rows = jax.eval_shape(lambda: data.A(jnp.zeros(shape, dtype))).shape
+        data = replace(data, b=_measurements(replace(data.A, output_shape=rows), data.b))
+    ranks = replace(
+        data,
+        A=jax.tree.map(lambda a: 2 if data.A.batch_shape else getattr(a, "ndim", 0), data.A),
+        b=len(rows),
+        delta=0,
+        mu=None if data.mu is None else 0,
+        gamma=0,
     )
+    members = start.ndim - len(shape)
+    start_ranks = len(shape), jax.tree.map(lambda a: a.ndim - members, warm)
+    return broadcast_map(lambda data, start: _recover(data, *start, options, plan), (data, (start, warm)), (ranks, start_ranks))
 
 
-def _bounded_residual(data: SparseRecovery, first: Solution, options: Options) -> Solution:
-    """‖Ax − b‖ ≤ radius, which has a multiplier even when the radius is zero."""
-    stiffness = 1 / 2 if data.loss == "squares" else 1 / data.gamma**2
-    radius, unit = safe_sqrt(data.delta / stiffness), stop_gradient(positive_or(norm(1.0 * data.b), 1))
+def _recover(data: SparseRecovery, x: Array, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
+    if not plan.may_be_exact:
+        return _started(data, x, warm, options, plan)
+    floor = stop_gradient(data.smallest_delta(norm(1.0 * data.b), epsilon(x)))
+    exact = (data.delta >= 0) & (data.delta < floor)
+    tol, limit = options.limits(epsilon(x))
+    # For a vanishing delta, a rough solve at the floor is only the start of the second stage.
+    rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, jnp.minimum(limit // 2, 600), limit))
+    first = _started(replace(data, delta=jnp.where(exact, floor, data.delta)), x, warm, rough, plan)
+    rest = options._replace(method=None, tol=tol, max_steps=jnp.where(exact, limit - first.stats.steps, 0))
+    return jax.lax.cond(exact, lambda: solve_bounded_residual(data, first, rest), lambda: first)
 
-    def residual(x: Array, _: None) -> Array:
-        return (data.image(x) - data.b) / unit
 
-    bound = Inequality(lambda x, _: -radius / unit, nonsmooth=L2().of(residual))
-    problem = Problem(nonsmooth=data.objective, constraints=[bound])
-    x = stop_gradient(first.x)
-    pull = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(x, None)))
-    warm = first._warm_start._replace(y=jnp.nan_to_num(jnp.concatenate([norm(pull)[None], pull])))
-    warm = warm._replace(curvatures=Curvatures.unknown(warm.y), scales=warm.scales._replace(curvature=0 * unit))
-    second = solve_traced(problem, x, warm, None, options, requirements_hold(data))
-    reached = radius + second.residuals.violation * unit
-    steps = {name: getattr(first.stats, name) + getattr(second.stats, name) for name in ("steps", "accepted_steps")}
-    return replace(
-        second,
-        multipliers=(second.multipliers[0] / unit / positive_or(2 * stiffness * radius, 1),),
-        residuals=replace(second.residuals, violation=stop_gradient(stiffness * (reached**2 - radius**2))),
-        stats=replace(first.stats, tol=second.stats.tol, **steps),
-        history=first.history,
-        _warm_start=first._warm_start,
-    )
+def _started(data: SparseRecovery, x: Array, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
+    """The solve with a bound on the loss, from the start that `plan` makes."""
+    if plan.start is None:
+        return solve_bounded_loss(data, x, warm, options)
+    tol, limit = options.limits(epsilon(x))
+    make_start, frozen = plan.start, stop_gradient((data, x, warm, tol, limit))
+    start = fused(lambda: make_start(*frozen))
+    solution = solve_bounded_loss(data, start.x, start.warm, options._replace(max_steps=limit - start.steps))
+    return replace(solution, stats=solution.stats.after(start.steps, start.accepted_steps))

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_FUSED_ENTRIES = 4096
+_FUSED_ENTRIES = 4095
+_ELIMINATED_SIZE = 48
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -18,5 +19,22 @@ def matmul(a: Array, b: Array) -> Array:
 
 def solve_positive_definite(matrix: Array, right_side: Array) -> Array:
     """matrix⁻¹ right_side, with NaN entries if the matrix is not positive definite."""
+    if right_side.size <= _ELIMINATED_SIZE:
+        return _eliminate(matrix, right_side)
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), right_side)
+
+
+def _eliminate(matrix: Array, right_side: Array) -> Array:
+    """Gauss-Jordan elimination, whose pivots are all positive exactly if the matrix is definite."""
+    positions = jnp.arange(right_side.size)
+
+    def clear_column(i: Array, table: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(table, i, 0)
+        column = jax.lax.dynamic_index_in_dim(table, i, 1)
+        pivot = jax.lax.dynamic_index_in_dim(row, i, 1)
+        row = row / jnp.where(pivot > 0, pivot, jnp.nan)
+        return jnp.where((positions == i)[:, None], row, table - column * row)
+
+    table = jnp.concatenate([matrix, right_side[:, None]], axis=1)
+    return jax.lax.fori_loop(0, right_side.size, clear_column, table)[:, -1]

@@ -18,7 +18,7 @@ def has_one_ball(form: StandardForm) -> bool:
 
 
 def solve_ball(
-    form: StandardForm, point: Point, curvature: Array, row_curvature: Array, margin: Array, cap: Any
+    form: StandardForm, point: Point, curvature: Array, row_curvature: Array, margin: Array, cap: Any = jnp.inf, slack: Any = 0.0
 ) -> tuple[Array, Array]:
     """The minimiser x + d and the multiplier of
 
@@ -26,7 +26,8 @@ def solve_ball(
 
     For a given multiplier the minimiser is one prox, and the constraint's value there falls as the
     multiplier grows. A finite `cap` on the multiplier makes the constraint elastic: it becomes an
-    exact penalty of that weight, and the ball may be empty.
+    exact penalty of that weight, and the ball may be empty. The constraint is met to within `slack`
+    and rounding, from the inside.
     """
     if not form.row_count:
         return form.prox(point.x - point.gradient / curvature, 1 / curvature), point.y
@@ -41,7 +42,7 @@ def solve_ball(
         move = minimiser(multiplier) - point.x
         return level + inner(move, normal + bend / 2 * move)
 
-    slack = margin[0] / 2 + epsilon(level) * (4 * point.row_spreads[0] + jnp.abs(level))
+    slack = jnp.sum(slack) + epsilon(level) * (4 * point.row_spreads[0] + jnp.abs(level))
     typical = positive_or(largest(point.gradient), 1) / positive_or(largest(normal), 1)
     multiplier = decreasing_root(excess, point.y[0], cap, slack, typical)
     return minimiser(multiplier), multiplier[None]

@@ -90,7 +90,7 @@ def solve_model(
     x = model.form.prox(model.x + (end.move + end.w_center / end.stiffness), 1 / end.stiffness)
     # A soft start lets many entries change sides in one step, and a stiff one saves updates.
     factor = jnp.where(end.blocked > 6, 0.03, jnp.where(end.blocked < 3, 30, 1))
-    stiffness = jnp.clip(stiffness * factor, 1e-8, 0.1 * epsilon(x) ** -0.25)
+    stiffness = jnp.clip(stiffness * factor, 1e-5, 0.1 * epsilon(x) ** -0.25)
     return ModelSolution(x, end.y, end.damping, stiffness, end.gap, end.count)
 
 

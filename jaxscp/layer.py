@@ -1,0 +1,45 @@
+"""A solve as a trainable module."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .problem import Problem
+from .solution import Solution
+from .solver import Options, solve
+from .variables import as_variables
+
+
+class Layer(eqx.Module):
+    """An Equinox module whose call solves `problem` and returns `x`.
+
+    Its arrays are the problem's weights and bounds, the arrays of any function in the problem that
+    is itself a module, and `params`. With `params`, the problem's functions receive
+    `(params, inputs)` as their `args`; without, just `inputs`. `x0` is not trained: its gradient is
+    zero. The keywords are those of `solve`, and `throw` is False unless given, so that a failed
+    solve adds nothing to a gradient and training goes on.
+    """
+
+    problem: Problem
+    x0: Any
+    params: Any
+    keywords: dict[str, Any]
+
+    def __init__(self, problem: Problem, x0: Any, params: Any = None, **keywords: Any):
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
+        Options.checked(**keywords)
+        trained = problem, as_variables(x0), as_variables(params)
+        self.problem, self.x0, self.params = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, trained)
+        self.keywords = {"throw": False} | keywords
+
+    def solve(self, inputs: Any = None, **keywords: Any) -> Solution:
+        """The whole `Solution`, with its status."""
+        args = inputs if self.params is None else (self.params, inputs)
+        return solve(self.problem, self.x0, args, **(self.keywords | keywords))
+
+    def __call__(self, inputs: Any = None, *, key: Any = None) -> Any:
+        """`key` is ignored; it lets the layer sit in an `equinox.nn.Sequential`."""
+        return self.solve(inputs).x
