@@ -7,9 +7,21 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend import core
 
 T = TypeVar("T")
 _DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
+
+
+# On JAX 0.10 the older CPU emitters compile a solve twice as fast, and it runs no slower.
+_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
+with jax.core.eval_context():
+    _EAGER_STATE = core.get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether the caller is outside every JAX transformation."""
+    return core.get_opaque_trace_state() == _EAGER_STATE
 
 
 class _FixedFloat(float):
@@ -46,13 +58,15 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     `equinox.filter_jit` fixes floats too, and waits for the result on every call.
     """
 
-    @functools.partial(jax.jit, static_argnums=1)
     def program(data: list[Any], rest: Any) -> _Result:
         return _Result(*_separate(function(*_combine(data, rest))))
 
+    nested = jax.jit(program, static_argnums=1)
+    outermost = jax.jit(program, static_argnums=1, compiler_options=_COMPILER_OPTIONS)
+
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        result = program(*_separate(arguments))
+        result = (outermost if is_eager() else nested)(*_separate(arguments))
         return _combine(result.data, result.rest)
 
     return call

@@ -6,9 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .numerics.arrays import replace
 from .problem import Problem
 from .solution import Solution
 from .solver import Options, solve
+from .terms import Expression, Summand
+from .terms.base import Sum
 from .variables import as_variables
 
 
@@ -19,7 +22,8 @@ class Layer(eqx.Module):
     is itself a module, and `params`. With `params`, the problem's functions receive
     `(params, inputs)` as their `args`; without, just `inputs`. `x0` is not trained: its gradient is
     zero. The keywords are those of `solve`, and `throw` is False unless given, so that a failed
-    solve adds nothing to a gradient and training goes on.
+    solve adds nothing to a gradient and training goes on. A term's weight counts by its
+    magnitude, so an update may carry it through zero.
     """
 
     problem: Problem
@@ -38,8 +42,22 @@ class Layer(eqx.Module):
     def solve(self, inputs: Any = None, **keywords: Any) -> Solution:
         """The whole `Solution`, with its status."""
         args = inputs if self.params is None else (self.params, inputs)
-        return solve(self.problem, self.x0, args, **(self.keywords | keywords))
+        return solve(_with_nonnegative_weights(self.problem), self.x0, args, **(self.keywords | keywords))
 
     def __call__(self, inputs: Any = None, *, key: Any = None) -> Any:
         """`key` is ignored; it lets the layer sit in an `equinox.nn.Sequential`."""
         return self.solve(inputs).x
+
+
+def _with_nonnegative_weights(tree: Any) -> Any:
+    def reflect(node: Any) -> Any:
+        if isinstance(node, Summand):
+            return replace(node, term=reflect(node.term), scale=abs(node.scale))
+        if isinstance(node, Sum):
+            return replace(node, parts=tuple(map(reflect, node.parts)))
+        if isinstance(node, Expression) and eqx.is_array(weight := getattr(node, "weight", None)):
+            return replace(node, weight=abs(weight))
+        # The remainder of a folded penalty holds the penalty.
+        return replace(node, penalty=reflect(node.penalty)) if hasattr(node, "penalty") else node
+
+    return jax.tree.map(reflect, tree, is_leaf=lambda node: isinstance(node, Expression))

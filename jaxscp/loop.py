@@ -56,7 +56,7 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
     """Evaluate and assess a start that lies in the domain."""
     if warm is None:
         y = jnp.zeros(form.row_count, x.dtype)
-        point, known = form.evaluate(x, y, form.default_lean(x)), Curvatures.unknown(y)
+        point, known = form.evaluate(x, y, form.first_lean(x)), Curvatures.unknown(y)
         scales = Scales.at_start(form, point)
     else:
         point, known = form.evaluate(x, warm.y, warm.lean), warm.curvatures

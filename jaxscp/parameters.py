@@ -21,7 +21,8 @@ def as_parameter(value: Any) -> Any:
         array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Expected a number or an array of numbers, got {value!r}.")
-    return array if array.dtype.kind in "fc" else array.astype(float)
+    # A weakly typed array would be traced apart from an ordinary one.
+    return array.astype(array.dtype if array.dtype.kind in "fc" else float, copy=False)
 
 
 def nonnegative(name: str, value: Any) -> tuple[Any, str]:

@@ -1,7 +1,13 @@
 import os
+from importlib.metadata import version
 
 # Test processes that each spin their own BLAS threads slow one another many times over.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests are nearly all compilation. The benchmarks' quick mode covers the default compiler.
+_FLAGS = "--xla_backend_optimization_level=0 --xla_force_host_platform_device_count=2"
+if version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 import jax
 import pytest

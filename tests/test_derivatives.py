@@ -206,4 +206,4 @@ def test_layer_trains_with_optax():
     state = optimiser.init(eqx.filter(layer, eqx.is_inexact_array))
     for _ in range(400):
         layer, state = update(layer, state)
-    assert_close([layer.params, layer.problem.nonsmooth.weight], [2, 0.5], 1e-2)
+    assert_close([layer.params, abs(layer.problem.nonsmooth.weight)], [2, 0.5], 1e-2)

@@ -138,7 +138,7 @@ def test_logistic_on_breast_cancer(standardise):
 def test_poisson():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((80, 100)) / 2
-    rates = A[:, :4].sum(axis=1)
+    rates = 1.5 * A[:, :4].sum(axis=1)
     b = rng.poisson(np.exp(rates))
     delta, x = np.sum(np.exp(rates) - b * rates), cp.Variable(100)
     assert delta < 0

@@ -53,6 +53,7 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
         domain_row_count=sum(block.size for block in domain_blocks),
         has_smooth=problem.smooth is not None,
         has_kinks=any(_has_kinks(part) for part in objective),
+        rows_have_kinks=lowering.rows_have_kinks,
         width=lowering.width,
     )
 
@@ -64,7 +65,7 @@ def _has_kinks(part: Summand) -> bool:
 class _Lowering:
     def __init__(self, layout: Layout, args: Any):
         self.layout, self.args = layout, args
-        self.width = layout.size
+        self.width, self.rows_have_kinks = layout.size, False
         self._like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def hoist(self, function: Callable[..., Any], arity: int) -> Any:
@@ -139,6 +140,7 @@ class _Lowering:
         assert isinstance(constraint, Inequality)
         parts = self.summands(constraint.nonsmooth)
         linearised = self.linearised(parts)
+        self.rows_have_kinks |= any(map(_has_kinks, parts))
         terms = [self.term_block(part) for part in parts if part.needs_prox]
 
         def rows(x: Array, lean: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import all_finite, inner, join, largest, probe_like, probes
+from ..numerics.arrays import all_finite, inner, join, largest, positive_or, probe_like, probes
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.small import matmul
 from ..variables import Layout
@@ -60,7 +60,8 @@ class StandardForm(eqx.Module):
     domain_rows: Callable[[Array], Array]
     domain_row_count: int = eqx.field(static=True)
     has_smooth: bool = eqx.field(static=True)
-    has_kinks: bool = eqx.field(static=True)
+    has_kinks: bool = eqx.field(static=True)  # the objective subtracts a term with kinks
+    rows_have_kinks: bool = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the size of the largest array that f or F makes
 
     @property
@@ -101,8 +102,13 @@ class StandardForm(eqx.Module):
         through_rows = self.blockwise("slopes", point.rows) * point.row_norms
         return jnp.maximum(self.prox.slope(point.x), largest(through_rows))
 
-    def default_lean(self, x: Array) -> Array:
-        return probe_like(x)
+    def first_lean(self, x: Array) -> Array:
+        """A direction in general position that, for constraints with kinks, is also downhill."""
+        generic = probe_like(x)
+        if not self.rows_have_kinks:
+            return generic
+        gradient = jax.grad(self.functions(x, generic)[0])(x)
+        return jnp.nan_to_num(-gradient / positive_or(largest(gradient), 1)) + 1e-3 * generic
 
     def functions(self, x: Array, lean: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """f and F as functions of x alone, for use at `x`."""

@@ -10,8 +10,8 @@ from ..domains import Box
 from ..form import Point, StandardForm
 from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, probe_like, select, tiny
 from ..numerics.linear_maps import LinearMap
-from ..optimality import Assessment
-from ..subproblems.multipliers import Model, solve_model
+from ..optimality import Assessment, is_locally_infeasible
+from ..subproblems.multipliers import Model, ModelSolution, solve_model
 from ..subproblems.projection import rounding_gap
 from .base import Curvatures, Method, Step, objective_change, value_noise
 
@@ -36,10 +36,30 @@ class _State(NamedTuple):
     stiffness: Array
     correction: Array  # the rows' linearisation error at the last trial, if it is being retried
     promised: Array  # the decrease predicted for that trial, and otherwise zero
-    kicks: Array
+    cautious: Array  # the last trial failed outright
+    kicked: Array
     best_error: Array
     idle: Array
     is_new: Array
+
+
+class _Outcome(NamedTuple):
+    """A trial, compared with what its model said."""
+
+    move: Array
+    predicted: Array
+    actual: Array
+    noise: Array
+    is_rounding: Array  # the move is no longer than the prox's rounding error
+    missed: Array  # the rows' linearisation error
+    missed_cost: Array  # its share of actual − predicted
+    residual: Array  # the norm of the Lagrangian's gradient that the step left or caused
+
+    @property
+    def ratio(self) -> Array:
+        ratio = (self.actual - self.noise) / jnp.minimum(self.predicted - self.noise, -self.noise)
+        unmeasurable = self.is_rounding | (jnp.maximum(self.actual, jnp.abs(self.predicted)) <= self.noise)
+        return jnp.where(unmeasurable, 1, ratio)
 
 
 class Newton(Method):
@@ -56,133 +76,166 @@ class Newton(Method):
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         length = _reach(form, point, assessment)
         unit = assessment.slope / length
-        infinite, count = jnp.full_like(unit, jnp.inf), jnp.int32(0)
-        penalty = positive_or(known.penalty, 10 * unit)
+        infinite, count, false = jnp.full_like(unit, jnp.inf), jnp.int32(0), jnp.array(False)
+        penalty = positive_or(known.penalty, _first_penalty(form) * unit)
         merit = _Merit(point.y, penalty, _weights(form, point, length), infinite, infinite, count, count)
         damping = unit * jnp.clip(assessment.error, 1e-4, 1)
         stiffness = jnp.full_like(unit, 10.0 if point.x.size <= 32 else 1e-2)
-        return _State(merit, damping, stiffness, 0 * point.y, 0 * unit, count, infinite, count, jnp.array(True))
+        return _State(merit, damping, stiffness, 0 * point.y, 0 * unit, false, false, infinite, count, ~false)
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
-        eps, length = epsilon(point.x), _reach(form, point, assessment)
-        hessian, jacobian = form.hessian(point), form.jacobian(point)
-        curvature = largest(hessian.apply(point.x * probe_like(point.x))) / positive_or(largest(point.x), 1)
-        merit = state.merit
-        first_penalty = jnp.maximum(merit.penalty, 10 * _mean_curvature(hessian, point.x))
-        merit = merit._replace(penalty=jnp.where(state.is_new, first_penalty, merit.penalty))
+        eps, length, merit = epsilon(point.x), _reach(form, point, assessment), state.merit
+        # The last model's multipliers are the better guess at the solution's, but only the merit
+        # function's own give its true Hessian.
+        own = form.dual(point.rows, merit.center, merit.penalty * merit.weights)
+        hessian = form.hessian(point._replace(y=jnp.where(state.cautious | (merit.setbacks > 1), own, point.y)))
+        sample = probe_like(point.x)
+        bent, scaled_bent = jax.vmap(hessian.apply)(jnp.stack([sample, sample * point.x]))
+        unit = jnp.maximum(assessment.slope / length, norm(bent) / sample.size**0.5)
+        least_penalty = _first_penalty(form) * jnp.where(state.is_new, unit, 0.1 * assessment.slope / length)
+        # Multipliers shift the rows by y / penalty, which must stay on the scale of x.
+        least_penalty = jnp.maximum(least_penalty, 0.1 * largest(merit.center / jnp.sqrt(merit.weights)) / length * (merit.setbacks == 0))
+        state = state._replace(merit=merit._replace(penalty=jnp.maximum(merit.penalty, least_penalty)))
 
         # A start of perfect symmetry can be a saddle of the violation; one push off it tells.
-        kick = (merit.setbacks >= 3) & (state.kicks == 0)
+        kick = (merit.setbacks >= 3) & ~state.kicked
         damping = jnp.where(kick, state.damping + merit.penalty, state.damping)
-        gradient = point.gradient + jnp.where(kick, 0.03 * damping * length, 0) * probe_like(point.x)
-        gradient += _push_off_bounds(form, point, assessment, hessian)
-        rows = point.rows + state.correction
-        exact = form.in_domain_rows
-        model = Model(form, point.x, gradient, rows, jacobian, merit.weights, exact, merit.penalty, hessian)
-        max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
-        solved = solve_model(
-            model,
-            jnp.where(exact, point.y, merit.center),
-            assessment.subgradient,
-            damping,
-            state.stiffness,
-            0.03 * assessment.tol * assessment.gradient_unit,
-            max_gap,
-        )
-        usable = (solved.gap <= max_gap) & jnp.all(jnp.isfinite(solved.x))
-        trial = form.evaluate(jnp.where(usable, solved.x, point.x), solved.y, point.lean)
+        push = jnp.where(kick, 0.03 * damping * length, 0) * sample + _push_off_bounds(form, point, assessment, hessian)
+        trial, solved, outcome, usable = _try_step(form, point, assessment, state, hessian, push, damping)
 
-        move = trial.x - point.x
-        bent, linearised = hessian.apply(move), point.rows + jacobian.apply(move)
-        before, modelled, after = _penalised(form, merit, point.rows, linearised + state.correction, trial.rows)
-        prox_change = form.prox.value(trial.x) - form.prox.value(point.x)
-        predicted = inner(move, point.gradient + bent / 2) + prox_change + (modelled - before)
-        retrying = state.promised < 0
-        predicted = jnp.where(retrying, state.promised, predicted)
-        block_change = form.block_value(trial.rows) - form.block_value(point.rows)
-        actual = objective_change(point, trial, assessment.length) - block_change + (after - before)
-        noise = value_noise(point, trial.y) + 8 * eps * jnp.abs(before)
-        ratio = (actual - noise) / jnp.minimum(predicted - noise, -noise)
-        ratio = jnp.where(jnp.maximum(actual, jnp.abs(predicted)) <= noise, 1, ratio)
-
+        merit, ratio, retrying = state.merit, outcome.ratio, state.promised < 0
         # The objective may fall without limit outside the constraints, faster than a penalty rises.
-        missed = trial.rows - linearised - state.correction
         strayed = _distance(form, merit, trial.rows) > 2 * _distance(form, merit, point.rows) + length
         sound = usable & trial.is_finite
         accepted = sound & (((ratio > 1e-2) & ~strayed) | kick)
         # Curved constraints spoil a good step by their second-order error; retry with it known.
-        retry = sound & ~accepted & ~strayed & ~retrying & (predicted < 0) & (after - modelled > 0.5 * (actual - predicted))
-        retry &= norm(missed * jnp.sqrt(merit.weights)) < 0.5 * norm(move)
+        retry = sound & ~accepted & ~strayed & ~retrying & (outcome.predicted < 0)
+        retry &= outcome.missed_cost > 0.5 * (outcome.actual - outcome.predicted)
+        retry &= norm(outcome.missed * jnp.sqrt(merit.weights)) < 0.5 * norm(outcome.move)
 
-        residual = norm(trial.gradient + trial.reaction - gradient - jacobian.transpose(trial.y) - bent - solved.damping * move)
-        unit = jnp.maximum(assessment.slope / length, _mean_curvature(hessian, point.x))
-        updated = self._updated(form, merit, trial, assessment, residual, missed, length, unit)
-        weak = sound & strayed & (ratio > 1e-2)
+        updated = _updated(form, merit, trial, assessment, solved, outcome, length, unit)
         merit = select(accepted & ~kick, updated, merit)
-        # A stiff penalty on curved constraints allows only short steps along them.
-        crawling = (retrying & ~accepted) | (merit.age % 10 == 9)
-        crawling &= (merit.setbacks < 3) & (merit.penalty > 30 * unit)
-        factor = jnp.where(weak, 4, jnp.where(crawling, 0.1, 1))
+        # A stiff penalty allows only short steps along curved constraints, and makes hard models.
+        too_stiff = (retrying & ~accepted) | (merit.age % 10 == 9) | (solved.effort >= 1)
+        too_stiff &= (merit.setbacks < 3) & (merit.penalty > 30 * unit)
+        factor = jnp.where(sound & strayed & (ratio > 1e-2), 4, jnp.where(too_stiff, 0.1, 1))
         merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
 
-        damping = _next_damping(solved.damping, ratio, accepted, move, predicted, actual)
+        damping = _next_damping(solved, outcome, accepted, unit)
         damping = jnp.where(retry, solved.damping, jnp.where(kick, state.damping, damping))
         damping = jnp.maximum(damping, eps * 1e-2 * assessment.gradient_unit / length)
-        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -8 * noise - assessment.tol * jnp.abs(point.objective)))
+        descended = outcome.actual < -8 * outcome.noise - assessment.tol * jnp.abs(point.objective)
+        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & descended)
         state = _State(
-            merit,
-            damping,
-            solved.stiffness,
-            jnp.where(retry, missed, 0),
-            jnp.where(retry, predicted, 0),
-            state.kicks + kick,
-            jnp.minimum(state.best_error, assessment.error),
-            jnp.where(progressed, 0, state.idle + 1),
-            jnp.array(False),
+            merit=merit,
+            damping=damping,
+            stiffness=solved.stiffness,
+            correction=jnp.where(retry, outcome.missed, 0),
+            promised=jnp.where(retry, outcome.predicted, 0),
+            cautious=jnp.where(retry, state.cautious, ~accepted),
+            kicked=state.kicked | kick,
+            best_error=jnp.minimum(state.best_error, assessment.error),
+            idle=jnp.where(progressed, 0, state.idle + 1),
+            is_new=jnp.array(False),
         )
-        import os
-        if os.environ.get("DBG"):
-            jax.debug.print("f={:.8e} st={:.1e} fe={:.1e} co={:.1e} acc={} rt={} ratio={:.2e} mu={:.1e} sig={:.1e} age={} sb={} in={} stiff={:.0e} |d|={:.1e} pred={:.1e}", point.objective, assessment.stationarity, assessment.feasibility, assessment.complementarity, accepted, retry, ratio, solved.damping, merit.penalty, merit.age, merit.setbacks, solved.count, solved.stiffness, norm(move), predicted)
-        exhausted = (state.idle > _PATIENCE) | (merit.setbacks > (14 if eps < 1e-10 else 9))
+        if __import__("os").environ.get("DBG"):
+            jax.debug.print("f={:.8e} st={:.1e} fe={:.1e} co={:.1e} acc={:d} rt={:d} ratio={:.1e} mu={:.1e} sig={:.1e} age={} sb={} in={:.0f} stiff={:.0e} |d|={:.1e} pred={:.1e}", point.objective, assessment.stationarity, assessment.feasibility, assessment.complementarity, accepted*1, retry*1, ratio, solved.damping, merit.penalty, merit.age, merit.setbacks, solved.effort*150, solved.stiffness, norm(outcome.move), outcome.predicted)
+        # Each setback raises the penalty tenfold; after this many the objective no longer counts.
+        decades = 7 if eps < 1e-10 else 5
+        exhausted = (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
+        exhausted |= (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment)
+        curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
         return Step(trial, accepted, state, curvature, exhausted | ~jnp.isfinite(damping))
 
-    def _updated(
-        self,
-        form: StandardForm,
-        merit: _Merit,
-        trial: Point,
-        assessment: Assessment,
-        residual: Array,
-        missed: Array,
-        length: Array,
-        unit: Array,
-    ) -> _Merit:
-        """The merit function after an accepted step whose Lagrangian has gradient `residual`."""
-        eps = epsilon(residual)
-        dual_step = jnp.where(form.in_domain_rows, 0, trial.y - merit.center)
-        distance = norm(dual_step / jnp.sqrt(merit.weights)) / merit.penalty
-        # The relative-error test of inexact multiplier methods, or plain progress to optimality.
-        solved = residual / merit.penalty + norm(missed * jnp.sqrt(merit.weights)) <= 0.5 * distance
-        improved = assessment.error <= 0.3 * merit.error
-        infeasible = assessment.feasibility > assessment.tol
-        setback = solved & infeasible & (distance > 0.9 * merit.distance)
-        slow = (distance > 0.03 * merit.distance) & (assessment.complementarity > 0.3 * assessment.tol)
-        # Beyond this the penalty amplifies the rows' rounding errors past the tolerance.
-        precise = merit.penalty < unit * eps**-0.45
-        raised = setback | (solved & slow & precise)
-        fresh = _Merit(
-            trial.y,
-            jnp.where(raised, 10, 1) * merit.penalty,
-            _weights(form, trial, length),
-            distance,
-            jnp.minimum(merit.error, assessment.error),
-            jnp.where(setback, merit.setbacks + 1, jnp.where(solved, 0, merit.setbacks)),
-            0 * merit.age,
-        )
-        return select(solved | improved, fresh, merit)
-
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
-        return known._replace(penalty=jnp.where(state.is_new | (state.merit.setbacks > 0), known.penalty, state.merit.penalty))
+        return known._replace(penalty=jnp.where(state.merit.setbacks > 0, known.penalty, state.merit.penalty))
+
+
+def _try_step(
+    form: StandardForm,
+    point: Point,
+    assessment: Assessment,
+    state: _State,
+    hessian: LinearMap,
+    push: Array,
+    damping: Array,
+) -> tuple[Point, ModelSolution, _Outcome, Array]:
+    """Solve the model and evaluate the result, which is usable if it is known to be in the domain."""
+    merit, jacobian, exact = state.merit, form.jacobian(point), form.in_domain_rows
+    gradient, rows = point.gradient + push, point.rows + state.correction
+    model = Model(form, point.x, gradient, rows, jacobian, merit.weights, exact, merit.penalty, hessian)
+    max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
+    accuracy = 0.03 * assessment.tol * assessment.gradient_unit
+    y = jnp.where(exact, point.y, merit.center)
+    solved = solve_model(model, y, assessment.subgradient, damping, state.stiffness, accuracy, max_gap)
+    usable = (solved.gap <= max_gap) & jnp.all(jnp.isfinite(solved.x))
+    trial = form.evaluate(jnp.where(usable, solved.x, point.x), solved.y, point.lean)
+
+    move = trial.x - point.x
+    bent, linearised = hessian.apply(move), rows + jacobian.apply(move)
+    before, modelled, after = _penalised(form, merit, point.rows, linearised, trial.rows)
+    prox_change = form.prox.value(trial.x) - form.prox.value(point.x)
+    predicted = inner(move, point.gradient + bent / 2) + prox_change + (modelled - before)
+    block_change = form.block_value(trial.rows) - form.block_value(point.rows)
+    modelled_pull = gradient + jacobian.transpose(trial.y) + bent + solved.damping * move
+    outcome = _Outcome(
+        move=move,
+        predicted=jnp.where(state.promised < 0, state.promised, predicted),
+        actual=objective_change(point, trial, assessment.length) - block_change + (after - before),
+        noise=value_noise(point, trial.y) + 8 * epsilon(move) * jnp.abs(before),
+        is_rounding=largest(move) <= epsilon(move) ** 0.8 * largest(point.x),
+        missed=trial.rows - linearised,
+        missed_cost=after - modelled,
+        residual=norm(trial.gradient + trial.reaction - modelled_pull),
+    )
+    return trial, solved, outcome, usable
+
+
+def _updated(
+    form: StandardForm,
+    merit: _Merit,
+    trial: Point,
+    assessment: Assessment,
+    solved: ModelSolution,
+    outcome: _Outcome,
+    length: Array,
+    unit: Array,
+) -> _Merit:
+    """The merit function after an accepted step."""
+    dual_step = jnp.where(form.in_domain_rows, 0, trial.y - merit.center)
+    distance = norm(dual_step / jnp.sqrt(merit.weights)) / merit.penalty
+    # The relative-error test of inexact multiplier methods, or plain progress to optimality.
+    error = outcome.residual / merit.penalty + norm(outcome.missed * jnp.sqrt(merit.weights))
+    minimised = (error <= 0.5 * distance) & (solved.effort < 1)
+    improved = assessment.error <= 0.3 * merit.error
+    # Multipliers that mostly pull against the damping would overshoot, and be slow to come back.
+    earned = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.reaction)
+    earned |= (merit.setbacks > 0) | (merit.age >= 5)
+    setback = minimised & (assessment.feasibility > assessment.tol) & (distance > 0.9 * merit.distance)
+    slow = (distance > 0.03 * merit.distance) & (assessment.complementarity > 0.3 * assessment.tol)
+    # Beyond this the penalty amplifies the rows' rounding errors past the tolerance.
+    affordable = (merit.penalty < unit * epsilon(unit) ** -0.45) & (solved.effort < 0.3)
+    weights = _weights(form, trial, length)
+    fresh = _Merit(
+        center=trial.y,
+        penalty=jnp.where(setback | (minimised & slow & affordable), 10, 1) * merit.penalty,
+        weights=weights,
+        distance=distance,
+        error=jnp.minimum(merit.error, assessment.error),
+        setbacks=jnp.where(setback, merit.setbacks + 1, jnp.where(minimised, 0, merit.setbacks)),
+        age=0 * merit.age,
+    )
+    stale = (weights > 16 * merit.weights) | (merit.weights > 16 * weights)
+    return select(earned & (minimised | improved), fresh, merit._replace(weights=jnp.where(stale, weights, merit.weights)))
+
+
+def _first_penalty(form: StandardForm) -> float:
+    """Relative to the objective's curvature.
+
+    A constraint such as a cardinality bound holds on to whichever piece it first sees. Starting it
+    weak lets the objective choose the piece.
+    """
+    return 0.03 if form.rows_have_kinks else 10.0
 
 
 def _reach(form: StandardForm, point: Point, assessment: Assessment) -> Array:
@@ -212,10 +265,6 @@ def _distance(form: StandardForm, merit: _Merit, rows: Array) -> Array:
     return largest(form.violation(rows) * jnp.sqrt(merit.weights))
 
 
-def _mean_curvature(hessian: LinearMap, like: Array) -> Array:
-    return norm(hessian.apply(probe_like(like))) / like.size**0.5
-
-
 def _penalised(form: StandardForm, merit: _Merit, *candidates: Array) -> Array:
     """The blocks' share of the augmented Lagrangian at each of `candidates`, less a constant."""
     penalty = merit.penalty * merit.weights
@@ -229,12 +278,14 @@ def _penalised(form: StandardForm, merit: _Merit, *candidates: Array) -> Array:
     return jax.vmap(envelope)(jnp.stack(candidates))
 
 
-def _next_damping(
-    damping: Array, ratio: Array, accepted: Array, move: Array, predicted: Array, actual: Array
-) -> Array:
-    lowered = damping * jnp.where(jnp.abs(ratio - 1) < 0.05, 0.03, jnp.where(ratio > 0.7, 0.2, 1))
+def _next_damping(solved: ModelSolution, outcome: _Outcome, accepted: Array, unit: Array) -> Array:
+    damping, ratio = solved.damping, outcome.ratio
+    factor = jnp.where(jnp.abs(ratio - 1) < 0.05, 0.03, jnp.where(ratio > 0.7, 0.2, jnp.where(ratio < 0.25, 2, 1)))
+    # Damping also makes a model easier to solve, so it stays while models are hard.
+    lowered = damping * jnp.maximum(factor, jnp.where(solved.effort > 0.5, 1, jnp.where(solved.effort > 0.25, 0.2, 0)))
+    lowered = jnp.where(solved.effort >= 1, jnp.maximum(4 * damping, 1e-4 * unit), lowered)
     # The damping must reach the model's own curvature along the step before it shortens the step.
-    own = -predicted / positive_or(inner(move, move), jnp.inf)
-    shortfall = (actual - predicted) / positive_or(inner(move, move), jnp.inf)
+    squared_move = positive_or(inner(outcome.move, outcome.move), jnp.inf)
+    own, shortfall = -outcome.predicted / squared_move, (outcome.actual - outcome.predicted) / squared_move
     raised = jnp.maximum(4 * damping, positive_or(jnp.minimum(own, shortfall), positive_or(own, 0)))
-    return jnp.where(accepted, jnp.where(ratio < 0.25, 2 * damping, lowered), raised)
+    return jnp.where(accepted, lowered, raised)

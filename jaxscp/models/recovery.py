@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compilation import compiled
+from ..compilation import compiled, is_eager
 from ..numerics.arrays import cast, epsilon, is_traced, largest, norm, probe_like, positive_or, replace, safe_sqrt, stop_gradient, to_real
 from ..methods import Curvatures, Elastic
 from ..parameters import Checked, Requirements, above, as_parameter, nonnegative, requirements_hold
@@ -88,8 +88,7 @@ def _choose_start(data: SparseRecovery, is_cold: bool, options: Options) -> Call
 
 def _recover_lazily(data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
     """Outside `jit`, a large solve compiles its Newton finish only if it turns out to need it."""
-    is_concrete = not is_traced((data, start, warm, options, jnp.zeros(())))
-    if plan.start is working_set_start and is_concrete:
+    if plan.start is working_set_start and is_eager():
         data = replace(data, A=data.A.without_copy())
         if not plan.may_be_exact:
             solution = _recover_all(data, start, warm, options._replace(method=Elastic()), plan)

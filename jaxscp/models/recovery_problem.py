@@ -89,7 +89,7 @@ def solve_bounded_residual(data: SparseRecovery, first: Solution, options: Optio
     problem = Problem(nonsmooth=data.objective, constraints=[bound])
     x = stop_gradient(first.x)
     pull = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(x, None)))
-    warm = first._warm_start._replace(y=jnp.nan_to_num(jnp.concatenate([norm(pull)[None], pull])))
+    warm = first._warm_start._replace(y=jnp.where(first.success, jnp.concatenate([norm(pull)[None], pull]), 0))
     warm = warm._replace(curvatures=Curvatures.unknown(warm.y), scales=warm.scales._replace(curvature=0 * unit))
     second = solve_traced(problem, x, warm, None, options, requirements_hold(data))
     reached = radius + second.residuals.violation * unit

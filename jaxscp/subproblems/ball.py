@@ -42,7 +42,7 @@ def solve_ball(
         move = minimiser(multiplier) - point.x
         return level + inner(move, normal + bend / 2 * move)
 
-    slack = jnp.sum(slack) + epsilon(level) * (4 * point.row_spreads[0] + jnp.abs(level))
+    slack = jnp.sum(slack, dtype=level.dtype) + epsilon(level) * (4 * point.row_spreads[0] + jnp.abs(level))
     typical = positive_or(largest(point.gradient), 1) / positive_or(largest(normal), 1)
     multiplier = decreasing_root(excess, point.y[0], cap, slack, typical)
     return minimiser(multiplier), multiplier[None]

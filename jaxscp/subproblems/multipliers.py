@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..numerics.arrays import all_finite, epsilon, inner, norm, positive_or, probe_like, select
+from ..numerics.arrays import all_finite, epsilon, inner, norm, positive_or, probe_like, probes, select
 from ..numerics.cg import conjugate_gradients
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.roots import decreasing_root
@@ -46,7 +46,7 @@ class ModelSolution(NamedTuple):
     damping: Array  # raised where the model was not convex
     stiffness: Array  # where the next solve should start the penalty of the exact parts
     gap: Array  # the distance by which the exact parts may still be missed
-    count: Array
+    effort: Array  # the share of the iteration limit that was used; at 1 the model is not solved
 
 
 class _Iterate(NamedTuple):
@@ -61,6 +61,7 @@ class _Iterate(NamedTuple):
     tolerance: Array
     last_size: Array  # of the gradient before the last step, if that was a full Newton step
     gap: Array
+    stepped: Array  # whether a Newton step followed the last update
     blocked: Array  # how many steps a change of active set cut short
     count: Array
     done: Array
@@ -84,14 +85,14 @@ def solve_model(
     zero, count, infinite = jnp.zeros_like(model.x), jnp.int32(0), jnp.full_like(damping, jnp.inf)
     start = _Iterate(
         zero, jnp.zeros_like(y), zero, y, subgradient, y, stiffness * solver.largest_curvature,
-        damping, infinite, infinite, infinite, count, count, jnp.array(False),
+        damping, infinite, infinite, infinite, jnp.array(False), count, count, jnp.array(False),
     )  # fmt: skip
     end = jax.lax.while_loop(lambda it: ~it.done, solver.iterate, start)
     x = model.form.prox(model.x + (end.move + end.w_center / end.stiffness), 1 / end.stiffness)
     # A soft start lets many entries change sides in one step, and a stiff one saves updates.
     factor = jnp.where(end.blocked > 6, 0.03, jnp.where(end.blocked < 3, 30, 1))
     stiffness = jnp.clip(stiffness * factor, 1e-5, 0.1 * epsilon(x) ** -0.25)
-    return ModelSolution(x, end.y, end.damping, stiffness, end.gap, end.count)
+    return ModelSolution(x, end.y, end.damping, stiffness, end.gap, (end.count / _MAX_ITERATIONS).astype(x.dtype))
 
 
 def spectral_size(linear: Callable[[Array], Array], like: Array) -> Array:
@@ -101,6 +102,14 @@ def spectral_size(linear: Callable[[Array], Array], like: Array) -> Array:
         return linear(v / positive_or(norm(v), 1))
 
     return norm(jax.lax.fori_loop(0, 4, power_step, probe_like(like)))
+
+
+def _row_sizes(linear: Callable[[Array], Array], like: Array) -> Array:
+    """The norms of a symmetric map's rows, estimated, and rounded so coarsely that noise drops out."""
+    images = jax.lax.map(linear, jnp.sign(probes(3, like.size, like.dtype)))
+    sizes = jnp.sqrt(jnp.mean(images**2, axis=0))
+    logs = jnp.log(jnp.maximum(sizes, epsilon(like) * positive_or(jnp.max(sizes), 1)))
+    return jnp.exp(jnp.mean(logs) + 3.5 * jnp.floor((logs - jnp.mean(logs)) / 3.5 + 0.5))
 
 
 class _Solver:
@@ -154,7 +163,7 @@ class _Solver:
         tolerance = jnp.where(it.count == 0, wanted, it.tolerance)
         # A full Newton step that does not shrink a small gradient has met rounding error.
         rounded = (it.last_size == 0) | ((size > 0.7 * it.last_size) & (size < 10 * self.eps**0.5 * balanced))
-        minimised = ((size <= tolerance) & (it.count > 0)) | rounded | (size == 0)
+        minimised = ((size <= tolerance) & it.stepped) | rounded | (size == 0)
         closed = (gap_effect <= tolerance) | (gap <= 2 * self.eps * norm(model.x + it.move))
         done = (minimised & closed & (gap <= self.max_gap)) | (it.count >= _MAX_ITERATIONS) | ~jnp.isfinite(size)
         it = it._replace(y=y, gap=gap, tolerance=tolerance, count=it.count + 1, done=done)
@@ -171,6 +180,7 @@ class _Solver:
             updated = it._replace(
                 y_center=jnp.where(model.exact, y, it.y_center),
                 w_center=w,
+                stepped=jnp.array(False),
                 stiffness=jnp.maximum(it.stiffness, jnp.minimum(10 * it.stiffness, limit)),
                 last_size=jnp.full_like(size, jnp.inf),
             )
@@ -211,13 +221,15 @@ class _Solver:
             image = diagonal * v + jacobian.transpose(row_slope(jacobian.apply(v)))
             return image if model.hessian is None else image + model.hessian.apply(v)
 
-        sample = probe_like(gradient)
-        typical = jnp.maximum(inner(sample, smooth_part(sample)) / sample.size, diagonal)
+        sizes = jnp.maximum(_row_sizes(smooth_part, gradient), diagonal)
+
+        def free(v: Array) -> Array:
+            return v - prox_slope(v) / it.stiffness
 
         def precondition(v: Array) -> Array:
-            # The exact inverse of typical I + P's part when the prox's derivative is a projection.
-            blocked = prox_slope(v) / it.stiffness
-            return (v - blocked) / typical + blocked / (typical + it.stiffness)
+            # The exact inverse if the smooth part is diagonal and the prox's derivative a mask.
+            moving = free(v)
+            return free(moving / sizes) + (v - moving) / (jnp.mean(sizes) + it.stiffness)
 
         def apply(v: Array) -> Array:
             return smooth_part(v) + prox_slope(v)
@@ -256,5 +268,6 @@ class _Solver:
             row_move=it.row_move + length * row_direction,
             bent_move=it.bent_move + length * bent,
             last_size=jnp.where(negligible, 0, jnp.where(full, norm(gradient), jnp.inf)),
+            stepped=jnp.array(True),
             blocked=it.blocked + ~full,
         )
