@@ -45,3 +45,8 @@ class Table:
         print(line, flush=True)
         with self.path.open("a") as file:
             print(line, file=file)
+
+
+def require(holds, failure):
+    if not holds:
+        raise SystemExit(f"Check failed: {failure}.")
