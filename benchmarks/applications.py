@@ -2,7 +2,6 @@
 
 import itertools
 import multiprocessing
-import resource
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from scipy.optimize import minimize
 
 import jaxscp as scp
 
-from .timing import RESULTS, Table, once, parser, require, timed
+from .timing import RESULTS, Table, once, parser, peak_megabytes, require, timed
 
 
 def risk_less_return(x, market):
@@ -92,8 +91,8 @@ def large(size):
         scp.Box(-0.4, 0.4),
     )
     solution, seconds, _ = timed(lambda: scp.solve(problem, np.zeros(size), data), 3)
-    steps, peak = int(solution.stats.steps), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return size, steps, seconds, 1e3 * seconds / steps, int(peak)
+    steps, peak = int(solution.stats.steps), peak_megabytes()
+    return size, steps, seconds, 1e3 * seconds / steps, peak
 
 
 def main():

@@ -50,3 +50,9 @@ class Table:
 def require(holds, failure):
     if not holds:
         raise SystemExit(f"Check failed: {failure}.")
+
+
+def peak_megabytes():
+    """This process's peak memory, on Linux. `getrusage` would include the parent's."""
+    status = Path("/proc/self/status")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) // 1024 if status.exists() else None

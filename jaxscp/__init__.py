@@ -13,3 +13,9 @@ from .terms import L1, L2, MCP, SCAD, CappedL1, GroupL2, LInf, LogPenalty, Lq, N
 from . import models
 from .batch import solve_batch
 from .layer import Layer
+from .cones import Cone, NonnegativeCone, NormCone, PSDCone, SecondOrderCone
+from .problem import Conic
+from .methods import SMBA
+from .batch import multistart
+from .methods import ILPA
+from .terms import Hinge, Max

@@ -1,71 +1,71 @@
 """Many solves in one call."""
 
-import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import Array
+from jax.sharding import Mesh
 
-from .compilation import compiled
+from .mapping import leaf_axes, map_members
 from .problem import Problem
 from .solution import Solution, WarmStart
-from .solver import Options, as_start, solve_traced
-
-T = TypeVar("T")
-_CHUNK = 64
+from .solver import Options, as_start, raise_on_failure, solve_traced
+from .status import Status
 
 
 def solve_batch(
-    problem: Problem, x0: Any, args: Any = None, in_axes: tuple[Any, Any] = (0, 0), **keywords: Any
+    problem: Problem,
+    x0: Any,
+    args: Any = None,
+    in_axes: tuple[Any, Any] = (0, 0),
+    *,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **keywords: Any,
 ) -> Solution:
-    """Solve one problem for many starts or many `args`. Each member has its own status."""
-    options = Options.checked(**({"throw": False} | keywords))
-    return _solve_batch(problem, *as_start(x0), args, tuple(in_axes), options)
+    """Solve one problem for many starts or many `args`. It never raises for one member.
+
+    Args:
+        problem: Shared by all members.
+        x0: The starts, or an earlier batch's `Solution`.
+        args: The members' data.
+        in_axes: The batch axes of `x0` and of `args`, as in `jax.vmap`: an integer, None for a
+            shared value, or a pytree of those.
+        mesh: Devices to divide the batch among. The batch may have any size.
+        progress: Show a progress bar. Only a call outside `jit` and `grad` can.
+        **keywords: Those of `solve`, except that `throw` has no effect.
+
+    Returns:
+        A `Solution` whose arrays have the batch as their first axis.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
+    if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
+        raise ValueError(f"in_axes must be a pair, the axes of x0 and of args, got {in_axes!r}.")
+    options = Options.checked(**keywords)._replace(throw=False)
+    x, warm = as_start(x0)
+    warm_axis = None if in_axes[0] is None else 0
+    arguments = problem, x, warm, args, options
+    axes = leaf_axes(arguments, (None, in_axes[0], warm_axis, in_axes[1], None))
+    return map_members(_solve_member, arguments, axes, mesh, progress)
 
 
-@compiled
-def _solve_batch(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, in_axes: Any, options: Options) -> Solution:
-    axes = _leaf_axes((x0, warm, args), (in_axes[0], in_axes[0] if isinstance(in_axes[0], int) else None, in_axes[1]))
-    return chunked_map(lambda x0, warm, args: solve_traced(problem, x0, warm, args, options), (x0, warm, args), axes)
+def _solve_member(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, options: Options) -> Solution:
+    return solve_traced(problem, x0, warm, args, options)
 
 
-def _leaf_axes(tree: Any, prefix: Any) -> list[int | None]:
-    axes = jax.tree.leaves(jax.tree.broadcast(prefix, tree, is_leaf=lambda a: a is None), is_leaf=lambda a: a is None)
-    return axes
+def multistart(problem: Problem, starts: Any, args: Any = None, *, throw: bool = True, **keywords: Any) -> Solution:
+    """The best of the solutions from `starts`, whose arrays have one start along their first axis.
 
-
-def chunked_map(function: Callable[..., T], arguments: tuple[Any, ...], axes: list[int | None]) -> T:
-    leaves, structure = jax.tree.flatten(arguments)
-    mapped = [None if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes, strict=True)]
-    fixed = []
-
-    def member(own: list[Any]) -> Any:
-        merged = [leaf if mine is None else mine for leaf, mine in zip(leaves, own, strict=True)]
-        arrays, rest = eqx.partition(function(*jax.tree.unflatten(structure, merged)), eqx.is_array)
-        fixed.append(rest)
-        return arrays
-
-    return eqx.combine(jax.vmap(member)(mapped), fixed[0])
-
-
-def broadcast_map(function: Callable[..., T], arguments: tuple[Any, ...], ranks: Any) -> T:
-    """`function` over whatever leading axes the leaves have beyond their `ranks`, broadcast together."""
-    leaves, structure = jax.tree.flatten(arguments)
-    batches = [getattr(leaf, "shape", ())[: getattr(leaf, "ndim", 0) - rank] for leaf, rank in zip(leaves, jax.tree.leaves(ranks), strict=True)]
-    try:
-        shape = np.broadcast_shapes(*batches)
-    except ValueError:
-        raise ValueError(f"The batch axes disagree: they have shapes {sorted(set(filter(None, batches)))}.") from None
-    if not shape:
-        return function(*arguments)
-
-    def flattened(leaf: Any, batch: tuple[int, ...]) -> Any:
-        own = leaf.shape[len(batch) :]
-        return jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
-
-    flat = [flattened(leaf, batch) if batch else leaf for leaf, batch in zip(leaves, batches, strict=True)]
-    result = chunked_map(function, jax.tree.unflatten(structure, flat), [0 if batch else None for batch in batches])
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]) if eqx.is_array(a) else a, result)
+    The best is the converged one with the lowest objective or, if none converged, the least
+    violating. The keywords are those of `solve_batch`, which returns all the solutions.
+    """
+    solutions = solve_batch(problem, starts, args, (0, None), **keywords)
+    converged = solutions.status == Status.CONVERGED
+    violations = jnp.where(jnp.isfinite(solutions.objective), solutions.residuals.violation, jnp.inf)
+    scores: Array = jnp.where(jnp.any(converged), jnp.where(converged, solutions.objective, jnp.inf), violations)
+    index = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf, posinf=jnp.inf))
+    best = jax.tree.map(lambda a: a[index] if eqx.is_array(a) else a, solutions)
+    return raise_on_failure(best) if throw else best

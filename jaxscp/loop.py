@@ -66,7 +66,7 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
         scales = fresh._replace(gradient=gradient, curvature=warm.scales.curvature)
     assessment = assess(form, point, scales, settings.tol)
     status = jnp.where(point.is_finite, RUNNING, Status.NONFINITE)
-    status = jnp.where(form.is_valid & (settings.tol > 0), status, Status.INVALID_INPUT).astype(jnp.int32)
+    status = jnp.where(form.is_valid & (settings.tol > 0) & ~form.is_malformed(point), status, Status.INVALID_INPUT).astype(jnp.int32)
     count = jnp.int32(0)
     best = Snapshot.of(point, assessment)
     run = Run(point, assessment, scales, known, best, status, count, count, _blank_history(x, settings))
@@ -105,6 +105,28 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
     return end._replace(curvatures=select(end.steps > run.steps, method.curvatures(state, run.curvatures), run.curvatures))
 
 
+def reassessed(form: StandardForm, run: Run, settings: Settings) -> Run:
+    """`run` with its point evaluated in full, after a method that kept the start's scales for the rows."""
+    point = form.evaluate(run.point.x, run.point.y, run.point.lean)
+    assessment = assess(form, point, run.scales, settings.tol)
+    status = jnp.where((run.status == Status.CONVERGED) & ~assessment.is_optimal, RUNNING, run.status)
+    return run._replace(point=point, assessment=assessment, status=status)
+
+
+def moved_to(form: StandardForm, run: Run, point: Point, settings: Settings) -> Run:
+    """`run` after one more accepted step, to a point found elsewhere."""
+    assessment = assess(form, point, run.scales, settings.tol)
+    return _recorded(
+        run._replace(
+            point=point,
+            assessment=assessment,
+            best=_better(run.best, Snapshot.of(point, assessment), settings.tol),
+            status=jnp.where(assessment.is_optimal, Status.CONVERGED, run.status).astype(jnp.int32),
+            accepted_steps=run.accepted_steps + 1,
+        )
+    )
+
+
 def conclude(form: StandardForm, run: Run) -> tuple[Snapshot, Array]:
     """The point to report and the final status."""
     unresolved = (run.status == RUNNING) | (run.status == Status.STALLED)
@@ -112,7 +134,8 @@ def conclude(form: StandardForm, run: Run) -> tuple[Snapshot, Array]:
     # A nonconvex solve can lose a feasible point that it once had; that is no infeasibility.
     infeasible &= run.best.residuals[1] > run.assessment.tol
     status = jnp.where(run.status == RUNNING, Status.MAX_STEPS, run.status)
-    status = jnp.where(infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
+    status = jnp.where(infeasible, Status.INFEASIBLE, status)
+    status = jnp.where(form.is_malformed(run.point), Status.INVALID_INPUT, status).astype(jnp.int32)
     return select(unresolved & ~infeasible, run.best, Snapshot.of(run.point, run.assessment)), status
 
 

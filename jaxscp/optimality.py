@@ -18,6 +18,8 @@ from .numerics.arrays import inner, largest, norm, positive_or, tiny
 
 # Rounding errors of this many eps are granted to a computed gradient or constraint.
 _ROUNDING = 16
+# A size that has since shrunk, as x does on its way to zero, still counts for this share of itself.
+_MEMORY = 1e-3
 
 
 class Scales(NamedTuple):
@@ -81,18 +83,18 @@ def default_tolerance(eps: float) -> float:
 def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Assessment:
     noise = _ROUNDING * form.layout.epsilon / tol
     # Large quantities count for this share of their size: as little as rounding allows.
-    share = jnp.clip(16 * noise, 1e-3, 1)
+    share = jnp.clip(16 * noise, 1e-2, 1)
     size = largest(point.x)
-    length = positive_or(jnp.maximum(size, share * scales.length), 1)
-    slope = jnp.maximum(jnp.maximum(largest(point.gradient), scales.term_slope), share * scales.gradient)
+    length = positive_or(jnp.maximum(size, _MEMORY * scales.length), 1)
+    slope = jnp.maximum(jnp.maximum(largest(point.gradient), scales.term_slope), share / 10 * scales.gradient)
     unit = _gradient_unit(point, scales, slope, noise, share)
 
     reach = point.row_norms * size
-    row_units = jnp.minimum(1, jnp.maximum(reach, share * scales.rows))
-    row_units = positive_or(jnp.maximum(row_units, jnp.minimum(noise, 1) * point.row_spreads), 1)
+    row_units = jnp.minimum(1, jnp.maximum(reach, _MEMORY * scales.rows))
+    row_units = positive_or(jnp.maximum(row_units, jnp.clip(noise, 1e-5, 1) * point.row_spreads), 1)
 
     pull = point.gradient + point.reaction
-    step = share * length / unit
+    step = share / 10 * length / unit
     subgradient = form.prox.subgradient(point.x, -step * pull, step)
     # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
     penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
@@ -101,7 +103,7 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     return Assessment(
         stationarity=largest(pull + subgradient) / unit,
         feasibility=largest(violation / row_units),
-        complementarity=largest(mismatch / row_units),
+        complementarity=largest(mismatch / jnp.maximum(row_units, 1e-2 * reach)),
         violation=largest(violation),
         tol=tol,
         gradient_unit=unit,

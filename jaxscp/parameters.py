@@ -25,6 +25,10 @@ def as_parameter(value: Any) -> Any:
     return array.astype(array.dtype if array.dtype.kind in "fc" else float, copy=False)
 
 
+def as_optional_parameter(value: Any) -> Any:
+    return None if value is None else as_parameter(value)
+
+
 def nonnegative(name: str, value: Any) -> tuple[Any, str]:
     return (value >= 0) & (value < np.inf), f"{name} must be finite and nonnegative"
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 
+from .cones import Cone
 from .domains import Domain
 from .terms import Expression
 
@@ -49,6 +50,15 @@ class Inequality(Constraint):
 
 class Equality(Constraint):
     """function(x, args) = 0, entry by entry. The function need not be linear, and may be complex."""
+
+
+class Conic(Constraint):
+    """function(x, args) lies in `cone`. Leading axes of the function's value stack cones of one size."""
+
+    cone: Cone
+
+    def __check_init__(self) -> None:
+        _require("Conic's cone", self.cone, isinstance(self.cone, Cone), "a cone such as `PSDCone()`")
 
 
 def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .methods import Curvatures
-from .numerics.arrays import is_traced, probes
+from .numerics.arrays import is_traced, probes, replace
 from .optimality import Scales
 from .status import Status
 
@@ -33,10 +33,12 @@ class Stats(eqx.Module):
     """Trial steps, accepted or not. Each evaluates the functions and their gradients once."""
     accepted_steps: Array
     tol: Array
+    epsilon: Array | None = None
+    """For `SMBA` and for `LqHinge` problems: the last iterate is an ε-KKT point, as in their papers."""
 
     def after(self, steps: Array, accepted_steps: Array) -> "Stats":
         """These counts with those of an earlier stage added."""
-        return Stats(self.method, self.steps + steps, self.accepted_steps + accepted_steps, self.tol)
+        return replace(self, steps=self.steps + steps, accepted_steps=self.accepted_steps + accepted_steps)
 
 
 class History(eqx.Module):

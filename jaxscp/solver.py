@@ -27,8 +27,9 @@ class Options(NamedTuple):
     """`solve`'s keywords, checked, with the numbers among them as data."""
 
     method: Method | None = None
-    tol: Any = None
-    max_steps: Any = None
+    # NaN and −1 ask for the defaults. Unlike None they are numbers, so overriding one does not recompile.
+    tol: Any = np.nan
+    max_steps: Any = np.int32(-1)
     throw: bool = True
     verbose: bool = False
     history: int = 0
@@ -39,29 +40,29 @@ class Options(NamedTuple):
     def checked(cls, **keywords: Any) -> "Options":
         if unknown := sorted(set(keywords) - set(cls._fields)):
             raise TypeError(f"Unknown keyword {unknown[0]!r}; those of `solve` are {', '.join(cls._fields)}.")
-        options = cls(**keywords)
-        method, tol, max_steps = options.method, options.tol, options.max_steps
+        options = cls(**{name: value for name, value in keywords.items() if value is not None})
+        method, tol, max_steps = options.method, keywords.get("tol"), keywords.get("max_steps")
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be None or a method such as `SCPls()`, got {method!r}.")
         if tol is not None and not is_traced(tol):
             if np.ndim(tol) or not 0 < float(tol) < np.inf:
                 raise ValueError(f"tol must be a positive number, got {tol}.")
-            tol = float(tol)
+            options = options._replace(tol=float(tol))
         if max_steps is not None and not is_traced(max_steps):
             if np.ndim(max_steps) or not float(max_steps) >= 0:
                 raise ValueError(f"max_steps must be a nonnegative integer, got {max_steps}.")
-            max_steps = np.int32(min(float(max_steps), 2**31 - 1))
+            options = options._replace(max_steps=np.int32(min(float(max_steps), 2**31 - 1)))
         if isinstance(options.history, bool) or not isinstance(options.history, int) or options.history < 0:
             raise ValueError(f"history must be the number of iterates to record, got {options.history!r}.")
         if options.keep_iterates and not options.history:
             raise ValueError("keep_iterates needs a history to keep them in, as in history=100.")
-        return options._replace(tol=tol, max_steps=max_steps)
+        return options
 
     def limits(self, eps: float) -> tuple[Any, Any]:
         """`tol` and `max_steps`, with their defaults filled in."""
         default_steps = (self.method or Method).default_max_steps
-        tol = default_tolerance(eps) if self.tol is None else self.tol
-        return tol, default_steps if self.max_steps is None else self.max_steps
+        tol = jnp.where(jnp.isnan(self.tol), default_tolerance(eps), self.tol)
+        return tol, jnp.where(self.max_steps < 0, default_steps, self.max_steps)
 
     def settings(self, layout: Layout) -> Settings:
         tol, steps = self.limits(layout.epsilon)
@@ -130,11 +131,12 @@ def solve_traced(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, o
     form = lower(problem, layout, args)
     form = replace(form, is_valid=form.is_valid & is_valid)
     route = routes.choose(form, stop_gradient(options.method))
+    form = replace(form, is_first_order=route[0].is_first_order)
     settings = options.settings(layout)
     x, warm = stop_gradient((layout.flatten(x0), usable_warm_start(form, warm)))
     frozen = stop_gradient(form)
     run = fused(lambda: routes.follow(frozen, route, x, warm, settings))
-    return report(form, run, "+".join(method.name for method in route), options)
+    return _report(form, run, route, options)
 
 
 _compiled_solve = compiled(solve_traced)
@@ -147,11 +149,12 @@ def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart |
     return cast(warm, form.layout.dtype)
 
 
-def report(form: StandardForm, run: Run, method: str, options: Options) -> Solution:
+def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Options) -> Solution:
     """The `Solution` of a finished run, differentiable in the leaves of `form`."""
     end, status = conclude(stop_gradient(form), run)
     converged = status == Status.CONVERGED
     x, y, objective = with_derivative(form, (end.x, end.y, end.objective), run, converged, options.throw)
+    epsilon = route[0].epsilon(stop_gradient(form), run.point, run.assessment)
     history = run.history
     if history is not None and history.x is not None:
         history = replace(history, x=jax.vmap(form.layout.arrays)(history.x))
@@ -164,7 +167,7 @@ def report(form: StandardForm, run: Run, method: str, options: Options) -> Solut
         multipliers=form.multipliers(y),
         status=status,
         residuals=Residuals(*end.residuals),
-        stats=Stats(method, run.steps, run.accepted_steps, run.assessment.tol),
+        stats=Stats(routes.name(route), run.steps, run.accepted_steps, run.assessment.tol, epsilon),
         history=history,
         derivative_check=check_system(stop_gradient(form), run, converged) if options.check_derivative else None,
         _warm_start=jax.tree.map(lambda a: jnp.where(trusted, a, 0), warm)._replace(lean=warm.lean),
@@ -176,13 +179,11 @@ def raise_on_failure(solution: Solution) -> Solution:
     if is_traced(solution.status):
         messages = [f"The solve ended with status {each.name}. {each.advice}" for each in Status]
         failed: Array = solution.status != Status.CONVERGED
-        return eqx.branched_error_if(solution, jnp.any(failed), jnp.max(solution.status), messages)
-    codes = np.asarray(solution.status)
-    if codes.any():
-        status = Status(int(codes[codes != 0].flat[0]))
-        which = f"Member {np.argwhere(codes)[0].tolist()} of the batch" if codes.ndim else "The solve"
+        return eqx.branched_error_if(solution, failed, solution.status, messages)
+    status = Status(int(solution.status))
+    if status != Status.CONVERGED:
         raise SolveError(
-            f"{which} ended with status {status.name}. {status.advice} "
+            f"The solve ended with status {status.name}. {status.advice} "
             "Pass throw=False to get the best point and its status instead.",
             solution,
         )

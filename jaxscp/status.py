@@ -47,6 +47,7 @@ _ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "A parameter is outside its range: a negative weight, radius or tolerance, a shape "
-        "parameter out of bounds, or a lower bound above an upper one."
+        "parameter out of bounds, a lower bound above an upper one, or a matrix for PSDCone that "
+        "is not symmetric."
     ),
 }

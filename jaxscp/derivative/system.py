@@ -18,6 +18,7 @@ import lineax as lx
 from jax import Array
 
 from ..form import StandardForm
+from ..fusion import fused
 from ..loop import Run
 from ..numerics.arrays import epsilon, largest, norm, only_if, positive_or, probe_like, stop_gradient
 from ..numerics.linear_maps import LinearMap, on_basis
@@ -34,6 +35,7 @@ class Anchor(NamedTuple):
     lean: Array
     step: Array
     penalty: Array
+    tol: Array
 
     @classmethod
     def of(cls, run: Run) -> "Anchor":
@@ -41,7 +43,7 @@ class Anchor(NamedTuple):
         point, assessment = run.point, run.assessment
         curvature = jnp.maximum(run.scales.curvature, assessment.slope / assessment.length)
         norms = positive_or(jnp.maximum(point.row_norms, 1e-3 * assessment.row_units / assessment.length), 1)
-        return stop_gradient(cls(point.lean, 1 / curvature, curvature / norms**2))
+        return stop_gradient(cls(point.lean, 1 / curvature, curvature / norms**2, assessment.tol))
 
 
 def residual_maps(form: StandardForm, x: Array, y: Array, anchor: Anchor) -> tuple[Array, Array]:
@@ -55,6 +57,8 @@ def residual_maps(form: StandardForm, x: Array, y: Array, anchor: Anchor) -> tup
 class System:
     def __init__(self, form: StandardForm, x: Array, y: Array, anchor: Anchor):
         self._width, step = form.width, anchor.step
+        # The system is no more accurate than the solution that it is taken at.
+        self._rtol = jnp.clip(10 * anchor.tol, 30 * epsilon(x), epsilon(x) ** 0.44)
         self._x_unit, self._y_unit = jnp.sqrt(step), jnp.sqrt(anchor.penalty)
         self.pull, self._second = jax.linearize(lambda x: form.lagrangian_gradient(x, y, anchor.lean), x)
         self.rows, linear = jax.linearize(form.functions(stop_gradient(x), anchor.lean)[1], x)
@@ -100,7 +104,7 @@ class System:
         pull, rows = self._coupling(a, b)
 
         def solve(apply: Any, right_side: Array) -> Array:
-            solution, solved = self.solve(apply, jnp.where(usable, right_side, 0))
+            solution, solved = fused(lambda: self.solve(apply, jnp.where(usable, right_side, 0)))
             if throw:
                 solution = eqx.error_if(solution, usable & ~solved, _UNSOLVED)
             return jnp.where(usable & jnp.isfinite(solution), solution, 0)
@@ -126,9 +130,10 @@ class System:
             return direct(None)
         operator = lx.FunctionLinearOperator(apply, jax.ShapeDtypeStruct((size,), right_side.dtype), lx.symmetric_tag)
         can_fall_back = size <= _FALLBACK_SIZE
-        solver = MINRES(rtol=max(1e-9, 30 * eps), max_steps=size if can_fall_back else 20_000)
-        solved = lx.linear_solve(operator, right_side, solver, throw=False)
-        result = solved.value, solved.result == lx.RESULTS.successful
+        solver = MINRES(rtol=self._rtol, max_steps=size if can_fall_back else 20_000)
+        # `linear_solve` would hide the loop from `fused`, and adds only a derivative rule.
+        solution, outcome, _ = solver.compute(operator, right_side, {})
+        result = solution, outcome == lx.RESULTS.successful
         return only_if(~result[1], direct, result) if can_fall_back else result
 
 

@@ -19,7 +19,7 @@ from ..numerics.arrays import (
     stop_gradient,
     to_real,
 )
-from ..numerics.roots import decreasing_root
+from ..numerics.roots import differentiable_root
 from ..terms import Summand
 
 
@@ -60,6 +60,14 @@ class Block(eqx.Module):
     def tightened(self, rows: Array, margin: Array) -> Array:
         """Rows that meet the constraint only if `rows` meet it with `margin` to spare."""
         return rows
+
+    def smoothed(self, rows: Array, mu: Array) -> Array:
+        """Smooth values whose largest bounds the violation from above; see `Cone.smoothed`."""
+        return rows
+
+    def is_malformed(self, rows: Array) -> Array:
+        """Whether the rows are of a kind that the block cannot take, as an asymmetric matrix is."""
+        return jnp.array(False)
 
     def reported(self, y: Array) -> Array:
         """The multipliers of the rows that the user wrote."""
@@ -158,15 +166,8 @@ class Epigraph(Block):
             excess = self._with_terms(g, moved)
             return g_penalty * jnp.where(excess > 0, excess, 0), duals
 
-        def find(mismatch: Any, guess: Array) -> Array:
-            return decreasing_root(mismatch, guess, jnp.inf, 8 * epsilon(y) * guess, guess + 1)
-
-        total = jax.lax.custom_root(
-            lambda total: jnp.sum(given(total)[0]) - total,
-            stop_gradient(jnp.sum(self.reported(y))),
-            find,
-            lambda linear, value: value / linear(jnp.ones_like(value)),
-        )
+        guess = stop_gradient(jnp.sum(self.reported(y)))
+        total = differentiable_root(lambda t: jnp.sum(given(t)[0]) - t, guess, 8 * epsilon(y) * guess)
         shares, duals = given(total)
         # `shares` cancels heavily at a large penalty; only their proportions are used.
         shares = jnp.where(jnp.sum(shares) > 0, shares, g == jnp.max(g))

@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..cones import Cone
 from ..domains import Domain, Polyhedron
 from ..numerics.arrays import cast, join, replace, to_real
 from ..numerics.small import matmul
 from ..parameters import requirements_hold
-from ..problem import Constraint, Equality, Inequality, Problem
+from ..problem import Conic, Constraint, Equality, Inequality, Problem
 from ..terms import Expression, Summand
 from ..variables import Layout, as_one_array, as_variables, pick
 from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
+from .cone_block import ConeBlock
 from .joint_prox import JointProx
 from .kinks import leaning
 from .standard import StandardForm
@@ -127,6 +129,15 @@ class _Lowering:
         block = TermBlock(replace(part, function=None), jax.ShapeDtypeStruct(like.shape, like.dtype))
         return block, lambda x, lean: to_real(operand(x))
 
+    def cone_block(self, name: str, cone: Cone, values: Layout) -> ConeBlock:
+        shape = values.leaves[0].shape
+        if cone.rank and (len(values.leaves) > 1 or len(shape) < cone.rank):
+            shapes = ", ".join(str(leaf.shape) for leaf in values.leaves)
+            raise ValueError(f"{name}: {type(cone).__name__} needs one array of at least {cone.rank} axes, but got shape {shapes}.")
+        shape = shape[len(shape) - cone.rank :]
+        cone.check_shape(shape)
+        return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
+
     def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
         name = f"Constraint {index} ({type(constraint).__name__})"
         traced = self.user_map(name, constraint.function)
@@ -137,6 +148,8 @@ class _Lowering:
             return Zero(values.size), lambda x, lean: values.flatten(traced(x)), values
         if values.is_complex:
             raise TypeError(f"{name} must return real values, but returned complex ones.")
+        if isinstance(constraint, Conic):
+            return self.cone_block(name, constraint.cone, values), lambda x, lean: values.flatten(traced(x)), values
         assert isinstance(constraint, Inequality)
         parts = self.summands(constraint.nonsmooth)
         linearised = self.linearised(parts)
@@ -194,7 +207,9 @@ def _widest(jaxpr: Any) -> int:
     for equation in jaxpr.eqns:
         if varying.intersection(map(id, equation.invars)):
             varying.update(map(id, equation.outvars))
-            sizes = [math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars]
+            # A sparse product or a gather works on an array as long as its indices; a dense one does not.
+            touched = equation.outvars + ([] if equation.primitive.name in ("dot_general", "jit") else equation.invars)
+            sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in touched]
             nested = [_widest(p.jaxpr) for p in equation.params.values() if hasattr(p, "consts")]
             widest = max(widest, *sizes, *nested, 1)
     return widest

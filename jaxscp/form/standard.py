@@ -14,12 +14,15 @@ from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.small import matmul
 from ..variables import Layout
 from .blocks import Block, split
+from .cone_block import ConeBlock
 from .joint_prox import JointProx
 from .kinks import infinitesimal
 
 # Above these sizes no n×n or m×n array is formed.
 _DENSE_VARIABLES = 1000
 _DENSE_ENTRIES = 4_000_000
+# Forming H takes a pass over the user's functions for each variable, and can cost more than CG.
+_DENSE_WORK = 30_000_000
 # This few rows are cheaper to differentiate once than to apply in every product.
 _FEW_ROWS = 16
 _PROBES = 4
@@ -63,6 +66,8 @@ class StandardForm(eqx.Module):
     has_kinks: bool = eqx.field(static=True)  # the objective subtracts a term with kinks
     rows_have_kinks: bool = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the size of the largest array that f or F makes
+    # Set for methods that never use J or H whole, to spare them the cost.
+    is_first_order: bool = eqx.field(static=True, default=False)
 
     @property
     def row_count(self) -> int:
@@ -71,7 +76,8 @@ class StandardForm(eqx.Module):
     @property
     def is_dense(self) -> bool:
         size = self.layout.size
-        return size <= _DENSE_VARIABLES and size * self.row_count <= _DENSE_ENTRIES
+        fits = size <= _DENSE_VARIABLES and size * self.row_count <= _DENSE_ENTRIES
+        return fits and (size <= 64 or size * self.width <= _DENSE_WORK) and not self.is_first_order
 
     @property
     def in_domain_rows(self) -> np.ndarray:
@@ -80,10 +86,10 @@ class StandardForm(eqx.Module):
     def split(self, rows: Array) -> list[Array]:
         return split(rows, [block.size for block in self.blocks])
 
-    def blockwise(self, method: str, *arrays: Array) -> Array:
+    def blockwise(self, method: str, *arrays: Array, **keywords: Any) -> Array:
         """A method of `Block` applied to each block's share of `arrays`, as one vector."""
         shares = zip(self.blocks, *map(self.split, arrays), strict=True)
-        return join([getattr(block, method)(*share) for block, *share in shares], arrays[0].dtype)
+        return join([getattr(block, method)(*share, **keywords) for block, *share in shares], arrays[0].dtype)
 
     def dual(self, rows: Array, y: Array, penalty: Array) -> Array:
         return self.blockwise("dual", rows, y, penalty)
@@ -115,10 +121,16 @@ class StandardForm(eqx.Module):
         nudge = self.prox.project(x + infinitesimal(x, lean)) - x
         return (lambda x: self.smooth(x, nudge)), (lambda x: self.rows(x, nudge))
 
-    def evaluate(self, x: Array, y: Array, lean: Array) -> Point:
+    def evaluate(self, x: Array, y: Any, lean: Array, near: Point | None = None) -> Point:
+        """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""
         f, rows_of = self.functions(x, lean)
         smooth, gradient = jax.value_and_grad(f)(x)
-        if self.is_dense or self.row_count <= _FEW_ROWS:
+        if near is not None:
+            rows, pullback = jax.vjp(rows_of, x)
+            y = y(rows) if callable(y) else y
+            objective = smooth + self.prox.value(x) + self.block_value(rows)
+            return Point(x, y, lean, objective, smooth, gradient, rows, None, pullback(y)[0], near.row_norms, near.row_spreads)
+        if self.is_dense or (self.row_count <= _FEW_ROWS and not self.is_first_order):
             rows, jacobian = self._rows_and_jacobian(rows_of, x)
             reaction = matmul(y, jacobian)
             squares = jnp.sum(jacobian**2, axis=1), jnp.sum((jacobian * x) ** 2, axis=1)
@@ -140,6 +152,15 @@ class StandardForm(eqx.Module):
             return rows, on_basis(linear, x, self.width).T
         rows, pullback = jax.vjp(rows_of, x)
         return rows, on_basis(lambda y: pullback(y)[0], rows, self.width)
+
+    def is_malformed(self, point: Point) -> Array:
+        """Whether a block refuses its rows at `point`, or would a little way off."""
+        if not any(isinstance(block, ConeBlock) for block in self.blocks):
+            return jnp.array(False)
+        change = self.jacobian(point).apply(probe_like(point.x))
+        # Rows that cancel to rounding error are judged against the size of their change.
+        nearby = point.rows + change * positive_or(largest(point.x), 1)
+        return jnp.any(self.blockwise("is_malformed", nearby) > 0)
 
     def jacobian(self, point: Point) -> LinearMap:
         if point.jacobian is not None:

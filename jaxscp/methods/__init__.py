@@ -1,8 +1,11 @@
 """The algorithms. Each builds a convex model, solves it, and accepts the step or stiffens."""
 
+from .augmented import Augmented
 from .base import Curvatures, Method
 from .elastic import Elastic
+from .ilpa import ILPA
 from .moving_balls import SCP, SCPls
 from .newton import Newton
+from .smba import SMBA
 
-__all__ = ["SCP", "Curvatures", "Elastic", "Method", "Newton", "SCPls"]
+__all__ = ["ILPA", "SCP", "SMBA", "Augmented", "Curvatures", "Elastic", "Method", "Newton", "SCPls"]

@@ -40,6 +40,17 @@ class Method(Checked):
     name: ClassVar[str]
     default_max_steps: ClassVar[int] = 10_000
     needs_feasible_start: ClassVar[bool] = False
+    needs_interior_start: ClassVar[bool] = False
+    is_first_order: ClassVar[bool] = False
+
+    @property
+    def wants_finish(self) -> bool:
+        """Whether Newton's method should supply a last, feasible iterate once this one is exhausted."""
+        return False
+
+    def epsilon(self, form: StandardForm, point: Point, assessment: Assessment) -> Array | None:
+        """The least ε for which `point` is an ε-KKT point as the method's paper defines it, if it does."""
+        return None
 
     def check(self, form: StandardForm) -> None:
         """Raise an error if this method cannot handle the problem."""

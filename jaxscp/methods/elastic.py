@@ -8,9 +8,9 @@ from jax import Array
 from ..form import Point, StandardForm
 from ..numerics.arrays import inner, largest, positive_or, select
 from ..optimality import Assessment
-from ..subproblems.ball import solve_ball
+from ..subproblems.ball import Ball, solve_ball
 from .base import Curvatures, Method, Step, objective_change, value_noise
-from .spectral import bounded_below, first_curvatures, secants
+from .spectral import Milestone, bounded_below, first_curvatures, secants
 
 _MEMORY = 10
 _CAP_GROWTH = 1.5
@@ -23,8 +23,7 @@ class _State(NamedTuple):
     # The last accepted objectives, less the current one, and the constraint's values at them.
     objectives: Array
     rows: Array
-    milestone: Array  # the residual when it last fell by a clear factor
-    idle: Array  # the trials since then
+    milestone: Milestone
 
 
 class Elastic(Method):
@@ -46,13 +45,13 @@ class Elastic(Method):
             cap=cap,
             objectives=jnp.zeros(_MEMORY, cap.dtype),
             rows=jnp.tile(point.rows, (_MEMORY, 1)),
-            milestone=jnp.full_like(cap, jnp.inf),
-            idle=jnp.int32(0),
+            milestone=Milestone.first(cap),
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         margin = 0.1 * assessment.tol * assessment.row_units
-        x, y = solve_ball(form, point, state.curvature, state.row_curvature, margin, state.cap, margin / 2)
+        ball = Ball.of_row(point, state.row_curvature, margin, margin / 2)
+        x, y = solve_ball(form, point, state.curvature, ball, point.y, state.cap)
         trial = form.evaluate(x, y, point.lean)
         secant = secants(form, point, trial)
 
@@ -82,19 +81,17 @@ class Elastic(Method):
             jnp.concatenate([state.rows[1:], trial.rows[None]]),
         )
         objectives, rows = select(accepted, remembered, (state.objectives, state.rows))
-        progressed = (assessment.error < 0.3 * state.milestone)
         state = _State(
             curvature,
             row_curvature,
             jnp.where(binds, _CAP_GROWTH * state.cap, state.cap),
             objectives,
             rows,
-            jnp.where(progressed, assessment.error, state.milestone),
-            jnp.where(progressed, 0, state.idle + 1),
+            state.milestone.after(assessment.error),
         )
         # A Newton step costs more of these steps when it is matrix-free.
         patience = 100 if form.is_dense else 500
-        return Step(trial, accepted, state, secant.lagrangian, state.idle > patience)
+        return Step(trial, accepted, state, secant.lagrangian, state.milestone.idle > patience)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(objective=state.curvature, rows=state.row_curvature)

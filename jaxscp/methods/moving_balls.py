@@ -10,10 +10,11 @@ from jax import Array
 
 from ..form import Point, StandardForm
 from ..form.blocks import Zero
+from ..form.cone_block import ConeBlock
 from ..numerics.arrays import epsilon, inner, positive_or, select
 from ..optimality import Assessment
-from ..parameters import Requirements, above, as_parameter, nonnegative, require_broadcast, scalar
-from ..subproblems.ball import has_one_ball, solve_ball
+from ..parameters import Requirements, above, as_optional_parameter, as_parameter, nonnegative, require_broadcast, scalar
+from ..subproblems.ball import Ball, has_one_ball, solve_ball
 from ..subproblems.multipliers import Model, solve_model
 from ..subproblems.projection import rounding_gap
 from .base import Curvatures, Method, Step, objective_change, smooth_change, value_noise
@@ -43,6 +44,8 @@ class _MovingBalls(Method):
     needs_feasible_start: ClassVar[bool] = True
 
     def check(self, form: StandardForm) -> None:
+        if any(isinstance(block, ConeBlock) for block in form.blocks):
+            raise ValueError(f"{self.name} does not handle Conic constraints. Use method=SMBA() or method=None.")
         if any(isinstance(b, Zero) and b.size for b in form.blocks[: len(form.constraint_layouts)]):
             raise ValueError(
                 f"{self.name} keeps every iterate feasible, which no ball can do for an Equality. "
@@ -72,7 +75,7 @@ class _MovingBalls(Method):
         depth = 0.1 * assessment.tol * assessment.row_units
         if has_one_ball(form):
             margin = jnp.maximum(jnp.minimum(-point.rows, depth), jnp.minimum(rounding, 3 * depth))
-            x, y = solve_ball(form, point, state.curvature, state.row_curvature, margin)
+            x, y = solve_ball(form, point, state.curvature, Ball.of_row(point, state.row_curvature, margin), point.y)
         else:
             margin = jnp.where(form.in_domain_rows, 0, jnp.maximum(depth, jnp.minimum(rounding, 3 * depth)))
             x, y, stiffness = _solve_balls(form, point, assessment, state, margin)
@@ -133,10 +136,6 @@ def _violated(form: StandardForm, trial: Point) -> Array:
     return (form.violation(trial.rows) > 0) & ~form.in_domain_rows
 
 
-def _optional_parameter(value: Any) -> Any:
-    return None if value is None else as_parameter(value)
-
-
 class SCP(_MovingBalls):
     """Sequential convex programming with fixed Lipschitz constants (Lu, 2013, section 3).
 
@@ -145,8 +144,8 @@ class SCP(_MovingBalls):
     given, or that a trial proves too small, is doubled until it holds, and never lowered.
     """
 
-    lipschitz: Any = eqx.field(default=None, converter=_optional_parameter)
-    constraint_lipschitz: Any = eqx.field(default=None, converter=_optional_parameter)
+    lipschitz: Any = eqx.field(default=None, converter=as_optional_parameter)
+    constraint_lipschitz: Any = eqx.field(default=None, converter=as_optional_parameter)
 
     name: ClassVar[str] = "SCP"
     default_max_steps: ClassVar[int] = 200_000
@@ -212,7 +211,6 @@ class SCPls(_MovingBalls):
         violated = _violated(form, trial)
         feasible = ~jnp.any(violated)
         accepted = feasible & (objective_change(point, trial, length) <= wanted)
-        # The curvature of a term's map is not modelled apart, so the objective's covers it.
         spectral = positive_or(secant.objective, state.curvature / growth)
         return _Verdict(
             accepted,

@@ -14,6 +14,7 @@ from ..optimality import Assessment, is_locally_infeasible
 from ..subproblems.multipliers import Model, ModelSolution, solve_model
 from ..subproblems.projection import rounding_gap
 from .base import Curvatures, Method, Step, objective_change, value_noise
+from .penalty import first_penalty, penalised, reach, row_weights
 
 _PATIENCE = 40
 
@@ -74,17 +75,17 @@ class Newton(Method):
     name: ClassVar[str] = "newton"
 
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
-        length = _reach(form, point, assessment)
+        length = reach(form, point, assessment)
         unit = assessment.slope / length
         infinite, count, false = jnp.full_like(unit, jnp.inf), jnp.int32(0), jnp.array(False)
-        penalty = positive_or(known.penalty, _first_penalty(form) * unit)
-        merit = _Merit(point.y, penalty, _weights(form, point, length), infinite, infinite, count, count)
+        penalty = positive_or(known.penalty, first_penalty(form) * unit)
+        merit = _Merit(point.y, penalty, row_weights(form, point, length), infinite, infinite, count, count)
         damping = unit * jnp.clip(assessment.error, 1e-4, 1)
         stiffness = jnp.full_like(unit, 10.0 if point.x.size <= 32 else 1e-2)
         return _State(merit, damping, stiffness, 0 * point.y, 0 * unit, false, false, infinite, count, ~false)
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
-        eps, length, merit = epsilon(point.x), _reach(form, point, assessment), state.merit
+        eps, length, merit = epsilon(point.x), reach(form, point, assessment), state.merit
         # The last model's multipliers are the better guess at the solution's, but only the merit
         # function's own give its true Hessian.
         own = form.dual(point.rows, merit.center, merit.penalty * merit.weights)
@@ -92,7 +93,7 @@ class Newton(Method):
         sample = probe_like(point.x)
         bent, scaled_bent = jax.vmap(hessian.apply)(jnp.stack([sample, sample * point.x]))
         unit = jnp.maximum(assessment.slope / length, norm(bent) / sample.size**0.5)
-        least_penalty = _first_penalty(form) * jnp.where(state.is_new, unit, 0.1 * assessment.slope / length)
+        least_penalty = first_penalty(form) * jnp.where(state.is_new, unit, 0.1 * assessment.slope / length)
         # Multipliers shift the rows by y / penalty, which must stay on the scale of x.
         least_penalty = jnp.maximum(least_penalty, 0.1 * largest(merit.center / jnp.sqrt(merit.weights)) / length * (merit.setbacks == 0))
         state = state._replace(merit=merit._replace(penalty=jnp.maximum(merit.penalty, least_penalty)))
@@ -117,6 +118,8 @@ class Newton(Method):
         merit = select(accepted & ~kick, updated, merit)
         # A stiff penalty allows only short steps along curved constraints, and makes hard models.
         too_stiff = (retrying & ~accepted) | (merit.age % 10 == 9) | (solved.effort >= 1)
+        # It also amplifies rounding in the multipliers, which then is all that the residual shows.
+        too_stiff |= (outcome.ratio == 1) & (state.idle > 1) & (assessment.stationarity > assessment.complementarity)
         too_stiff &= (merit.setbacks < 3) & (merit.penalty > 30 * unit)
         factor = jnp.where(sound & strayed & (ratio > 1e-2), 4, jnp.where(too_stiff, 0.1, 1))
         merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
@@ -173,7 +176,7 @@ def _try_step(
 
     move = trial.x - point.x
     bent, linearised = hessian.apply(move), rows + jacobian.apply(move)
-    before, modelled, after = _penalised(form, merit, point.rows, linearised, trial.rows)
+    before, modelled, after = penalised(form, merit.center, merit.penalty * merit.weights, point.rows, linearised, trial.rows)
     prox_change = form.prox.value(trial.x) - form.prox.value(point.x)
     predicted = inner(move, point.gradient + bent / 2) + prox_change + (modelled - before)
     block_change = form.block_value(trial.rows) - form.block_value(point.rows)
@@ -212,10 +215,11 @@ def _updated(
     earned = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.reaction)
     earned |= (merit.setbacks > 0) | (merit.age >= 5)
     setback = minimised & (assessment.feasibility > assessment.tol) & (distance > 0.9 * merit.distance)
-    slow = (distance > 0.03 * merit.distance) & (assessment.complementarity > 0.3 * assessment.tol)
+    slow = (distance > 0.03 * merit.distance) & (jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol)
     # Beyond this the penalty amplifies the rows' rounding errors past the tolerance.
     affordable = (merit.penalty < unit * epsilon(unit) ** -0.45) & (solved.effort < 0.3)
-    weights = _weights(form, trial, length)
+    # The least violating point depends on the weights, so they rest while it is being sought.
+    weights = jnp.where(merit.setbacks >= 3, merit.weights, row_weights(form, trial, length))
     fresh = _Merit(
         center=trial.y,
         penalty=jnp.where(setback | (minimised & slow & affordable), 10, 1) * merit.penalty,
@@ -229,21 +233,6 @@ def _updated(
     return select(earned & (minimised | improved), fresh, merit._replace(weights=jnp.where(stale, weights, merit.weights)))
 
 
-def _first_penalty(form: StandardForm) -> float:
-    """Relative to the objective's curvature.
-
-    A constraint such as a cardinality bound holds on to whichever piece it first sees. Starting it
-    weak lets the objective choose the piece.
-    """
-    return 0.03 if form.rows_have_kinks else 10.0
-
-
-def _reach(form: StandardForm, point: Point, assessment: Assessment) -> Array:
-    """The size of x, or of the way to feasibility where a start near zero understates it."""
-    distances = form.violation(point.rows) / positive_or(point.row_norms, jnp.inf)
-    return jnp.maximum(assessment.length, jnp.minimum(largest(distances), 1))
-
-
 def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, hessian: LinearMap) -> Array:
     """A force away from bounds that hold nothing back and along which the Lagrangian curves down."""
     if not isinstance(form.prox.domain, Box):
@@ -254,28 +243,8 @@ def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, h
     return 0.1 * assessment.length * inward * jnp.minimum(inward * hessian.apply(inward), 0)
 
 
-def _weights(form: StandardForm, point: Point, length: Array) -> Array:
-    """1 / ‖Jᵢ‖², where a row whose gradient vanishes is scaled by its value instead."""
-    norms = jnp.maximum(point.row_norms, 0.1 * form.pool(jnp.abs(point.rows)) / length)
-    weights = positive_or(norms, 1) ** -2
-    return jnp.where(jnp.isfinite(weights) & (weights > 0), weights, 1)
-
-
 def _distance(form: StandardForm, merit: _Merit, rows: Array) -> Array:
     return largest(form.violation(rows) * jnp.sqrt(merit.weights))
-
-
-def _penalised(form: StandardForm, merit: _Merit, *candidates: Array) -> Array:
-    """The blocks' share of the augmented Lagrangian at each of `candidates`, less a constant."""
-    penalty = merit.penalty * merit.weights
-
-    def envelope(rows: Array) -> Array:
-        y = form.dual(rows, merit.center, penalty)
-        excess = (y - merit.center) / penalty
-        quadratic = jnp.where(form.in_domain_rows, 0, excess * (y + merit.center) / 2)
-        return form.block_value(rows - excess) + jnp.sum(quadratic)
-
-    return jax.vmap(envelope)(jnp.stack(candidates))
 
 
 def _next_damping(solved: ModelSolution, outcome: _Outcome, accepted: Array, unit: Array) -> Array:

@@ -18,6 +18,21 @@ class Secants(NamedTuple):
     squared_move: Array
 
 
+class Milestone(NamedTuple):
+    """The residual when it last fell by a clear factor, and the trials since."""
+
+    error: Array
+    idle: Array
+
+    @classmethod
+    def first(cls, like: Array) -> "Milestone":
+        return cls(jnp.full_like(like, jnp.inf), jnp.int32(0))
+
+    def after(self, error: Array) -> "Milestone":
+        progressed = error < 0.3 * self.error
+        return Milestone(jnp.where(progressed, error, self.error), jnp.where(progressed, 0, self.idle + 1))
+
+
 def secants(form: StandardForm, point: Point, trial: Point) -> Secants:
     move = trial.x - point.x
     squared_move = inner(move, move)

@@ -21,7 +21,8 @@ from .losses import LOSSES, RESIDUAL_LOSSES
 from .operators import Operator, as_data
 from .recovery_problem import SparseRecovery, solve_bounded_loss, solve_bounded_residual
 from .recovery_starts import Start, graduated_start, suits_working_set, working_set_start
-from ..batch import broadcast_map
+from ..mapping import map_leading_axes
+from jax.sharding import Mesh
 from ..fusion import fused
 from ..status import Status
 
@@ -30,6 +31,7 @@ class _Plan(NamedTuple):
     """The choices that shape the compiled program."""
 
     may_be_exact: bool
+    is_exact: bool
     start: Callable[..., Start] | None
 
 
@@ -43,6 +45,8 @@ def sparse_recovery(
     gamma: Any = 0.02,
     x0: Any = None,
     x_shape: int | tuple[int, ...] | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
     **keywords: Any,
 ) -> Solution:
     """Minimise ‖x‖₁ − mu‖x‖₂ subject to loss(Ax, b) ≤ delta.
@@ -58,7 +62,9 @@ def sparse_recovery(
         gamma: The Lorentzian's width, in the units of `b`: about the size of the ordinary noise.
         x0: A start or an earlier `Solution`; none is needed.
         x_shape: The shape of `x`, needed when `A` is a function and there is no `x0`.
-        **keywords: Those of `solve`.
+        mesh: For a batch, as in `solve_batch`.
+        progress: For a batch, as in `solve_batch`.
+        **keywords: Those of `solve`. A batch never raises for one member, whatever `throw` is.
     """
     if loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
@@ -67,23 +73,34 @@ def sparse_recovery(
     if x_shape is not None:
         x_shape = tuple(np.atleast_1d(x_shape).tolist())
     operator = Operator.of(A, x_shape or (None if start is None else start.shape))
-    b = _measurements(operator, as_data("b", b))
+    b = as_data("b", b)
+    shape = operator.input_shape
+    if start is not None and start.shape[start.ndim - len(shape) :] != shape:
+        raise ValueError(f"x0 has shape {start.shape}, but A takes x of shape {shape}.")
+    if operator.output_shape is None:
+        image = jax.eval_shape(lambda: operator(jnp.zeros(shape, jnp.result_type(float, b.dtype if b.dtype.kind in "fc" else float))))
+        operator = replace(operator, output_shape=image.shape)
+    b = _measurements(operator, b)
     if loss not in RESIDUAL_LOSSES and (b.dtype.kind == "c" or np.dtype(operator.dtype).kind == "c"):
         raise TypeError(f"The {loss} loss needs real A and b.")
     mu = as_parameter(mu)
     convex = not is_traced(mu) and not mu.ndim and np.asarray(mu) == 0
     data = SparseRecovery(operator, b, as_parameter(delta), None if convex else mu, as_parameter(gamma), loss)
-    plan = _Plan(_may_be_exact(data), _choose_start(data, start is None, options))
+    plan = _plan(data, start is None, options)
+    batch_axes = [operator.batch_shape, b.ndim - len(operator.output_shape or ()), data.delta.ndim, mu.ndim, data.gamma.ndim]
+    if any(batch_axes) or (start is not None and start.ndim > len(shape)):
+        return _recover_all(data, start, warm, options._replace(throw=False), plan, mesh, progress)
     solution = _recover_lazily(data, start, warm, options, plan)
     return raise_on_failure(solution) if options.throw else solution
 
 
-def _choose_start(data: SparseRecovery, is_cold: bool, options: Options) -> Callable[..., Start] | None:
-    if data.loss == "lorentzian":
-        return graduated_start if is_cold else None
+def _plan(data: SparseRecovery, is_cold: bool, options: Options) -> _Plan:
+    may_be_exact, is_exact = _exactness(data)
+    if is_exact or data.loss == "lorentzian":
+        return _Plan(may_be_exact, is_exact, graduated_start if is_cold and not is_exact else None)
     # A named method, a table and a history are all expected to show the steps on the whole problem.
     watched = options.method is not None or options.verbose or options.history
-    return working_set_start if not watched and suits_working_set(data.A) else None
+    return _Plan(may_be_exact, False, working_set_start if not watched and suits_working_set(data.A) else None)
 
 
 def _recover_lazily(data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
@@ -101,7 +118,8 @@ def _recover_lazily(data: SparseRecovery, start: Any, warm: WarmStart | None, op
 
 def _measurements(A: Operator, b: Any) -> Any:
     rows = A.output_shape
-    if rows is None or b.shape[b.ndim - len(rows) :] == rows:
+    assert rows is not None
+    if b.shape[b.ndim - len(rows) :] == rows:
         return b
     if b.shape[-len(rows) - 1 :] == (*rows, 1):
         return b[..., 0]
@@ -116,54 +134,45 @@ def _dtype(data: SparseRecovery) -> Any:
     return jnp.result_type(float, *dtypes)
 
 
-def _may_be_exact(data: SparseRecovery) -> bool:
-    """Whether the program needs the stage for a vanishing delta, which takes time to compile."""
+def _exactness(data: SparseRecovery) -> tuple[bool, bool]:
+    """Whether delta may vanish, and whether it surely does. Each stage takes time to compile."""
     if data.loss not in RESIDUAL_LOSSES:
-        return False
+        return False, False
     if is_traced((data.delta, data.gamma)):
-        return True
+        return True, False
     b_norm = 1.0 if is_traced(data.b) else np.linalg.norm(np.nan_to_num(np.asarray(data.b)))
     eps = float(jnp.finfo(_dtype(data)).eps)
     known = replace(data, gamma=np.asarray(data.gamma))
-    return bool(np.any(np.asarray(data.delta) < known.smallest_delta(b_norm, eps)))
+    delta = np.asarray(data.delta)
+    return bool(np.any(delta < known.smallest_delta(b_norm, eps))), not delta.any()
 
 
-@compiled
 def _recover_all(
-    data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan
+    data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan, mesh: Mesh | None = None, progress: bool = False
 ) -> Solution:
-    dtype, shape = _dtype(data), data.A.input_shape
+    A, arguments = data.A, (data, start, warm, options, plan)
+    assert A.output_shape is not None
+    start_batch = 0 if start is None else start.ndim - len(A.input_shape)
+    ranks: list[int | None] = [2 if A.batch_shape else None] * len(jax.tree.leaves(A))
+    ranks += [len(A.output_shape)] + [0] * len(jax.tree.leaves((data.delta, data.mu, data.gamma)))
+    ranks += [leaf.ndim - start_batch for leaf in jax.tree.leaves((start, warm))]
+    ranks += [None] * len(jax.tree.leaves((options, plan)))
+    return map_leading_axes(_recover, arguments, ranks, mesh, progress)
+
+
+def _recover(data: SparseRecovery, x: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
+    dtype = _dtype(data)
     data = replace(cast(replace(data, A=None), jnp.finfo(dtype).dtype), A=data.A)
-    if start is None:
-        start = jnp.zeros(shape, dtype)
-    elif start.shape[start.ndim - len(shape) :] != shape:
-        raise ValueError(f"x0 has shape {start.shape}, but A takes x of shape {shape}.")
-    start = start.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(start) else dtype)
-    rows = data.A.output_shape
-    if rows is None:
-        rows = jax.eval_shape(lambda: data.A(jnp.zeros(shape, dtype))).shape
-        data = replace(data, b=_measurements(replace(data.A, output_shape=rows), data.b))
-    ranks = replace(
-        data,
-        A=jax.tree.map(lambda a: 2 if data.A.batch_shape else getattr(a, "ndim", 0), data.A),
-        b=len(rows),
-        delta=0,
-        mu=None if data.mu is None else 0,
-        gamma=0,
-    )
-    members = start.ndim - len(shape)
-    start_ranks = len(shape), jax.tree.map(lambda a: a.ndim - members, warm)
-    return broadcast_map(lambda data, start: _recover(data, *start, options, plan), (data, (start, warm)), (ranks, start_ranks))
-
-
-def _recover(data: SparseRecovery, x: Array, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
+    x = jnp.zeros(data.A.input_shape, dtype) if x is None else x.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(x) else dtype)
     if not plan.may_be_exact:
         return _started(data, x, warm, options, plan)
     floor = stop_gradient(data.smallest_delta(norm(1.0 * data.b), epsilon(x)))
-    exact = (data.delta >= 0) & (data.delta < floor)
+    exact = (data.delta >= 0) & ((data.delta < floor) | plan.is_exact)
     tol, limit = options.limits(epsilon(x))
     # For a vanishing delta, a rough solve at the floor is only the start of the second stage.
     rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, jnp.minimum(limit // 2, 600), limit))
+    if plan.is_exact:
+        rough = rough._replace(method=Elastic())
     first = _started(replace(data, delta=jnp.where(exact, floor, data.delta)), x, warm, rough, plan)
     rest = options._replace(method=None, tol=tol, max_steps=jnp.where(exact, limit - first.stats.steps, 0))
     return jax.lax.cond(exact, lambda: solve_bounded_residual(data, first, rest), lambda: first)

@@ -26,7 +26,7 @@ class _Recurrence(NamedTuple):
 class MINRES(lx.AbstractLinearSolver):
     """Stops at a small residual or, if the system is singular, at a least-squares solution."""
 
-    rtol: float
+    rtol: Any
     max_steps: int
 
     def init(self, operator: Any, options: dict[str, Any]) -> Any:
@@ -45,7 +45,7 @@ class MINRES(lx.AbstractLinearSolver):
             near = r.cosines[0] * turned + r.sines[0] * diagonal
             pivot = r.cosines[0] * diagonal - r.sines[0] * turned
             size = jnp.maximum(r.size, jnp.abs(diagonal) + coupling)
-            orthogonal = jnp.hypot(pivot, r.cosines[0] * coupling) <= 10 * self.rtol * size
+            orthogonal = jnp.hypot(pivot, r.cosines[0] * coupling) <= 0.1 * self.rtol * size
             length = positive_or(jnp.hypot(pivot, coupling), 1)
             cosine, sine = pivot / length, coupling / length
             search = (r.basis[0] - near * r.searches[0] - far * r.searches[1]) / length

@@ -12,14 +12,24 @@ from .arrays import epsilon, positive_or
 _MAX_EVALUATIONS = 200
 
 
-class _Bracket(NamedTuple):
-    low: Array  # the function is positive here; -1 until such a point is known
-    high: Array  # the function is not positive here; infinite until such a point is known
-    trial: Array
+class _Search(NamedTuple):
+    # The last evaluation is stored before anything is decided from it. XLA may compute an
+    # expression twice with different rounding, and two signs for one value would break the bracket.
+    t: Array
+    value: Array
+    slope: Array
+    # Among the earlier evaluations: the function is positive at `low` (-1 if there is none yet)
+    # and not positive at `high` (infinite if there is none).
+    low: Array
+    high: Array
     last_error: Array
     earlier_error: Array
     count: Array
-    done: Array
+
+    @property
+    def bracket(self) -> tuple[Array, Array]:
+        below = self.value <= 0
+        return jnp.where(below, self.low, self.t), jnp.where(below, self.t, self.high)
 
 
 def decreasing_root(
@@ -34,35 +44,40 @@ def decreasing_root(
     """
     eps = epsilon(guess)
 
-    def refine(bracket: _Bracket) -> _Bracket:
-        t = bracket.trial
-        value, slope = jax.jvp(function, (t,), (jnp.ones_like(t),))
-        below = value <= 0
-        low, high = jnp.where(below, bracket.low, t), jnp.where(below, t, bracket.high)
-        # Aiming inside the accepted interval ends the one-sided approach of Newton's method.
-        error = value + tolerance / 2
-        move = -error / slope
-        newton = jnp.clip(t + jnp.sign(move) * jnp.maximum(jnp.abs(move), 2 * eps * t), 0, cap)
-        helps = (slope < 0) & (newton > low) & (newton < high)
-        helps &= jnp.abs(error) <= 0.5 * bracket.earlier_error
-        trial = jnp.where(helps, newton, jnp.minimum(_bisect(low, high, bracket.count, typical), cap))
-        done = below & ((value >= -tolerance) | (t == 0))
-        done |= (low >= cap) | (low >= (1 - 4 * eps) * high) | ~jnp.isfinite(trial)
-        done |= bracket.count >= _MAX_EVALUATIONS
-        return _Bracket(low, high, trial, jnp.abs(error), bracket.last_error, bracket.count + 1, done)
+    def unfinished(search: _Search) -> Array:
+        low, high = search.bracket
+        met = (search.value <= 0) & ((search.value >= -tolerance) | (search.t == 0))
+        closed = (low >= cap) | (low >= (1 - 4 * eps) * high)
+        return ~(met | closed) & jnp.isfinite(search.t) & (search.count < _MAX_EVALUATIONS)
 
-    infinite = jnp.full_like(guess, jnp.inf)
-    start = _Bracket(
-        -jnp.ones_like(guess),
-        infinite,
-        jnp.clip(guess, 0, cap),
-        infinite,
-        infinite,
-        jnp.zeros_like(guess),
-        jnp.array(False),
-    )
-    end = jax.lax.while_loop(lambda bracket: ~bracket.done, refine, start)
-    return jnp.where(jnp.isfinite(end.high), end.high, end.low)
+    def refine(search: _Search) -> _Search:
+        low, high = search.bracket
+        # Aiming inside the accepted interval ends the one-sided approach of Newton's method.
+        error = search.value + tolerance / 2
+        move = -error / search.slope
+        newton = jnp.clip(search.t + jnp.sign(move) * jnp.maximum(jnp.abs(move), 2 * eps * search.t), 0, cap)
+        helps = (search.slope < 0) & (newton > low) & (newton < high)
+        helps &= jnp.abs(error) <= 0.5 * search.earlier_error
+        t = jnp.where(helps, newton, _bisect(low, high, search.count - 1, typical))
+        t = jnp.clip(jnp.where(search.count == 0, guess, t), 0, cap)
+        value, slope = jax.jvp(function, (t,), (jnp.ones_like(t),))
+        return _Search(t, value, slope, low, high, jnp.abs(error), search.last_error, search.count + 1)
+
+    zero = jnp.zeros_like(guess)
+    infinite, nowhere = zero + jnp.inf, zero - 1
+    start = _Search(nowhere, infinite, zero, nowhere, infinite, infinite, infinite, zero)
+    end = jax.lax.while_loop(unfinished, refine, start)
+    low, high = end.bracket
+    return jnp.where(jnp.isfinite(high), high, jnp.where(jnp.isfinite(low), low, end.low))
+
+
+def differentiable_root(function: Callable[[Array], Array], guess: Array, tolerance: Any) -> Array:
+    """`decreasing_root` with no cap, differentiable in whatever `function` closes over."""
+
+    def find(function: Callable[[Array], Array], guess: Array) -> Array:
+        return decreasing_root(function, guess, jnp.inf, tolerance, guess + 1)
+
+    return jax.lax.custom_root(function, guess, find, lambda linear, value: value / linear(jnp.ones_like(value)))
 
 
 def _bisect(low: Array, high: Array, count: Array, typical: Any) -> Array:

@@ -1,4 +1,4 @@
-"""Functions of a matrix's singular values, with derivatives that are correct at ties."""
+"""Functions of a matrix's spectrum, with derivatives that are correct at ties."""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,3 +43,20 @@ def _map_singular_values_jvp(
     gain = jnp.diagonal(skew_gain)
     outside = ((right - u @ core) * gain) @ vh + (u * gain) @ (left - core @ vh)
     return (u * mapped) @ vh, u @ inside @ vh + outside
+
+
+@jax.custom_jvp
+def negative_part(matrix: Array) -> Array:
+    """A symmetric matrix with its positive eigenvalues set to zero."""
+    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return (vectors * jnp.minimum(values, 0)) @ vectors.T
+
+
+@negative_part.defjvp
+def _negative_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (matrix,), (change,) = primals, tangents
+    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    below = jnp.minimum(values, 0)
+    # These are the divided differences of min(·, 0), in a form that never divides by a gap.
+    gains = -(below[:, None] + below) / positive_or(jnp.abs(values)[:, None] + jnp.abs(values), 1)
+    return (vectors * below) @ vectors.T, vectors @ (gains * (vectors.T @ change @ vectors)) @ vectors.T

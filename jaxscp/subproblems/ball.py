@@ -1,6 +1,6 @@
 """The subproblem with at most one ball, for any prox."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,22 +17,37 @@ def has_one_ball(form: StandardForm) -> bool:
     return form.row_count <= 1 and rows_are_smooth and not form.domain_row_count
 
 
-def solve_ball(
-    form: StandardForm, point: Point, curvature: Array, row_curvature: Array, margin: Array, cap: Any = jnp.inf, slack: Any = 0.0
-) -> tuple[Array, Array]:
-    """The minimiser x + d and the multiplier of
+class Ball(NamedTuple):
+    """level + ⟨normal, d⟩ + curvature ‖d‖²/2 ≤ 0, to be met from the inside to within `slack`."""
 
-        ⟨∇f, d⟩ + curvature ‖d‖²/2 + P(x + d)  subject to  g + ⟨∇g, d⟩ + row_curvature ‖d‖²/2 ≤ −margin.
+    level: Array
+    normal: Array
+    curvature: Array
+    slack: Array
+
+    @classmethod
+    def of_row(cls, point: Point, curvature: Array, margin: Array, slack: Any = 0.0) -> "Ball | None":
+        """The ball of the point's only row, `margin` inside it; None if there is no row."""
+        if not point.rows.size:
+            return None
+        assert point.jacobian is not None
+        level = point.rows + margin
+        slack += epsilon(level) * (4 * point.row_spreads + jnp.abs(level))
+        return cls(level[0], point.jacobian[0], curvature[0], slack[0])
+
+
+def solve_ball(
+    form: StandardForm, point: Point, curvature: Array, ball: Ball | None, guess: Array, cap: Any = jnp.inf
+) -> tuple[Array, Array]:
+    """The x + d that minimises ⟨∇f, d⟩ + curvature ‖d‖²/2 + P(x + d) in the ball, and the multiplier.
 
     For a given multiplier the minimiser is one prox, and the constraint's value there falls as the
     multiplier grows. A finite `cap` on the multiplier makes the constraint elastic: it becomes an
-    exact penalty of that weight, and the ball may be empty. The constraint is met to within `slack`
-    and rounding, from the inside.
+    exact penalty of that weight, and the ball may be empty. The multiplier is shaped like `guess`.
     """
-    if not form.row_count:
-        return form.prox(point.x - point.gradient / curvature, 1 / curvature), point.y
-    assert point.jacobian is not None
-    normal, bend, level = point.jacobian[0], row_curvature[0], point.rows[0] + margin[0]
+    if ball is None:
+        return form.prox(point.x - point.gradient / curvature, 1 / curvature), guess
+    level, normal, bend, slack = ball
 
     def minimiser(multiplier: Array) -> Array:
         step = 1 / (curvature + multiplier * bend)
@@ -42,7 +57,6 @@ def solve_ball(
         move = minimiser(multiplier) - point.x
         return level + inner(move, normal + bend / 2 * move)
 
-    slack = jnp.sum(slack, dtype=level.dtype) + epsilon(level) * (4 * point.row_spreads[0] + jnp.abs(level))
     typical = positive_or(largest(point.gradient), 1) / positive_or(largest(normal), 1)
-    multiplier = decreasing_root(excess, point.y[0], cap, slack, typical)
-    return minimiser(multiplier), multiplier[None]
+    multiplier = decreasing_root(excess, guess.reshape(()), cap, slack, typical)
+    return minimiser(multiplier), multiplier.reshape(guess.shape)

@@ -24,7 +24,6 @@ from ..numerics.small import matmul, solve_positive_definite
 
 _MAX_ITERATIONS = 150
 _MAX_CG_STEPS = 400
-_FORCING = 1e-3
 
 
 class Model(NamedTuple):
@@ -116,6 +115,8 @@ class _Solver:
     def __init__(self, model: Model, damping: Array, accuracy: Array, max_gap: Any):
         self.model, self.accuracy, self.max_gap = model, accuracy, max_gap
         self.eps = epsilon(model.x)
+        # Accuracy is nearly free with a factorisation, and dear with CG.
+        self.forcing = 1e-3 if model.form.is_dense else 1e-2
         self.has_exact_part = bool(model.exact.any()) or not model.form.prox.is_zero
         self.hessian_size = self._hessian_size()
         self.largest_curvature = damping + self.hessian_size + model.penalty * (not model.exact.all())
@@ -159,7 +160,7 @@ class _Solver:
 
         balanced = norm(model.gradient) + norm(reaction)
         noise = 4 * self.eps * balanced
-        wanted = jnp.maximum(_FORCING * (size + jnp.minimum(change, gap_effect)), self.accuracy + noise)
+        wanted = jnp.maximum(self.forcing * (size + jnp.minimum(change, gap_effect)), self.accuracy + noise)
         tolerance = jnp.where(it.count == 0, wanted, it.tolerance)
         # A full Newton step that does not shrink a small gradient has met rounding error.
         rounded = (it.last_size == 0) | ((size > 0.7 * it.last_size) & (size < 10 * self.eps**0.5 * balanced))

@@ -3,6 +3,8 @@
 from .base import Expression, Summand, Term
 from .folded import MCP, SCAD, CappedL1, LogPenalty, Lq
 from .group_l2 import GroupL2
+from .hinge import Hinge
+from .max import Max
 from .l1 import L1
 from .l2 import L2
 from .linf import LInf
@@ -10,6 +12,6 @@ from .nuclear import Nuclear
 from .topk import TopK
 
 __all__ = [
-    "L1", "L2", "MCP", "SCAD", "CappedL1", "Expression", "GroupL2", "LInf", "LogPenalty", "Lq",
+    "L1", "L2", "MCP", "SCAD", "CappedL1", "Expression", "GroupL2", "Hinge", "LInf", "Max", "LogPenalty", "Lq",
     "Nuclear", "Summand", "Term", "TopK",
 ]

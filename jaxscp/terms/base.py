@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import is_traced, replace
-from ..parameters import Checked, Requirements, as_parameter, nonnegative, scalar
+from ..parameters import Checked, Requirements, as_parameter, nonnegative, require_broadcast, scalar
 from ..variables import Where, as_one_array, as_variables, pick
 
 
@@ -158,3 +158,21 @@ class ScalarWeighted(Term):
     def requirements(self) -> Requirements:
         yield scalar("weight", self.weight)
         yield nonnegative("weight", self.weight)
+
+
+class EntrywiseWeighted(Term):
+    """A sum over entries, with a nonnegative weight that is a scalar or broadcasts against them."""
+
+    weight: Any = eqx.field(default=1.0, converter=as_parameter)
+
+    def requirements(self) -> Requirements:
+        yield nonnegative("weight", self.weight)
+
+    def weighted_sum(self, entries: Array) -> Array:
+        require_broadcast("The term's weight", self.weight, entries.shape)
+        return jnp.sum(self.weight * entries)
+
+
+def require_real(term: Term, x: Array) -> None:
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"{type(term).__name__} needs real values, but got complex ones.")

@@ -1,0 +1,90 @@
+"""iLPA's subproblem, by the dual proximal point method with semismooth Newton (Algorithms A and A.1).
+
+    minimise over d:  ⟨∇f, d⟩ + gamma ‖d‖²/2 + P(x + d) + φ(F + Jd) + alpha ‖Jd‖²/2
+
+With z = Jd split off and given the multiplier ζ, both d and z are proxes, and the dual function
+has the gradient z − Jd.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import Point, StandardForm
+from ..numerics.arrays import epsilon, inner, largest, norm
+from ..numerics.cg import conjugate_gradients
+from ..numerics.linear_maps import LinearMap
+from ..numerics.roots import decreasing_root
+
+_MAX_NEWTON_STEPS = 60
+_MAX_CG_STEPS = 200
+
+
+class _Iterate(NamedTuple):
+    zeta: Array
+    center: Array
+    tau: Array  # the weight of the proximal term
+    count: Array
+    done: Array
+
+
+def solve_composite(
+    form: StandardForm, point: Point, jacobian: LinearMap, gamma: Array, alpha: Array, accuracy: Array
+) -> tuple[Array, Array]:
+    """x + d and a subgradient of φ, once the duality gap is at most gamma ‖d‖²/8 or z − Jd within `accuracy`."""
+    penalty, eps = jnp.full_like(point.rows, alpha), epsilon(point.x)
+
+    def move_for(reaction: Array) -> Array:
+        pull = point.gradient + reaction
+        return -(pull + form.prox.subgradient(point.x, -pull / gamma, 1 / gamma)) / gamma
+
+    def row_move_for(zeta: Array) -> Array:
+        return (zeta - form.dual(point.rows, zeta, penalty)) / alpha
+
+    def iterate(it: _Iterate) -> _Iterate:
+        reaction = jacobian.transpose(it.zeta)
+        move, move_slope = jax.linearize(move_for, reaction)
+        row_move, row_slope = jax.linearize(row_move_for, it.zeta)
+        image = jacobian.apply(move)
+        mismatch = row_move - image
+        # The primal value at d less the dual value at ζ, with their common terms cancelled.
+        values = form.block_value(point.rows + image), form.block_value(point.rows + row_move)
+        gap = values[0] - values[1] + inner(it.zeta - alpha * (image + row_move) / 2, mismatch)
+        measurable = gamma * inner(move, move) > 64 * eps * jnp.abs(values[0])
+        solved = jnp.where(measurable, gap <= gamma * inner(move, move) / 8, norm(mismatch) <= 0.01 * norm(image))
+        solved |= jnp.all(jnp.abs(mismatch) <= 1e-3 * accuracy)
+
+        def newton(it: _Iterate) -> _Iterate:
+            # A proximal problem that is nearly solved gives way to the next, with a lighter weight.
+            drift = it.tau * (it.zeta - it.center)
+            renew = norm(mismatch + drift) <= 0.5 * norm(drift)
+            center, tau = jnp.where(renew, it.zeta, it.center), jnp.where(renew, jnp.maximum(it.tau / 10, least_tau), it.tau)
+            gradient = mismatch + tau * (it.zeta - center)
+
+            def hessian(v: Array) -> Array:
+                return tau * v + row_slope(v) - jacobian.apply(move_slope(jacobian.transpose(v)))
+
+            diagonal = tau + point.row_norms**2 / gamma + jnp.abs(row_slope(jnp.ones_like(gradient)))
+            direction, _ = conjugate_gradients(hessian, -gradient, lambda v: v / diagonal, 0.01 * norm(gradient), _MAX_CG_STEPS)
+            direction = jnp.nan_to_num(direction)
+            pulled, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
+
+            def descent(length: Array) -> Array:
+                zeta = it.zeta + length * direction
+                own = inner(direction, row_move_for(zeta) + tau * (zeta - center))
+                return inner(pulled, move_for(reaction + length * pulled)) - own - slack
+
+            length = decreasing_root(descent, jnp.ones_like(slack), 1.0, 2 * slack)
+            stuck = ~(length * largest(direction) > eps * largest(it.zeta))
+            return _Iterate(it.zeta + length * direction, center, tau, it.count + 1, stuck | (it.count >= _MAX_NEWTON_STEPS))
+
+        return jax.lax.cond(solved, lambda it: it._replace(done=jnp.array(True)), newton, it)
+
+    size = largest(point.row_norms) ** 2 / gamma
+    least_tau = eps**0.75 * (size + 1 / alpha)
+    start = _Iterate(point.y, point.y, jnp.maximum(1e-3 * size, least_tau), jnp.int32(0), jnp.array(form.row_count == 0))
+    zeta = jax.lax.while_loop(lambda it: ~it.done, iterate, start).zeta
+    pull = point.gradient + jacobian.transpose(zeta)
+    return form.prox(point.x - pull / gamma, 1 / gamma), form.dual(point.rows, zeta, penalty)
