@@ -19,3 +19,5 @@ from .methods import SMBA
 from .batch import multistart
 from .methods import ILPA
 from .terms import Hinge, Max
+from .terms import LqHinge
+from .methods import SSQP

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .form import Point, StandardForm
-from .form.blocks import Free
 from .loop import Run, Settings, advance, begin, conclude, moved_to
 from .methods import Newton
 from .methods.base import Step
@@ -46,14 +45,7 @@ def repair(
 ) -> tuple[Array, Array, Array]:
     """A feasible point near `x`, RUNNING or the status of the failure, and the steps taken."""
     quiet = Settings(settings.tol, settings.max_steps)
-    unconstrained = replace(
-        form,
-        smooth=lambda x, lean: jnp.zeros((), x.dtype),
-        prox=form.prox.without_terms(),
-        blocks=tuple(block if block.is_constraint else Free(block.size) for block in form.blocks),
-        has_kinks=False,
-        is_first_order=False,
-    )
+    unconstrained = replace(form.without_objective(), is_first_order=False)
     start = begin(unconstrained, x, None, quiet)
     # SMBA's smoothing is only as coarse as its start is deep, so that start is made deeper.
     depth = max(10 * form.layout.epsilon**0.5, 1e-3 * strictly)

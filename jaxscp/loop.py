@@ -50,6 +50,9 @@ class Run(NamedTuple):
     steps: Array
     accepted_steps: Array
     history: History | None
+    # The objective at the last kink that was left, and how many were left in a row without lowering it.
+    kink_objective: Array
+    futile_escapes: Array
 
 
 def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settings) -> Run:
@@ -69,7 +72,7 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
     status = jnp.where(form.is_valid & (settings.tol > 0) & ~form.is_malformed(point), status, Status.INVALID_INPUT).astype(jnp.int32)
     count = jnp.int32(0)
     best = Snapshot.of(point, assessment)
-    run = Run(point, assessment, scales, known, best, status, count, count, _blank_history(x, settings))
+    run = Run(point, assessment, scales, known, best, status, count, count, _blank_history(x, settings), point.objective + jnp.inf, count)
     if settings.verbose:
         progress.report("start", count, point.objective, assessment)
     return _recorded(run)
@@ -87,7 +90,7 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
         status = _status(form, point, assessment, scales, step.trial, step.exhausted)
         steps, accepted_steps = run.steps + 1, run.accepted_steps + step.accepted
         best = _better(run.best, Snapshot.of(point, assessment), settings.tol)
-        run = Run(point, assessment, scales, run.curvatures, best, status, steps, accepted_steps, run.history)
+        run = run._replace(point=point, assessment=assessment, scales=scales, best=best, status=status, steps=steps, accepted_steps=accepted_steps)
         run = _recorded(_confirmed(form, run, settings))
         if settings.verbose:
             shown = progress.is_due(steps) | ~unfinished((run, state))
@@ -106,11 +109,18 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
 
 
 def reassessed(form: StandardForm, run: Run, settings: Settings) -> Run:
-    """`run` with its point evaluated in full, after a method that kept the start's scales for the rows."""
+    """`run` with its point evaluated afresh and in full, which a first-order method does not do."""
     point = form.evaluate(run.point.x, run.point.y, run.point.lean)
     assessment = assess(form, point, run.scales, settings.tol)
     status = jnp.where((run.status == Status.CONVERGED) & ~assessment.is_optimal, RUNNING, run.status)
     return run._replace(point=point, assessment=assessment, status=status)
+
+
+def reopened(form: StandardForm, run: Run, settings: Settings) -> Run:
+    """`run`, about to go on from its point with a changed objective."""
+    run = reassessed(form, run, settings)
+    fresh = Snapshot.of(run.point, run.assessment)
+    return run._replace(best=fresh, status=jnp.int32(RUNNING), kink_objective=fresh.objective + jnp.inf)
 
 
 def moved_to(form: StandardForm, run: Run, point: Point, settings: Settings) -> Run:
@@ -164,10 +174,15 @@ def _confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
         assessment = assess(form, point, run.scales, settings.tol)
         return select(assessment.stationarity > 10 * settings.tol, (point, assessment), carry)
 
-    converged = run.status == Status.CONVERGED
+    # With multipliers, a subgradient may seem to refute a minimiser until they adjust; so tries are few.
+    objective = run.point.objective
+    fell = objective < run.kink_objective - settings.tol * (jnp.abs(objective) + run.assessment.slope * run.assessment.length)
+    futile = jnp.where(fell, 0, run.futile_escapes)
+    converged = (run.status == Status.CONVERGED) & (futile < 3)
     point, assessment = only_if(converged, reconsider, (run.point, run.assessment))
     status = jnp.where(converged & ~assessment.is_optimal, RUNNING, run.status)
-    return run._replace(point=point, assessment=assessment, status=status)
+    kink = select(converged, (objective, futile + 1), (run.kink_objective, run.futile_escapes))
+    return run._replace(point=point, assessment=assessment, status=status, kink_objective=kink[0], futile_escapes=kink[1])
 
 
 def _better(old: Snapshot, new: Snapshot, tol: Array) -> Snapshot:

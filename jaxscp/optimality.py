@@ -76,7 +76,10 @@ class Assessment(NamedTuple):
         return self.error <= self.tol
 
 
-def default_tolerance(eps: float) -> float:
+def default_tolerance(eps: float, has_hinges: bool) -> float:
+    if has_hinges:
+        # The smoothed hinge's curvature is ε^(q − 2), and it multiplies every rounding error.
+        return 1e-5 if eps < 1e-10 else 3e-3
     return 1e-8 if eps < 1e-10 else 1e-4
 
 

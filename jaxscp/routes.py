@@ -1,12 +1,15 @@
 """Which methods solve a problem, and running them in order from a start."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from .form import StandardForm
-from .loop import Run, Settings, advance, begin, reassessed
-from .methods import Augmented, Elastic, Method, Newton
+from .homotopy import lower_smoothing, restart_from_relaxation
 from .interior import finish_inside, repair
+from .loop import Run, Settings, advance, begin, reassessed
+from .methods import ILPA, SSQP, Augmented, Elastic, Method, Newton
 from .numerics.arrays import replace
 from .solution import WarmStart
 from .status import RUNNING, Status
@@ -18,41 +21,51 @@ _FEW_VARIABLES = 48
 
 
 def choose(form: StandardForm, method: Method | None) -> tuple[Method, ...]:
+    """The methods to run. Each after the first takes over only if the one before is exhausted."""
     if method is not None:
+        if form.hinges is not None and not isinstance(method, SSQP):
+            raise ValueError(f"{method.name} does not handle LqHinge. Use method=SSQP() or method=None.")
         method.check(form)
-        return (method,)
+        return (method, Newton()) if isinstance(method, ILPA | SSQP) else (method,)
     if has_one_ball(form) and form.layout.size > _FEW_VARIABLES:
         return Elastic(), Newton()
-    if not form.is_dense and not form.domain_row_count:
+    if not form.is_dense and not form.domain_row_count and form.hinges is None:
         return Augmented(), Newton()
     return (Newton(),)
-
-
-def follow(
-    form: StandardForm, route: tuple[Method, ...], x: Array, warm: WarmStart | None, settings: Settings
-) -> Run:
-    """Move `x` into the domain, make it feasible if the route needs that, and run the route."""
-    x, has_point = project(form, x)
-    status, repair_steps = jnp.int32(RUNNING), jnp.int32(0)
-    if route[0].needs_feasible_start and form.constraint_layouts:
-        x, status, repair_steps = repair(form, x, settings, has_point, route[0].needs_interior_start)
-    run = begin(form, x, warm, settings)
-    status = jnp.where(run.status == RUNNING, status, run.status)
-    status = jnp.where(has_point | ~form.is_valid, status, Status.INFEASIBLE)
-    run = run._replace(status=status.astype(jnp.int32), steps=repair_steps)
-    run = advance(form, route[0], run, settings)
-    for method in route[1:]:
-        if form.is_first_order:
-            form = replace(form, is_first_order=False)
-            run = reassessed(form, run, settings)
-        run = advance(form, method, resumed(run), settings)
-    return finish_inside(form, run, settings) if route[0].wants_finish else run
 
 
 def name(route: tuple[Method, ...]) -> str:
     return "+".join([method.name for method in route] + [Newton.name] * route[0].wants_finish)
 
 
-def resumed(run: Run) -> Run:
-    """What one method could not finish, the next may."""
-    return run._replace(status=jnp.where(run.status == Status.STALLED, RUNNING, run.status))
+def follow(
+    form: StandardForm, route: tuple[Method, ...], x: Array, warm: WarmStart | None, settings: Settings
+) -> Run:
+    """Move `x` into the domain, make it feasible if the route needs that, and run the route."""
+    first = route[0]
+    x, has_point = project(form, x)
+    status, repair_steps = jnp.int32(RUNNING), jnp.int32(0)
+    if first.needs_feasible_start and form.constraint_layouts:
+        x, status, repair_steps = repair(form, x, settings, has_point, first.needs_interior_start)
+    run = begin(form, x, warm, settings)
+    status = jnp.where(run.status == RUNNING, status, run.status)
+    status = jnp.where(has_point | ~form.is_valid, status, Status.INFEASIBLE)
+    run = run._replace(status=status.astype(jnp.int32), steps=repair_steps)
+    if form.hinges is not None:
+        return lower_smoothing(partial(_in_order, route), form, run, settings, warm is not None)
+    is_dc_composite = form.has_kinks and form.has_composite_terms
+    if is_dc_composite and form.is_dense and warm is None and not first.needs_feasible_start:
+        return restart_from_relaxation(partial(_in_order, route), form, run, settings)
+    run = _in_order(route, form, run, settings)
+    return finish_inside(form, run, settings) if first.wants_finish else run
+
+
+def _in_order(route: tuple[Method, ...], form: StandardForm, run: Run, settings: Settings) -> Run:
+    run = advance(form, route[0], run, settings)
+    for method in route[1:]:
+        if form.is_first_order:
+            form = replace(form, is_first_order=False)
+            run = reassessed(form, run, settings)
+        resumed = run._replace(status=jnp.where(run.status == Status.STALLED, RUNNING, run.status))
+        run = advance(form, method, resumed, settings)
+    return run

@@ -13,6 +13,7 @@ from .compilation import compiled, keep_floats_fixed
 from .derivative import check_system, with_derivative
 from .form import StandardForm, lower
 from .fusion import fused
+from .homotopy import hinge_epsilon, with_final_smoothing
 from .loop import Run, Settings, conclude
 from .methods import Method
 from .numerics.arrays import cast, is_traced, replace, stop_gradient
@@ -58,14 +59,15 @@ class Options(NamedTuple):
             raise ValueError("keep_iterates needs a history to keep them in, as in history=100.")
         return options
 
-    def limits(self, eps: float) -> tuple[Any, Any]:
+    def limits(self, eps: float, has_hinges: bool = False) -> tuple[Any, Any]:
         """`tol` and `max_steps`, with their defaults filled in."""
         default_steps = (self.method or Method).default_max_steps
-        tol = jnp.where(jnp.isnan(self.tol), default_tolerance(eps), self.tol)
+        tol = jnp.where(jnp.isnan(self.tol), default_tolerance(eps, has_hinges), self.tol)
         return tol, jnp.where(self.max_steps < 0, default_steps, self.max_steps)
 
-    def settings(self, layout: Layout) -> Settings:
-        tol, steps = self.limits(layout.epsilon)
+    def settings(self, form: StandardForm) -> Settings:
+        layout = form.layout
+        tol, steps = self.limits(layout.epsilon, form.hinges is not None)
         limits = stop_gradient((jnp.asarray(tol, layout.dtype), jnp.asarray(steps, jnp.int32)))
         return Settings(*limits, self.verbose, self.history, self.keep_iterates)
 
@@ -132,8 +134,10 @@ def solve_traced(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, o
     form = replace(form, is_valid=form.is_valid & is_valid)
     route = routes.choose(form, stop_gradient(options.method))
     form = replace(form, is_first_order=route[0].is_first_order)
-    settings = options.settings(layout)
+    settings = options.settings(form)
     x, warm = stop_gradient((layout.flatten(x0), usable_warm_start(form, warm)))
+    if form.hinges is not None:
+        form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
     frozen = stop_gradient(form)
     run = fused(lambda: routes.follow(frozen, route, x, warm, settings))
     return _report(form, run, route, options)
@@ -155,6 +159,11 @@ def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Op
     converged = status == Status.CONVERGED
     x, y, objective = with_derivative(form, (end.x, end.y, end.objective), run, converged, options.throw)
     epsilon = route[0].epsilon(stop_gradient(form), run.point, run.assessment)
+    multipliers = form.multipliers(y)
+    if (hinges := form.hinges) is not None:
+        epsilon, multipliers = hinge_epsilon(stop_gradient(form), run), multipliers + hinges.multipliers(x)
+        t = hinges.rows(end.x)
+        objective += stop_gradient(hinges.exact(t) - hinges.smoothed(t))
     history = run.history
     if history is not None and history.x is not None:
         history = replace(history, x=jax.vmap(form.layout.arrays)(history.x))
@@ -164,7 +173,7 @@ def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Op
     return Solution(
         x=form.layout.unflatten(x),
         objective=objective,
-        multipliers=form.multipliers(y),
+        multipliers=multipliers,
         status=status,
         residuals=Residuals(*end.residuals),
         stats=Stats(routes.name(route), run.steps, run.accepted_steps, run.assessment.tol, epsilon),

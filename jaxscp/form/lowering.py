@@ -15,10 +15,11 @@ from ..numerics.arrays import cast, join, replace, to_real
 from ..numerics.small import matmul
 from ..parameters import requirements_hold
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
-from ..terms import Expression, Summand
+from ..terms import Expression, LqHinge, Summand
 from ..variables import Layout, as_one_array, as_variables, pick
 from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
 from .cone_block import ConeBlock
+from .hinges import Hinges
 from .joint_prox import JointProx
 from .kinks import leaning
 from .standard import StandardForm
@@ -30,7 +31,9 @@ Rows = Callable[[Array, Array], Array]
 def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
     """Trace each of the user's functions once, and sort the terms into f, P and blocks."""
     lowering = _Lowering(layout, args)
-    objective = lowering.summands(problem.nonsmooth)
+    summands = lowering.summands(problem.nonsmooth)
+    objective = tuple(part for part in summands if not isinstance(part.term, LqHinge))
+    hinges = [(part, lowering.operand(part)) for part in summands if isinstance(part.term, LqHinge)]
     domain = lowering.domain(problem.domain)
 
     plain = [(part, layout.select(part.where)) for part in objective if part.needs_prox and not part.function]
@@ -41,10 +44,13 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
     groups = [(block, rows) for block, rows, _ in constraints] + [lowering.term_block(p) for p in lifted]
     domain_blocks, domain_rows = _polyhedron_rows(prox, layout)
 
-    objective_of, linearised = lowering.objective(problem.smooth), lowering.linearised(objective)
+    objective_of, (differentiable, kinked) = lowering.objective(problem.smooth), lowering.linearised(objective)
     blocks = (*(block for block, _ in groups), *domain_blocks)
     return StandardForm(
-        smooth=lowering.hoist(lambda x, lean: objective_of(x) + linearised(x, lean), 2),
+        smooth=lowering.hoist(lambda x, lean: objective_of(x) + differentiable(x), 2),
+        kinked=lowering.hoist(kinked, 2),
+        kink_weight=jnp.ones((), layout.dtype),
+        hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
         rows=lowering.hoist(lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2),
         prox=prox,
         blocks=blocks,
@@ -53,7 +59,8 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
         constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
         domain_rows=lowering.hoist(domain_rows, 1),
         domain_row_count=sum(block.size for block in domain_blocks),
-        has_smooth=problem.smooth is not None,
+        has_smooth=problem.smooth is not None or bool(hinges),
+        has_composite_terms=any(part.function is not None for part in objective),
         has_kinks=any(_has_kinks(part) for part in objective),
         rows_have_kinks=lowering.rows_have_kinks,
         width=lowering.width,
@@ -68,11 +75,11 @@ class _Lowering:
     def __init__(self, layout: Layout, args: Any):
         self.layout, self.args = layout, args
         self.width, self.rows_have_kinks = layout.size, False
-        self._like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        self.like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def hoist(self, function: Callable[..., Any], arity: int) -> Any:
         """`function` as a pytree whose leaves are all the arrays that it closes over."""
-        hoisted = _Hoisted(function, *[self._like] * arity)
+        hoisted = _Hoisted(function, *[self.like] * arity)
         self.width = max(self.width, _widest(hoisted.jaxpr))
         return hoisted
 
@@ -92,7 +99,7 @@ class _Lowering:
     def domain(self, domain: Domain | None) -> Domain | None:
         if domain is None:
             return None
-        x = self.layout.unflatten(jnp.zeros(self._like.shape, self._like.dtype))
+        x = self.layout.unflatten(jnp.zeros(self.like.shape, self.like.dtype))
         return cast(domain, self.layout.dtype).fitted(pick(x, domain.where))
 
     def objective(self, smooth: Callable[[Any, Any], Any] | None) -> FlatMap:
@@ -111,21 +118,24 @@ class _Lowering:
         traced = self.user_map("The map given to `.of`", part.function)
         return lambda x: cast(as_one_array(traced(x)), x.dtype)
 
-    def linearised(self, parts: tuple[Summand, ...]) -> Rows:
-        """The sum of those `parts` that a method differentiates instead of keeping in its model."""
+    def linearised(self, parts: tuple[Summand, ...]) -> tuple[FlatMap, Rows]:
+        """The parts that a method differentiates instead of modelling: those without kinks, and with."""
         pairs = [(part, self.operand(part)) for part in parts if not part.needs_prox]
 
         def total(x: Array, kinked: bool) -> Array:
             values = (p.signed_value(operand(x)) for p, operand in pairs if _has_kinks(p) == kinked)
             return sum(values, jnp.zeros((), x.dtype))
 
-        if not any(_has_kinks(part) for part, _ in pairs):
-            return lambda x, lean: total(x, False)
-        return lambda x, lean: total(x, False) + leaning(lambda x: total(x, True), x, lean)
+        def kinked(x: Array, lean: Array) -> Array:
+            if not any(_has_kinks(part) for part, _ in pairs):
+                return jnp.zeros((), x.dtype)
+            return leaning(lambda x: total(x, True), x, lean)
+
+        return (lambda x: total(x, False)), kinked
 
     def term_block(self, part: Summand) -> tuple[TermBlock, Rows]:
         operand = self.operand(part)
-        like = jax.eval_shape(operand, self._like)
+        like = jax.eval_shape(operand, self.like)
         block = TermBlock(replace(part, function=None), jax.ShapeDtypeStruct(like.shape, like.dtype))
         return block, lambda x, lean: to_real(operand(x))
 
@@ -152,12 +162,14 @@ class _Lowering:
             return self.cone_block(name, constraint.cone, values), lambda x, lean: values.flatten(traced(x)), values
         assert isinstance(constraint, Inequality)
         parts = self.summands(constraint.nonsmooth)
-        linearised = self.linearised(parts)
+        if any(isinstance(part.term, LqHinge) for part in parts):
+            raise ValueError(f"{name}: LqHinge belongs in the objective. In a constraint use `Lq`.")
+        differentiable, kinked = self.linearised(parts)
         self.rows_have_kinks |= any(map(_has_kinks, parts))
         terms = [self.term_block(part) for part in parts if part.needs_prox]
 
         def rows(x: Array, lean: Array) -> Array:
-            g = _without_minus_infinity(values.flatten(traced(x))) + linearised(x, lean)
+            g = _without_minus_infinity(values.flatten(traced(x))) + differentiable(x) + kinked(x, lean)
             return join([g, *(operand(x, lean) for _, operand in terms)], x.dtype)
 
         blocks = tuple(block for block, _ in terms)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import all_finite, inner, join, largest, positive_or, probe_like, probes
+from ..numerics.arrays import all_finite, inner, join, largest, positive_or, probe_like, probes, replace
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.small import matmul
 from ..variables import Layout
-from .blocks import Block, split
+from .blocks import Block, Free, split
+from .hinges import Hinges
 from .cone_block import ConeBlock
 from .joint_prox import JointProx
 from .kinks import infinitesimal
@@ -51,7 +52,10 @@ class Point(NamedTuple):
 class StandardForm(eqx.Module):
     """f(x) + P(x) + Σ φⱼ(Fⱼ(x)). Every array that the problem depends on is a leaf."""
 
-    smooth: Callable[[Array, Array], Array]  # f(x, lean)
+    smooth: Callable[[Array, Array], Array]  # f(x, lean), but for the next two parts
+    kinked: Callable[[Array, Array], Array]  # the subtracted terms that have kinks, with their sign
+    kink_weight: Array
+    hinges: Hinges | None
     rows: Callable[[Array, Array], Array]  # F(x, lean)
     prox: JointProx
     blocks: tuple[Block, ...]  # one for each of the user's constraints, then the rest
@@ -64,6 +68,7 @@ class StandardForm(eqx.Module):
     domain_row_count: int = eqx.field(static=True)
     has_smooth: bool = eqx.field(static=True)
     has_kinks: bool = eqx.field(static=True)  # the objective subtracts a term with kinks
+    has_composite_terms: bool = eqx.field(static=True)
     rows_have_kinks: bool = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the size of the largest array that f or F makes
     # Set for methods that never use J or H whole, to spare them the cost.
@@ -119,7 +124,20 @@ class StandardForm(eqx.Module):
     def functions(self, x: Array, lean: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """f and F as functions of x alone, for use at `x`."""
         nudge = self.prox.project(x + infinitesimal(x, lean)) - x
-        return (lambda x: self.smooth(x, nudge)), (lambda x: self.rows(x, nudge))
+
+        def f(x: Array) -> Array:
+            value = self.smooth(x, nudge) + self.kink_weight * self.kinked(x, nudge)
+            return value if self.hinges is None else value + self.hinges.smoothed(self.hinges.rows(x))
+
+        return f, lambda x: self.rows(x, nudge)
+
+    def without_objective(self) -> "StandardForm":
+        def zero(x: Array, lean: Array) -> Array:
+            return jnp.zeros((), x.dtype)
+
+        blocks = tuple(block if block.is_constraint else Free(block.size) for block in self.blocks)
+        prox = self.prox.without_terms()
+        return replace(self, smooth=zero, kinked=zero, hinges=None, prox=prox, blocks=blocks, has_kinks=False)
 
     def evaluate(self, x: Array, y: Any, lean: Array, near: Point | None = None) -> Point:
         """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""

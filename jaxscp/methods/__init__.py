@@ -7,5 +7,6 @@ from .ilpa import ILPA
 from .moving_balls import SCP, SCPls
 from .newton import Newton
 from .smba import SMBA
+from .ssqp import SSQP
 
-__all__ = ["ILPA", "SCP", "SMBA", "Augmented", "Curvatures", "Elastic", "Method", "Newton", "SCPls"]
+__all__ = ["ILPA", "SCP", "SMBA", "SSQP", "Augmented", "Curvatures", "Elastic", "Method", "Newton", "SCPls"]

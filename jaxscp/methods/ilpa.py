@@ -12,8 +12,9 @@ from ..optimality import Assessment
 from ..parameters import Requirements, above, as_optional_parameter
 from ..subproblems.dual_newton import solve_composite
 from .base import Curvatures, Method, Step, objective_change, value_noise
+from .spectral import Milestone
 
-_PATIENCE = 100
+_PATIENCE = 200
 
 
 class _State(NamedTuple):
@@ -22,8 +23,7 @@ class _State(NamedTuple):
     alpha: Array
     least_alpha: Array
     count: Array
-    best_error: Array
-    idle: Array
+    milestone: Milestone
 
 
 class ILPA(Method):
@@ -32,6 +32,7 @@ class ILPA(Method):
     F, G and ϑ₂ are linearised, and the convex model in the metric gamma I + alpha JᵀJ is solved
     until its duality gap is small beside the step. A trial that the model does not majorise doubles
     gamma. `gamma` is its least value and `alpha` the first; both are measured if not given.
+    Where the steps crawl, Newton's method finishes.
     """
 
     gamma: Any = eqx.field(default=None, converter=as_optional_parameter)
@@ -57,7 +58,7 @@ class ILPA(Method):
         alpha = 1e-2 * unit / positive_or(largest(point.row_norms), 1) ** 2
         alpha = alpha if self.alpha is None else self.alpha.astype(unit.dtype)
         gamma = jnp.maximum(least, positive_or(known.objective, 1e-2 * unit))
-        return _State(gamma, least, alpha, 2e-3 * alpha, jnp.int32(0), jnp.inf * unit, jnp.int32(0))
+        return _State(gamma, least, alpha, 2e-3 * alpha, jnp.int32(0), Milestone.first(unit))
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         jacobian = form.jacobian(point)
@@ -80,15 +81,13 @@ class ILPA(Method):
         squared_move = positive_or(inner(move, move), jnp.inf)
         relaxed = jnp.maximum(jnp.clip(bent / squared_move, state.gamma / 4, state.gamma), state.least_gamma)
         count = state.count + accepted
-        progressed = (assessment.error < 0.99 * state.best_error) | (accepted & (change < -noise))
         state = state._replace(
             gamma=jnp.where(accepted, relaxed, 2 * state.gamma),
             alpha=jnp.where(accepted & (count % 3 == 0), jnp.maximum(state.alpha / 1.2, state.least_alpha), state.alpha),
             count=count,
-            best_error=jnp.minimum(state.best_error, assessment.error),
-            idle=jnp.where(progressed, 0, state.idle + 1),
+            milestone=state.milestone.after(assessment.error),
         )
-        exhausted = (state.idle > _PATIENCE) | (state.gamma * epsilon(move) ** 2 > state.least_gamma)
+        exhausted = (state.milestone.idle > _PATIENCE) | (state.gamma * epsilon(move) ** 2 > state.least_gamma)
         return Step(trial, accepted, state, jnp.abs(bent) / squared_move, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

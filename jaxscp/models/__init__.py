@@ -1,5 +1,7 @@
 """Ready models. Each takes the keywords of `solve`."""
 
+from .completion import complete_matrix
+from .lq import admission_control, lq_decode, lq_svm
 from .recovery import sparse_recovery
 
-__all__ = ["sparse_recovery"]
+__all__ = ["admission_control", "complete_matrix", "lq_decode", "lq_svm", "sparse_recovery"]

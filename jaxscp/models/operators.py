@@ -23,6 +23,12 @@ def as_data(name: str, value: Any) -> Any:
     return array
 
 
+def precision_of(*arrays: Any) -> Any:
+    """The dtype to solve in: that of the floating-point data, or JAX's default if there is none."""
+    dtypes = [a.dtype for a in arrays if a.dtype is not None and jnp.issubdtype(a.dtype, jnp.inexact)]
+    return jnp.result_type(float, *dtypes)
+
+
 class _HostMatrix(eqx.Module):
     """A NumPy matrix that JAX can read where it lies.
 

@@ -18,7 +18,7 @@ from ..solution import Solution, WarmStart
 from ..solver import Options, as_start, raise_on_failure, solve_traced
 from ..terms import L1, L2, Expression
 from .losses import LOSSES, RESIDUAL_LOSSES
-from .operators import Operator, as_data
+from .operators import Operator, as_data, precision_of
 from .recovery_problem import SparseRecovery, solve_bounded_loss, solve_bounded_residual
 from .recovery_starts import Start, graduated_start, suits_working_set, working_set_start
 from ..mapping import map_leading_axes
@@ -78,7 +78,7 @@ def sparse_recovery(
     if start is not None and start.shape[start.ndim - len(shape) :] != shape:
         raise ValueError(f"x0 has shape {start.shape}, but A takes x of shape {shape}.")
     if operator.output_shape is None:
-        image = jax.eval_shape(lambda: operator(jnp.zeros(shape, jnp.result_type(float, b.dtype if b.dtype.kind in "fc" else float))))
+        image = jax.eval_shape(lambda: operator(jnp.zeros(shape, precision_of(b))))
         operator = replace(operator, output_shape=image.shape)
     b = _measurements(operator, b)
     if loss not in RESIDUAL_LOSSES and (b.dtype.kind == "c" or np.dtype(operator.dtype).kind == "c"):
@@ -129,11 +129,6 @@ def _measurements(A: Operator, b: Any) -> Any:
     )
 
 
-def _dtype(data: SparseRecovery) -> Any:
-    dtypes = [d for d in (data.A.dtype, data.b.dtype) if d is not None and jnp.issubdtype(d, jnp.inexact)]
-    return jnp.result_type(float, *dtypes)
-
-
 def _exactness(data: SparseRecovery) -> tuple[bool, bool]:
     """Whether delta may vanish, and whether it surely does. Each stage takes time to compile."""
     if data.loss not in RESIDUAL_LOSSES:
@@ -141,7 +136,7 @@ def _exactness(data: SparseRecovery) -> tuple[bool, bool]:
     if is_traced((data.delta, data.gamma)):
         return True, False
     b_norm = 1.0 if is_traced(data.b) else np.linalg.norm(np.nan_to_num(np.asarray(data.b)))
-    eps = float(jnp.finfo(_dtype(data)).eps)
+    eps = float(jnp.finfo(precision_of(data.A, data.b)).eps)
     known = replace(data, gamma=np.asarray(data.gamma))
     delta = np.asarray(data.delta)
     return bool(np.any(delta < known.smallest_delta(b_norm, eps))), not delta.any()
@@ -161,7 +156,7 @@ def _recover_all(
 
 
 def _recover(data: SparseRecovery, x: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
-    dtype = _dtype(data)
+    dtype = precision_of(data.A, data.b)
     data = replace(cast(replace(data, A=None), jnp.finfo(dtype).dtype), A=data.A)
     x = jnp.zeros(data.A.input_shape, dtype) if x is None else x.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(x) else dtype)
     if not plan.may_be_exact:

@@ -1,0 +1,188 @@
+"""Robust matrix completion: model (2) of the iLPA paper."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..compilation import compiled
+from ..numerics.arrays import is_traced, norm, positive_or, probes, replace, stop_gradient
+from ..parameters import as_parameter
+from ..problem import Problem
+from ..solution import WarmStart
+from ..solver import Options, raise_on_failure, solve_traced
+from ..terms import GroupL2
+from .alternating import Alternating, Factors, Observations, balanced, robust_loss
+from .fitted import Fitted
+from .operators import precision_of
+from .samples import Samples, as_indices, as_triplets
+
+# Values are rescaled to the median magnitude of the paper's test matrices, which its loss is tuned to.
+_TYPICAL = 2.1
+_DEFAULT_TOL = 1e-2
+_MAX_START_ROUNDS = 30
+
+
+class Completion(Fitted):
+    """The matrix `U @ V.T`. `solution` is in the rescaled units of the solve."""
+
+    U: Array
+    V: Array
+    rank: Any
+    """The number of nonzero columns of `U` and `V`. Outside `jit` they have no others."""
+    penalty: Any
+    """The penalty used, which is the chosen one if there were several."""
+
+    def predict(self, rows: Any, cols: Any) -> Array:
+        """The entries at these indices, which broadcast. Under `jit`, one out of range gives NaN."""
+        picked = [
+            jnp.where((indices < 0)[..., None], jnp.nan, factor.at[indices].get(mode="fill"))
+            for factor, indices in ((self.U, as_indices("rows", rows, len(self.U))), (self.V, as_indices("cols", cols, len(self.V))))
+        ]
+        return jnp.sum(picked[0] * picked[1], axis=-1)
+
+
+def complete_matrix(
+    rows: Any,
+    cols: Any = None,
+    values: Any = None,
+    shape: Any = None,
+    *,
+    penalty: Any = 0.06,
+    max_rank: int | None = None,
+    **keywords: Any,
+) -> Completion:
+    """Fit U Vᵀ to some entries of a matrix, of which some are outliers, and find its rank.
+
+    It minimises Σ SCAD((UVᵀ)ᵢⱼ − value) + λ Σ(‖Uₖ‖ + ‖Vₖ‖) over the columns k, from a truncated SVD.
+
+    Args:
+        rows: The entries' rows, from 0; repeats are allowed. Or, alone, a SciPy sparse matrix whose
+            stored entries are the observed ones, or an array with NaN for the others.
+        cols: The entries' columns.
+        values: The entries' values.
+        shape: The matrix's shape.
+        penalty: λ over the norm of the values; larger gives a lower rank. Given several, the one
+            that best predicts a tenth of the entries, held out, is used.
+        max_rank: The factors' width at the start. By default it is the least of 100, half the
+            smaller side, and the number of entries for each row and column.
+        **keywords: Those of `solve`. `tol` is 1e-2 by default; `method=ILPA()` is the paper's.
+    """
+    rows, cols, values, shape = as_triplets(rows, cols, values, shape)
+    options = Options.checked(**(keywords | {"tol": _DEFAULT_TOL if keywords.get("tol") is None else keywords["tol"]}))
+    penalty = as_parameter(penalty)
+    if penalty.ndim > 1 or not penalty.size or not (is_traced(penalty) or np.all(np.asarray(penalty) > 0)):
+        raise ValueError(f"penalty must be a positive number or a list of them, got {penalty}.")
+    if max_rank is None:
+        max_rank = max(1, min(100, min(shape) // 2, -(-values.size // sum(shape))))
+    if operator.index(max_rank) < 1:
+        raise ValueError(f"max_rank must be at least 1, got {max_rank}.")
+    samples, width = Samples(jnp.asarray(rows), jnp.asarray(cols), shape), min(max_rank, *shape)
+    values = jnp.asarray(values, precision_of(values))
+    if penalty.ndim:
+        penalty = _best_on_held_out(samples, values, penalty, width, options)
+    completion = _fit(samples, values, penalty, width, options)
+    return replace(completion, solution=raise_on_failure(completion.solution)) if options.throw else completion
+
+
+def _best_on_held_out(samples: Samples, values: Array, penalties: Any, width: int, options: Options) -> Array:
+    if values.size < 10:
+        raise ValueError(f"Choosing a penalty needs at least 10 entries, got {values.size}.")
+    held, kept = np.split(np.random.default_rng(0).permutation(values.size), [values.size // 10])
+    training, values = Samples(samples.rows[kept], samples.cols[kept], samples.shape), stop_gradient(values)
+    rough = Options(tol=options.tol, max_steps=np.int32(20), throw=False)
+    errors = []
+    for penalty in stop_gradient(penalties):
+        fit = _fit(training, values[kept], penalty, width, rough)
+        errors.append(jnp.mean(jnp.abs(fit.predict(samples.rows[held], samples.cols[held]) - values[held])))
+    return jnp.asarray(penalties)[jnp.argmin(jnp.stack(errors))]
+
+
+def _fit(samples: Samples, values: Array, penalty: Any, width: int, options: Options) -> Completion:
+    observations, unit = _rescaled(samples, values, penalty)
+    factors, y = _narrowed_start(stop_gradient(observations), width)
+    completion = _solved(observations, factors, y, unit, penalty, options)
+    if is_traced(completion.rank):
+        return completion
+    alive = np.flatnonzero(np.asarray(stop_gradient(completion.U)).any(axis=0))
+    return replace(completion, U=completion.U[:, alive], V=completion.V[:, alive], rank=alive.size)
+
+
+def _clipped(values: Array) -> Array:
+    """Heavy tails would otherwise decide both λ and the start."""
+    return jnp.clip(values, -8 * _TYPICAL, 8 * _TYPICAL)
+
+
+@compiled
+def _rescaled(samples: Samples, values: Array, penalty: Array) -> tuple[Observations, Array]:
+    sizes = jnp.abs(values)
+    # Zeros are left out, since a matrix that is mostly zero still has a scale.
+    middle = jnp.argsort(stop_gradient(sizes))[jnp.minimum((jnp.sum(sizes == 0) + sizes.size) // 2, sizes.size - 1)]
+    unit = positive_or(sizes[middle], _TYPICAL) / _TYPICAL
+    return Observations(samples, values / unit, (penalty * norm(_clipped(values / unit))).astype(values.dtype)), unit
+
+
+def _narrowed_start(observations: Observations, width: int) -> tuple[Factors, Array]:
+    """Sweeps from the truncated SVD that drop dead columns, until the rank rests.
+
+    A compiled program cannot change its shapes, so under `jit` the dead columns stay, as zeros.
+    """
+    factors, y = _truncated_svd(observations, width), jnp.zeros_like(observations.values)
+    rank, resting = width, 0
+    for _ in range(_MAX_START_ROUNDS):
+        factors, y, alive = _swept(observations, factors, y)
+        if is_traced(alive):
+            break
+        resting, rank = resting + 1 if alive == rank else 0, int(alive)
+        # Few widths mean few programs to compile.
+        narrower = max(8, 1 << (rank - 1).bit_length())
+        if narrower < len(factors[0]):
+            factors = factors[0][:narrower], factors[1][:narrower]
+        # At first every column is alive, and the weak ones take some rounds to die.
+        if resting >= (2 if rank < width else 6):
+            break
+    return factors, y
+
+
+@compiled
+def _truncated_svd(observations: Observations, width: int) -> Factors:
+    """By subspace iteration, with each entry weighted up by how rarely its row and column are seen."""
+    samples, ones = observations.samples, jnp.ones_like(observations.values)
+    counts = samples.row_sums(ones)[samples.rows] * samples.transposed.row_sums(ones)[samples.cols]
+    values = _clipped(observations.values) * ones.size / counts
+
+    def iterate(_: Any, factors: Factors) -> Factors:
+        left = jnp.linalg.qr(samples.against(values, factors[1]).T)[0].T
+        return left, samples.transposed.against(values, left)
+
+    start = probes(width, samples.shape[0], ones.dtype), probes(width, samples.shape[1], ones.dtype)
+    left, right = balanced(jax.lax.fori_loop(0, 3, iterate, start))
+    # The weighting also inflates the noise, and a least-squares factor takes that back.
+    fitted = samples.entries(left, right)
+    factor = jnp.sqrt(jnp.abs(jnp.vdot(fitted, _clipped(observations.values))) / positive_or(jnp.vdot(fitted, fitted), 1))
+    return factor * left, factor * right
+
+
+@compiled
+def _swept(observations: Observations, factors: Factors, y: Array) -> tuple[Factors, Array, Array]:
+    factors, y = observations.sweeps(factors, y, jnp.ones((), y.dtype))
+    return factors, y, jnp.sum(jnp.any(factors[0] != 0, axis=1))
+
+
+def _residuals(factors: Factors, observations: Observations) -> Array:
+    return observations.residuals(factors)
+
+
+@compiled
+def _solved(observations: Observations, factors: Factors, y: Array, unit: Array, penalty: Array, options: Options) -> Completion:
+    columns = replace(GroupL2(), weight=observations.weight)
+    problem = Problem(nonsmooth=robust_loss().of(_residuals) + columns.on(0) + columns.on(1))
+    warm = WarmStart.blank(sum(factor.size for factor in factors), y.size, y.dtype)._replace(y=y)
+    if options.method is None:
+        options = options._replace(method=Alternating(observations))
+    solution = solve_traced(problem, factors, warm, observations, options, jnp.all(observations.samples.in_range))
+    left, right = (jnp.sqrt(unit) * factor.T for factor in solution.x)
+    return Completion(solution, left, right, jnp.sum(jnp.any(left != 0, axis=0)), penalty)
