@@ -29,23 +29,35 @@ def portfolio(assets, held, markets):
         ],
         domain=scp.Box(0, np.inf),
     )
-    table = Table("portfolio", "market", "assets held", "objective", "best by enumeration", "ms", "enumeration ms")
+    table = Table(
+        "portfolio", "market", "assets held", "objective", "best by enumeration", "ms", "enumeration ms"
+    )
     for seed in range(markets):
         rng = np.random.default_rng(seed)
         loadings = 0.1 * rng.standard_normal((assets, 3))
-        market = loadings @ loadings.T + np.diag(rng.uniform(0.02, 0.08, assets)), rng.uniform(0.02, 0.15, assets)
+        market = (
+            loadings @ loadings.T + np.diag(rng.uniform(0.02, 0.08, assets)),
+            rng.uniform(0.02, 0.15, assets),
+        )
         solution, ours, _ = timed(lambda: scp.solve(problem, np.full(assets, 1 / assets), market))
 
         def best_within(chosen):
             """The minimum on the budget plane; one with a short position is beaten by a smaller choice."""
-            covariance, returns, ones = market[0][np.ix_(chosen, chosen)], market[1][chosen], np.ones((1, len(chosen)))
+            covariance, returns, ones = (
+                market[0][np.ix_(chosen, chosen)],
+                market[1][chosen],
+                np.ones((1, len(chosen))),
+            )
             x = np.linalg.solve(np.block([[2 * covariance, ones.T], [ones, 0]]), np.r_[0.5 * returns, 1])[:-1]
             return risk_less_return(x, (covariance, returns)) if x.min() >= 0 else np.inf
 
         choices = [list(c) for size in range(held) for c in itertools.combinations(range(assets), size + 1)]
         best, peer = once(lambda: min(map(best_within, choices)))
         support = np.flatnonzero(solution.x > 1e-7)
-        require(len(support) <= held and abs(best_within(support) - solution.objective) < 1e-7, "the portfolio is not optimal on its assets")
+        require(
+            len(support) <= held and abs(best_within(support) - solution.objective) < 1e-7,
+            "the portfolio is not optimal on its assets",
+        )
         table.row(seed, len(support), float(solution.objective), best, 1e3 * ours, 1e3 * peer)
 
 
@@ -54,7 +66,9 @@ def path(points):
     ends = np.array([[0.0, 0.0], [10.0, 0.0]])
 
     def energy(x, _=None):
-        return points * jnp.sum(jnp.diff(jnp.concatenate([ends[:1], x.reshape(-1, 2), ends[1:]]), axis=0) ** 2)
+        return points * jnp.sum(
+            jnp.diff(jnp.concatenate([ends[:1], x.reshape(-1, 2), ends[1:]]), axis=0) ** 2
+        )
 
     def intrusion(x, _=None):
         return (radii**2 - jnp.sum((x.reshape(-1, 1, 2) - centers) ** 2, axis=2)).ravel()
@@ -66,12 +80,38 @@ def path(points):
     outside = {"type": "ineq", "fun": lambda x: -np.array(g(x)), "jac": lambda x: -np.array(jacobian(x))}
 
     def slsqp(start):
-        return minimize(f, np.ravel(start), jac=lambda x: np.array(gradient(x)), method="SLSQP", constraints=outside, options={"maxiter": 2000, "ftol": 1e-10})
+        return minimize(
+            f,
+            np.ravel(start),
+            jac=lambda x: np.array(gradient(x)),
+            method="SLSQP",
+            constraints=outside,
+            options={"maxiter": 2000, "ftol": 1e-10},
+        )
 
     peer, peer_time, _ = timed(lambda: slsqp(straight), 1)
     require(abs(slsqp(solution.x).fun / solution.objective - 1) < 1e-6, "SLSQP improves on the path")
-    table = Table("path", "variables", "constraints", "objective", "SLSQP objective", "steps", "ms", "SLSQP ms", "compile s")
-    table.row(2 * points, 3 * points, f"{solution.objective:.6f}", f"{peer.fun:.6f}", solution.stats.steps, 1e3 * ours, 1e3 * peer_time, compile_time)
+    table = Table(
+        "path",
+        "variables",
+        "constraints",
+        "objective",
+        "SLSQP objective",
+        "steps",
+        "ms",
+        "SLSQP ms",
+        "compile s",
+    )
+    table.row(
+        2 * points,
+        3 * points,
+        f"{solution.objective:.6f}",
+        f"{peer.fun:.6f}",
+        solution.stats.steps,
+        1e3 * ours,
+        1e3 * peer_time,
+        compile_time,
+    )
     figure, panel = plt.subplots(figsize=(8, 3), layout="constrained")
     for center, radius in zip(centers, radii, strict=True):
         panel.add_patch(plt.Circle(center, radius, color="0.8"))

@@ -68,19 +68,39 @@ def subgradient(rows, cols, values, shape, penalty):
     """Algorithm 2 with the stopping rule (37): the factors, and the seconds without compilation."""
     matrix = scipy.sparse.csr_array((values, (rows, cols)), shape)
     (u, s, vh), start_time = once(lambda: scipy.sparse.linalg.svds(matrix, min(100, min(shape) // 2)))
-    arguments = Samples(jnp.asarray(rows), jnp.asarray(cols), shape), values, ((u * s**0.5).T, (vh.T * s**0.5).T), penalty * np.linalg.norm(values)
+    arguments = (
+        Samples(jnp.asarray(rows), jnp.asarray(cols), shape),
+        values,
+        ((u * s**0.5).T, (vh.T * s**0.5).T),
+        penalty * np.linalg.norm(values),
+    )
     program = _polyak.lower(*arguments).compile()
     factors, seconds = once(lambda: program(*arguments))
     return [np.asarray(factor).T for factor in factors], start_time + seconds
 
 
 def table_one(cases, with_peer):
-    table = Table("completion", "n", "outliers", "rank", "error", "paper's error (quoted)", "s", "compile s", "subgradient error", "subgradient s", "ratio")
+    table = Table(
+        "completion",
+        "n",
+        "outliers",
+        "rank",
+        "error",
+        "paper's error (quoted)",
+        "s",
+        "compile s",
+        "subgradient error",
+        "subgradient s",
+        "ratio",
+    )
     for size, rank, noise, published in cases:
         data, truth = instance(size, rank, 0.25, noise)
         fit, seconds, compile_time = timed(lambda: scp.models.complete_matrix(*data), 1)
         error = relative_error((fit.U, fit.V), truth)
-        require(fit.rank == rank and error <= published, f"the error with {noise} outliers is {error:.2g} at rank {fit.rank}")
+        require(
+            fit.rank == rank and error <= published,
+            f"the error with {noise} outliers is {error:.2g} at rank {fit.rank}",
+        )
         peer = [""] * 3
         if with_peer:
             factors, peer_seconds = subgradient(*data, NOISES[noise][2])
@@ -115,21 +135,48 @@ def jester(path):
         predicted = np.clip(np.sum(left[rows[test]] * right[cols[test]], axis=1), -10, 10)
         return f"{np.mean(np.abs(predicted - ratings[test])) / 20:.4f}"
 
-    table = Table("jester", "outliers", "complete_matrix", "rank", "penalty", "s", "subgradient", "squared loss", "item means")
+    table = Table(
+        "jester",
+        "outliers",
+        "complete_matrix",
+        "rank",
+        "penalty",
+        "s",
+        "subgradient",
+        "squared loss",
+        "item means",
+    )
     for name, share in (("none", 0), ("30%, N(0, 10²)", 0.3)):
-        values = ratings[training] + (rng.random(training.size) < share) * 10 * rng.standard_normal(training.size)
+        values = ratings[training] + (rng.random(training.size) < share) * 10 * rng.standard_normal(
+            training.size
+        )
         data = rows[training], cols[training], values, shape
         fit, seconds = once(lambda: scp.models.complete_matrix(*data, penalty=[0.06, 0.12, 0.25, 0.5, 1.0]))
         polyak = min(nmae(*subgradient(*data, penalty)[0]) for penalty in (0.25, 0.5))
-        squares = min(nmae(*squared_loss_factors(*data, rank, ridge)) for rank in (2, 4, 10) for ridge in (30, 100, 200, 300))
+        squares = min(
+            nmae(*squared_loss_factors(*data, rank, ridge))
+            for rank in (2, 4, 10)
+            for ridge in (30, 100, 200, 300)
+        )
         means = np.bincount(data[1], values) / np.bincount(data[1])
-        table.row(name, nmae(np.asarray(fit.U), np.asarray(fit.V)), fit.rank, float(fit.penalty), seconds, polyak, squares, nmae(np.ones((5000, 1)), means[:, None]))
+        table.row(
+            name,
+            nmae(np.asarray(fit.U), np.asarray(fit.V)),
+            fit.rank,
+            float(fit.penalty),
+            seconds,
+            polyak,
+            squares,
+            nmae(np.ones((5000, 1)), means[:, None]),
+        )
 
 
 def large():
     data, truth = instance(20_000, 5, 0.00505, "laplace")
     fit, seconds = once(lambda: scp.models.complete_matrix(*data))
-    table = Table("completion_large", "entries", "rank", "error", "s with compilation", "peak MB of the process")
+    table = Table(
+        "completion_large", "entries", "rank", "error", "s with compilation", "peak MB of the process"
+    )
     table.row(data[2].size, fit.rank, relative_error((fit.U, fit.V), truth), seconds, peak_megabytes())
 
 

@@ -22,7 +22,12 @@ def main():
     for name, (objective, rows, box, size, penalty, optimum, *quoted) in list(CONSTRAINED.items())[:last]:
         penalised = scp.Problem(objective, scp.Hinge(penalty).of(rows), domain=box)
         constrained = scp.Problem(objective, constraints=[scp.Inequality(rows)], domain=box)
-        table.row(name, counts(penalised, size, optimum, scp.ILPA()), counts(constrained, size, optimum, None), *quoted)
+        table.row(
+            name,
+            counts(penalised, size, optimum, scp.ILPA()),
+            counts(constrained, size, optimum, None),
+            *quoted,
+        )
         best = scp.multistart(constrained, random_starts(size, 1000))
         require(abs(best.objective - optimum) < 1e-5, f"multistart missed the optimum of {name}")
 

@@ -78,7 +78,16 @@ def _area(x, _):
 
 def _hexagon(x, extra):
     a, b, c, d, e, f, g, h, i = x
-    sides = [(c, d), (e, f), (i, 0), (a, b - i), (a - e, b - f), (a - g, b - h), (c - e, d - f), (c - g, d - h)]
+    sides = [
+        (c, d),
+        (e, f),
+        (i, 0),
+        (a, b - i),
+        (a - e, b - f),
+        (a - g, b - h),
+        (c - e, d - f),
+        (c - g, d - h),
+    ]
     return jnp.array([*(u**2 + v**2 - 1 for u, v in sides), b * c - a * d, f * g - e * h, -i, *extra])
 
 
@@ -96,14 +105,25 @@ def _hesse_objective(x, _):
 
 def _hesse(x, _):
     a, b, c, d, e, f = x
-    return jnp.array([4 - (c - 3) ** 2 - d, 4 - (e - 3) ** 2 - f, a - 3 * b - 2, b - a - 2, 2 - a - b, a + b - 6])
+    return jnp.array(
+        [4 - (c - 3) ** 2 - d, 4 - (e - 3) ** 2 - f, a - 3 * b - 2, b - a - 2, 2 - a - b, a + b - 6]
+    )
 
 
 # The objective, constraints, box, size, penalty, optimum, and the paper's two counts.
 CONSTRAINED = {
     "mistake": (_area, _mistake, scp.Box(-10, 10), 9, 10, -1.0, 68, 1),
     "hs108": (_area, _hs108, scp.Box(-10, 10), 9, 10, -np.sqrt(3) / 2, 67, 4),
-    "hesse": (_hesse_objective, _hesse, scp.Box([0, 0, 1, 0, 1, 0], [6, 6, 5, 6, 5, 10]), 6, 1e4, -310.0, 0, 0),
+    "hesse": (
+        _hesse_objective,
+        _hesse,
+        scp.Box([0, 0, 1, 0, 1, 0], [6, 6, 5, 6, 5, 10]),
+        6,
+        1e4,
+        -310.0,
+        0,
+        0,
+    ),
 }
 
 

@@ -9,7 +9,7 @@ from cvxpylayers.jax import CvxpyLayer
 import jaxscp as scp
 
 from .instances import recovery_instance
-from .timing import Table, once, parser, require, timed
+from .timing import Table, parser, require, timed
 
 
 def gradient_cost(sizes):
@@ -24,13 +24,18 @@ def gradient_cost(sizes):
         alone, both = jax.jit(error), jax.jit(jax.value_and_grad(error))
         _, solve_time, _ = timed(lambda: alone(b, A), 31)
         _, both_time, compile_time = timed(lambda: both(b, A), 31)
-        table.row(f"{rows}×{columns}", 1e3 * solve_time, 1e3 * both_time, both_time / solve_time, compile_time)
+        table.row(
+            f"{rows}×{columns}", 1e3 * solve_time, 1e3 * both_time, both_time / solve_time, compile_time
+        )
 
 
 def against_cvxpylayers(rows, columns, count):
     instances = [recovery_instance(rows, columns, seed=seed) for seed in range(count)]
     A, b, delta, signal = (jnp.asarray(np.stack(part)) for part in zip(*instances, strict=True))
-    x, parameters = cp.Variable(columns), (cp.Parameter((rows, columns)), cp.Parameter(rows), cp.Parameter(nonneg=True))
+    x, parameters = (
+        cp.Variable(columns),
+        (cp.Parameter((rows, columns)), cp.Parameter(rows), cp.Parameter(nonneg=True)),
+    )
     bound = cp.norm(parameters[0] @ x - parameters[1]) <= parameters[2]
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm1(x)), [bound]), list(parameters), [x])
 
@@ -39,12 +44,32 @@ def against_cvxpylayers(rows, columns, count):
 
     compiled = jax.jit(jax.grad(ours, (0, 1)))
     gradients, seconds, compile_time = timed(lambda: compiled(A, b))
-    table = Table("cvxpylayers", "peer's settings", "ms an instance", "peer ms an instance", "ratio", "gradient gap, median", "largest", "compile s")
+    table = Table(
+        "cvxpylayers",
+        "peer's settings",
+        "ms an instance",
+        "peer ms an instance",
+        "ratio",
+        "gradient gap, median",
+        "largest",
+        "compile s",
+    )
     for name, settings in {"default": {}, "accurate": {"eps": 1e-8, "mode": "dense"}}.items():
-        peer = jax.grad(lambda A, b: jnp.sum((layer(A, b, jnp.sqrt(2 * delta), solver_args=settings)[0] - signal) ** 2), (0, 1))
+        peer = jax.grad(
+            lambda A, b: jnp.sum((layer(A, b, jnp.sqrt(2 * delta), solver_args=settings)[0] - signal) ** 2),
+            (0, 1),
+        )
         expected, peer_seconds, _ = timed(lambda: peer(A, b), 1)
         gaps = np.linalg.norm(gradients[1] - expected[1], axis=1) / np.linalg.norm(expected[1], axis=1)
-        table.row(name, 1e3 * seconds / count, 1e3 * peer_seconds / count, peer_seconds / seconds, np.median(gaps), gaps.max(), compile_time)
+        table.row(
+            name,
+            1e3 * seconds / count,
+            1e3 * peer_seconds / count,
+            peer_seconds / seconds,
+            np.median(gaps),
+            gaps.max(),
+            compile_time,
+        )
     require(np.median(gaps) < 1e-4, "the gradients differ from cvxpylayers'")
 
 

@@ -69,7 +69,9 @@ class Case:
 
     def violation(self, x):
         x = jnp.asarray(x)
-        return float(np.max(np.concatenate([np.abs(self.h(x)), self.g(x), self.lower - x, x - self.upper, [0]])))
+        return float(
+            np.max(np.concatenate([np.abs(self.h(x)), self.g(x), self.lower - x, x - self.upper, [0]]))
+        )
 
     def solved(self, x, optimum):
         close = self.f(jnp.asarray(x)) - optimum <= 1e-4 * max(1, abs(optimum))
@@ -91,7 +93,17 @@ def main():
     arguments.add_argument("optima", type=Path, help="a JSON file of optimal values by problem name")
     options = arguments.parse_args()
     optima = list(json.loads(options.optima.read_text()).items())[: 3 if options.quick else None]
-    table = Table("hock_schittkowski", "problem", "status", "solved", "steps", "ms", "compile s", "SLSQP solved", "SLSQP ms")
+    table = Table(
+        "hock_schittkowski",
+        "problem",
+        "status",
+        "solved",
+        "steps",
+        "ms",
+        "compile s",
+        "SLSQP solved",
+        "SLSQP ms",
+    )
     rows = []
     for name, optimum in optima:
         case = Case(name)

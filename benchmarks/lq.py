@@ -3,7 +3,6 @@
 import itertools
 
 import cvxpy as cp
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import linprog
@@ -45,7 +44,10 @@ def decoding(quick):
 
     decoders = {"default": (by(None), 40), "ℓ1 by HiGHS": (l1_decode, 40)}
     if not quick:
-        decoders |= {f"SSQP {move}": (by(scp.SSQP(move)), count) for move, count in (("projected", 10), ("trust", 2), ("exact", 2))}
+        decoders |= {
+            f"SSQP {move}": (by(scp.SSQP(move)), count)
+            for move, count in (("projected", 10), ("trust", 2), ("exact", 2))
+        }
     table = Table("decoding", "decoder", "trials", "recovered", "ms")
     for name, (decode, trials) in decoders.items():
         table.row(name, 3 if quick else trials, *decoding_trials(decode, 0.25, 3 if quick else trials))
@@ -62,7 +64,9 @@ def decoding(quick):
 
 def svm(splits):
     features, labels = load_breast_cancer(return_X_y=True)
-    table = Table("svm", "labels flipped", "q = 0.5", "q = 1", "scikit-learn", "largest gap to CVXPY at q = 1")
+    table = Table(
+        "svm", "labels flipped", "q = 0.5", "q = 1", "scikit-learn", "largest gap to CVXPY at q = 1"
+    )
     for share in (0, 0.1, 0.2):
         results = []
         for seed in range(splits):
@@ -70,10 +74,17 @@ def svm(splits):
             train, test = np.split(rng.permutation(labels.size), [400])
             scaled = (features - features[train].mean(axis=0)) / features[train].std(axis=0)
             noisy = labels[train] ^ (rng.random(400) < share)
-            models = [*(scp.models.lq_svm(scaled[train], noisy, q) for q in (0.5, 1)), SVC(kernel="linear").fit(scaled[train], noisy)]
+            models = [
+                *(scp.models.lq_svm(scaled[train], noisy, q) for q in (0.5, 1)),
+                SVC(kernel="linear").fit(scaled[train], noisy),
+            ]
             w, bias = cp.Variable(30), cp.Variable()
             hinges = cp.pos(1 - cp.multiply(2 * noisy - 1, scaled[train] @ w + bias))
-            gap = abs(models[1].objective / cp.Problem(cp.Minimize(cp.sum(hinges) + cp.sum_squares(w) / 2)).solve(solver=cp.CLARABEL) - 1)
+            gap = abs(
+                models[1].objective
+                / cp.Problem(cp.Minimize(cp.sum(hinges) + cp.sum_squares(w) / 2)).solve(solver=cp.CLARABEL)
+                - 1
+            )
             require(gap <= 1e-4, "the SVM's objective differs from CVXPY's")
             results.append([*(np.mean(model.predict(scaled[test]) == labels[test]) for model in models), gap])
         table.row(f"{share:.0%}", *np.mean(results, axis=0)[:3], np.max(results, axis=0)[3])

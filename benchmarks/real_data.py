@@ -31,7 +31,11 @@ def photograph(stride):
     shown[kept] = b
     pictures = {"original": image, "measured": shown.reshape(image.shape)}
     for loss, delta in (("squares", noise @ noise / 2), ("lorentzian", np.log1p((noise / gamma) ** 2).sum())):
-        solution, seconds = once(lambda: scp.models.sparse_recovery(sample, b, delta, loss=loss, gamma=gamma, x_shape=image.shape, tol=1e-3))
+        solution, seconds = once(
+            lambda: scp.models.sparse_recovery(
+                sample, b, delta, loss=loss, gamma=gamma, x_shape=image.shape, tol=1e-3
+            )
+        )
         pictures[loss] = np.asarray(pixels(solution.x))
         psnr = -10 * np.log10(np.mean((pictures[loss] - image) ** 2))
         table.row("×".join(map(str, image.shape)), loss, psnr, solution.stats.steps, seconds)
@@ -50,9 +54,18 @@ def logistic():
         solution, ours, _ = timed(lambda: scp.models.sparse_recovery(A, b, delta, loss="logistic"))
         x = cp.Variable(A.shape[1])
         peer = cp.Problem(cp.Minimize(cp.norm1(x)), [cp.sum(cp.logistic(-cp.multiply(b, A @ x))) <= delta])
-        gap = abs(float(solution.objective) / peer.solve(solver=cp.CLARABEL, tol_feas=1e-10, tol_gap_rel=1e-10) - 1)
+        gap = abs(
+            float(solution.objective) / peer.solve(solver=cp.CLARABEL, tol_feas=1e-10, tol_gap_rel=1e-10) - 1
+        )
         require(gap <= 1e-6, "the logistic fit differs from CVXPY's")
-        table.row(delta, np.count_nonzero(solution.x), float(solution.objective), gap, 1e3 * ours, 1e3 * peer.solver_stats.solve_time)
+        table.row(
+            delta,
+            np.count_nonzero(solution.x),
+            float(solution.objective),
+            gap,
+            1e3 * ours,
+            1e3 * peer.solver_stats.solve_time,
+        )
 
 
 def main():

@@ -23,8 +23,14 @@ TERMS = {
     "l1": (scp.L1, lambda x, d: cp.norm1(x)),
     "l2": (scp.L2, lambda x, d: cp.norm(x)),
     "linf": (scp.LInf, lambda x, d: cp.norm_inf(x)),
-    "groups": (lambda w: scp.GroupL2(w, 2), lambda x, d: cp.sum(cp.norm(cp.reshape(x, (-1, 2), "C"), axis=1))),
-    "nuclear": (lambda w: scp.Nuclear(w).on(_as_matrix), lambda x, d: cp.normNuc(cp.reshape(x, (2, -1), "C"))),
+    "groups": (
+        lambda w: scp.GroupL2(w, 2),
+        lambda x, d: cp.sum(cp.norm(cp.reshape(x, (-1, 2), "C"), axis=1)),
+    ),
+    "nuclear": (
+        lambda w: scp.Nuclear(w).on(_as_matrix),
+        lambda x, d: cp.normNuc(cp.reshape(x, (2, -1), "C")),
+    ),
     "topk": (lambda w: scp.TopK(w, 2), lambda x, d: cp.sum_largest(cp.abs(x), 2)),
     "l1+l2": (lambda w: scp.L1(w) + scp.L2(w), lambda x, d: cp.norm1(x) + cp.norm(x)),
     "variation": (lambda w: scp.L1(w).of(_differences), lambda x, d: cp.norm1(cp.diff(x))),
@@ -34,8 +40,14 @@ DOMAINS = {
     "none": (lambda d, unit: None, lambda x, d: []),
     "box": (lambda d, unit: scp.Box(0 * unit, 1.5 * unit), lambda x, d: [x >= 0, x <= 1.5]),
     "ball": (lambda d, unit: scp.Ball(unit * d["radius"]), lambda x, d: [cp.norm(x) <= d["radius"]]),
-    "simplex": (lambda d, unit: scp.Simplex(unit * d["total"]), lambda x, d: [x >= 0, cp.sum(x) == d["total"]]),
-    "polyhedron": (lambda d, unit: scp.Polyhedron(d["P"], unit * d["p"]), lambda x, d: [d["P"] @ x <= d["p"]]),
+    "simplex": (
+        lambda d, unit: scp.Simplex(unit * d["total"]),
+        lambda x, d: [x >= 0, cp.sum(x) == d["total"]],
+    ),
+    "polyhedron": (
+        lambda d, unit: scp.Polyhedron(d["P"], unit * d["p"]),
+        lambda x, d: [d["P"] @ x <= d["p"]],
+    ),
 }
 
 
@@ -102,7 +114,9 @@ class Family:
 
     @classmethod
     def drawn(cls, rng):
-        constraints = tuple(map(str, rng.choice(list(CONSTRAINTS), rng.choice([0, 1, 1, 2, 2, 3]), replace=False)))
+        constraints = tuple(
+            map(str, rng.choice(list(CONSTRAINTS), rng.choice([0, 1, 1, 2, 2, 3]), replace=False))
+        )
         size, dtype = int(rng.choice([4, 12, 12, 60])), np.float32 if rng.random() < 0.25 else np.float64
         return cls(size, dtype, str(rng.choice(list(TERMS))), str(rng.choice(list(DOMAINS))), constraints)
 
@@ -130,7 +144,9 @@ class Family:
         else:
             penalty = term(x, d)
         objective = cp.sum_squares(d["A"] @ x - d["b"]) / 2 + d["weight"] * penalty
-        constraints = DOMAINS[self.domain][1](x, d) + [c for name in self.constraints for c in CONSTRAINTS[name][1](x, d)]
+        constraints = DOMAINS[self.domain][1](x, d) + [
+            c for name in self.constraints for c in CONSTRAINTS[name][1](x, d)
+        ]
         peer = cp.Problem(cp.Minimize(objective), constraints)
         try:
             peer.solve(solver=cp.CLARABEL)
@@ -170,8 +186,19 @@ def main():
     for seed in range(2) if options.quick else range(*options.seeds):
         (family, results), seconds = once(lambda seed=seed: (*run_family(seed, 25),))
         totals[family.dtype.__name__].update(verdict for verdict, *_ in results)
-        others = [f"{i}:{v}:{scp.Status(int(s.status)).name}" for i, (v, s, _) in enumerate(results) if v != "solved"]
-        table.row(seed, family, len(results) - len(others), max(s.stats.steps for _, s, _ in results), seconds, " ".join(others))
+        others = [
+            f"{i}:{v}:{scp.Status(int(s.status)).name}"
+            for i, (v, s, _) in enumerate(results)
+            if v != "solved"
+        ]
+        table.row(
+            seed,
+            family,
+            len(results) - len(others),
+            max(s.stats.steps for _, s, _ in results),
+            seconds,
+            " ".join(others),
+        )
         jax.clear_caches()
     print({name: dict(counts) for name, counts in totals.items()})
     if any(counts["refuted"] for counts in totals.values()):

@@ -45,11 +45,16 @@ def sensing_matrix(steps):
     def measured(signals):
         return signals, 0.02 * rng.standard_normal((len(signals), 16))
 
-    layer = scp.Layer(scp.Problem(misfit, scp.L1(0.05)), np.zeros(64), params=rng.standard_normal((16, 64)) / 8, tol=1e-6)
+    layer = scp.Layer(
+        scp.Problem(misfit, scp.L1(0.05)), np.zeros(64), params=rng.standard_normal((16, 64)) / 8, tol=1e-6
+    )
     trained = train(layer, error, (measured(rng.choice(signals[:1400], 32)) for _ in range(steps)), 0.01)
     held_out, judge = measured(signals[1400:]), eqx.filter_jit(error)
     # The random matrix gets the best weight on a grid, chosen on the held-out data in its favour.
-    rivals = [eqx.tree_at(lambda m: m.problem.nonsmooth.weight, layer, jnp.asarray(w, float)) for w in (0.01, 0.03, 0.1, 0.2, 0.4)]
+    rivals = [
+        eqx.tree_at(lambda m: m.problem.nonsmooth.weight, layer, jnp.asarray(w, float))
+        for w in (0.01, 0.03, 0.1, 0.2, 0.4)
+    ]
     return min(float(judge(rival, held_out)) for rival in rivals), float(judge(trained, held_out))
 
 
@@ -58,7 +63,10 @@ def penalty_weights(steps, splits):
     features, target = load_diabetes(return_X_y=True, scaled=True)
     first, second = np.triu_indices(10, 1)
     features = np.c_[features, features[:, first] * features[:, second]]
-    features, target = (features - features.mean(axis=0)) / features.std(axis=0), (target - target.mean()) / target.std()
+    features, target = (
+        (features - features.mean(axis=0)) / features.std(axis=0),
+        (target - target.mean()) / target.std(),
+    )
 
     def mean_square(x, data):
         return jnp.mean((data[0] @ x - data[1]) ** 2)

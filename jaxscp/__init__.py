@@ -3,21 +3,48 @@
 The names in `__all__`, here and in `jaxscp.models`, are the public interface.
 """
 
+from . import models
+from .batch import multistart, solve_batch
+from .cones import Cone, NonnegativeCone, NormCone, PSDCone, SecondOrderCone
 from .domains import Ball, Box, Polyhedron, Simplex
-from .methods import SCP, SCPls
-from .problem import Equality, Inequality, Problem
+from .layer import Layer
+from .methods import ILPA, SCP, SMBA, SSQP, SCPls
+from .plotting import plot_convergence
+from .problem import Conic, Equality, Inequality, Problem
+from .scipy_style import minimize
 from .solution import Solution, SolveError
 from .solver import solve
 from .status import Status
-from .terms import L1, L2, MCP, SCAD, CappedL1, GroupL2, LInf, LogPenalty, Lq, Nuclear, Term, TopK
-from . import models
-from .batch import solve_batch
-from .layer import Layer
-from .cones import Cone, NonnegativeCone, NormCone, PSDCone, SecondOrderCone
-from .problem import Conic
-from .methods import SMBA
-from .batch import multistart
-from .methods import ILPA
-from .terms import Hinge, Max
-from .terms import LqHinge
-from .methods import SSQP
+from .terms import (
+    L1,
+    L2,
+    MCP,
+    SCAD,
+    CappedL1,
+    GroupL2,
+    Hinge,
+    LInf,
+    LogPenalty,
+    Lq,
+    LqHinge,
+    Max,
+    Nuclear,
+    Term,
+    TopK,
+)
+
+__all__ = [
+    # Stating and solving
+    "Problem", "solve", "solve_batch", "multistart", "minimize", "Layer", "models",
+    # Results
+    "Solution", "SolveError", "Status", "plot_convergence",
+    # Terms
+    "Term", "L1", "L2", "LInf", "GroupL2", "Nuclear", "Max", "Hinge", "TopK",
+    "SCAD", "MCP", "CappedL1", "LogPenalty", "Lq", "LqHinge",
+    # Constraints and cones
+    "Inequality", "Equality", "Conic", "Cone", "NonnegativeCone", "SecondOrderCone", "NormCone", "PSDCone",
+    # Domains
+    "Box", "Ball", "Simplex", "Polyhedron",
+    # Methods
+    "SCP", "SCPls", "SMBA", "ILPA", "SSQP",
+]  # fmt: skip

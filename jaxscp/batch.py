@@ -56,7 +56,9 @@ def _solve_member(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, 
     return solve_traced(problem, x0, warm, args, options)
 
 
-def multistart(problem: Problem, starts: Any, args: Any = None, *, throw: bool = True, **keywords: Any) -> Solution:
+def multistart(
+    problem: Problem, starts: Any, args: Any = None, *, throw: bool = True, **keywords: Any
+) -> Solution:
     """The best of the solutions from `starts`, whose arrays have one start along their first axis.
 
     The best is the converged one with the lowest objective or, if none converged, the least
@@ -65,7 +67,9 @@ def multistart(problem: Problem, starts: Any, args: Any = None, *, throw: bool =
     solutions = solve_batch(problem, starts, args, (0, None), **keywords)
     converged = solutions.status == Status.CONVERGED
     violations = jnp.where(jnp.isfinite(solutions.objective), solutions.residuals.violation, jnp.inf)
-    scores: Array = jnp.where(jnp.any(converged), jnp.where(converged, solutions.objective, jnp.inf), violations)
+    scores: Array = jnp.where(
+        jnp.any(converged), jnp.where(converged, solutions.objective, jnp.inf), violations
+    )
     index = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf, posinf=jnp.inf))
     best = jax.tree.map(lambda a: a[index] if eqx.is_array(a) else a, solutions)
     return raise_on_failure(best) if throw else best

@@ -122,7 +122,11 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         else:
             needs = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, core.Literal)))
             alone = jaxpr.replace(
-                constvars=[], invars=needs, outvars=equation.outvars, eqns=[equation], effects=equation.effects
+                constvars=[],
+                invars=needs,
+                outvars=equation.outvars,
+                eqns=[equation],
+                effects=equation.effects,
             )
             outputs = jax.core.eval_jaxpr(alone, [], *map(read, needs))
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -145,7 +149,9 @@ def _kernel(loop: Any, inputs: list[Any]) -> list[Any]:
         return loop.primitive.bind(*unpacked, **loop.params)
 
     pairs = zip(inputs, likes, strict=True)
-    packed = jnp.concatenate([converted(jnp.asarray(a, like.dtype), carrier, like).ravel() for a, like in pairs])
+    packed = jnp.concatenate(
+        [converted(jnp.asarray(a, like.dtype), carrier, like).ravel() for a, like in pairs]
+    )
     results = jax.jit(kernel)(jax.lax.optimization_barrier(packed))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 

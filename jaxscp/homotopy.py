@@ -40,12 +40,16 @@ def lower_smoothing(route: Route, form: StandardForm, run: Run, settings: Settin
         growth = _SHRINK**-left
         current = replace(form, hinges=replace(hinges, mu=final * growth))
         # The residual is a largest entry, and (5.36) a Euclidean norm.
-        tol = jnp.where(left > 0, jnp.minimum(settings.tol * growth, 0.1), settings.tol / run.point.x.size**0.5)
+        tol = jnp.where(
+            left > 0, jnp.minimum(settings.tol * growth, 0.1), settings.tol / run.point.x.size**0.5
+        )
         loose = settings._replace(tol=tol)
         return route(current, reopened(current, run, loose), loose), left - 1
 
     def unfinished(carry: tuple[Run, Array]) -> Array:
-        return (carry[1] >= 0) & jnp.isin(carry[0].status, jnp.array([RUNNING, Status.CONVERGED, Status.STALLED]))
+        return (carry[1] >= 0) & jnp.isin(
+            carry[0].status, jnp.array([RUNNING, Status.CONVERGED, Status.STALLED])
+        )
 
     return jax.lax.while_loop(unfinished, stage, (run, jnp.clip(jnp.nan_to_num(stages), 0, 60)))[0]
 
@@ -55,7 +59,9 @@ def hinge_epsilon(form: StandardForm, run: Run) -> Array:
     assert form.hinges is not None
     point = run.point
     pull = point.gradient + point.reaction
-    return jnp.maximum(form.hinges.mu, norm(pull + form.prox.subgradient(point.x, -pull, jnp.ones_like(point.objective))))
+    return jnp.maximum(
+        form.hinges.mu, norm(pull + form.prox.subgradient(point.x, -pull, jnp.ones_like(point.objective)))
+    )
 
 
 def restart_from_relaxation(route: Route, form: StandardForm, run: Run, settings: Settings) -> Run:
@@ -70,7 +76,9 @@ def restart_from_relaxation(route: Route, form: StandardForm, run: Run, settings
         relaxed = index == 1
         current = replace(form, kink_weight=jnp.where(relaxed, 0, form.kink_weight))
         budget = jnp.minimum(settings.max_steps, last.steps + jnp.where(relaxed, 100, 500))
-        limit = jnp.where(index == 0, settings.max_steps, jnp.where(first.status == Status.CONVERGED, budget, 0))
+        limit = jnp.where(
+            index == 0, settings.max_steps, jnp.where(first.status == Status.CONVERGED, budget, 0)
+        )
         limited = settings._replace(tol=jnp.where(relaxed, settings.tol**0.5, settings.tol), max_steps=limit)
         last = route(current, select(index == 0, last, reopened(current, last, limited)), limited)
         return select(index == 0, last, first), last

@@ -58,11 +58,15 @@ def repair(
         status=jnp.where(feasible | ~wanted, Status.CONVERGED, start.status).astype(jnp.int32),
     )
     tightened = _tightened(unconstrained, margin)
-    end = advance(tightened, _Repair(margin), start, quiet._replace(tol=jnp.minimum(settings.tol, depth / 100)))
+    end = advance(
+        tightened, _Repair(margin), start, quiet._replace(tol=jnp.minimum(settings.tol, depth / 100))
+    )
     _, status = conclude(tightened, end)
     # Constraints that hold only without the margin have no interior; they are not infeasible.
     thin = jnp.all(form.violation(end.point.rows) <= 4 * jnp.max(margin, initial=0))
-    status = jnp.where((thin & (status == Status.INFEASIBLE)) | (status == Status.CONVERGED), Status.STALLED, status)
+    status = jnp.where(
+        (thin & (status == Status.INFEASIBLE)) | (status == Status.CONVERGED), Status.STALLED, status
+    )
     repaired = feasible | _holds(form, end.point.rows, needed - margin)
     return end.point.x, jnp.where(repaired, RUNNING, status).astype(jnp.int32), end.steps
 
@@ -90,4 +94,6 @@ def finish_inside(form: StandardForm, run: Run, settings: Settings) -> Run:
     status = jnp.where(end.status == Status.UNBOUNDED, end.status, status)
     run = run._replace(steps=run.steps + end.steps, status=status)
     measured = run._replace(scales=run.scales.seeing(point, end.scales.curvature))
-    return select(wanted & _holds(form, point.rows, 1e-3 * margin), moved_to(form, measured, point, settings), run)
+    return select(
+        wanted & _holds(form, point.rows, 1e-3 * margin), moved_to(form, measured, point, settings), run
+    )

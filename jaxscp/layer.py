@@ -36,7 +36,9 @@ class Layer(eqx.Module):
             raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
         Options.checked(**keywords)
         trained = problem, as_variables(x0), as_variables(params)
-        self.problem, self.x0, self.params = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, trained)
+        self.problem, self.x0, self.params = jax.tree.map(
+            lambda a: jnp.asarray(a) if eqx.is_array(a) else a, trained
+        )
         self.keywords = {"throw": False} | keywords
 
     def solve(self, inputs: Any = None, **keywords: Any) -> Solution:

@@ -69,10 +69,24 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
         scales = fresh._replace(gradient=gradient, curvature=warm.scales.curvature)
     assessment = assess(form, point, scales, settings.tol)
     status = jnp.where(point.is_finite, RUNNING, Status.NONFINITE)
-    status = jnp.where(form.is_valid & (settings.tol > 0) & ~form.is_malformed(point), status, Status.INVALID_INPUT).astype(jnp.int32)
+    status = jnp.where(
+        form.is_valid & (settings.tol > 0) & ~form.is_malformed(point), status, Status.INVALID_INPUT
+    ).astype(jnp.int32)
     count = jnp.int32(0)
     best = Snapshot.of(point, assessment)
-    run = Run(point, assessment, scales, known, best, status, count, count, _blank_history(x, settings), point.objective + jnp.inf, count)
+    run = Run(
+        point,
+        assessment,
+        scales,
+        known,
+        best,
+        status,
+        count,
+        count,
+        _blank_history(x, settings),
+        point.objective + jnp.inf,
+        count,
+    )
     if settings.verbose:
         progress.report("start", count, point.objective, assessment)
     return _recorded(run)
@@ -90,7 +104,15 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
         status = _status(form, point, assessment, scales, step.trial, step.exhausted)
         steps, accepted_steps = run.steps + 1, run.accepted_steps + step.accepted
         best = _better(run.best, Snapshot.of(point, assessment), settings.tol)
-        run = run._replace(point=point, assessment=assessment, scales=scales, best=best, status=status, steps=steps, accepted_steps=accepted_steps)
+        run = run._replace(
+            point=point,
+            assessment=assessment,
+            scales=scales,
+            best=best,
+            status=status,
+            steps=steps,
+            accepted_steps=accepted_steps,
+        )
         run = _recorded(_confirmed(form, run, settings))
         if settings.verbose:
             shown = progress.is_due(steps) | ~unfinished((run, state))
@@ -104,8 +126,12 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
     solved = run.assessment.is_optimal & (not form.has_kinks)
     status = jnp.where((run.status == RUNNING) & solved, Status.CONVERGED, run.status)
     state = method.init(form, run.point, run.assessment, run.curvatures)
-    end, state = jax.lax.while_loop(unfinished, one_pass, (run._replace(status=status.astype(jnp.int32)), state))
-    return end._replace(curvatures=select(end.steps > run.steps, method.curvatures(state, run.curvatures), run.curvatures))
+    end, state = jax.lax.while_loop(
+        unfinished, one_pass, (run._replace(status=status.astype(jnp.int32)), state)
+    )
+    return end._replace(
+        curvatures=select(end.steps > run.steps, method.curvatures(state, run.curvatures), run.curvatures)
+    )
 
 
 def reassessed(form: StandardForm, run: Run, settings: Settings) -> Run:
@@ -157,7 +183,9 @@ def _status(
     fall = scales.start_objective - point.objective
     far = (largest(point.x) > horizon * size) & (fall > 0)
     far |= fall > horizon**1.5 * (jnp.abs(scales.start_objective) + size)
-    nearly_feasible = form.violation(point.rows) <= assessment.tol**0.5 * (assessment.row_units + point.row_spreads)
+    nearly_feasible = form.violation(point.rows) <= assessment.tol**0.5 * (
+        assessment.row_units + point.row_spreads
+    )
     unbounded = far & jnp.all(nearly_feasible)
     unbounded |= (trial.objective == -jnp.inf) & jnp.all(form.violation(trial.rows) == 0)
     status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(exhausted, Status.STALLED, RUNNING))
@@ -176,13 +204,17 @@ def _confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
 
     # With multipliers, a subgradient may seem to refute a minimiser until they adjust; so tries are few.
     objective = run.point.objective
-    fell = objective < run.kink_objective - settings.tol * (jnp.abs(objective) + run.assessment.slope * run.assessment.length)
+    fell = objective < run.kink_objective - settings.tol * (
+        jnp.abs(objective) + run.assessment.slope * run.assessment.length
+    )
     futile = jnp.where(fell, 0, run.futile_escapes)
     converged = (run.status == Status.CONVERGED) & (futile < 3)
     point, assessment = only_if(converged, reconsider, (run.point, run.assessment))
     status = jnp.where(converged & ~assessment.is_optimal, RUNNING, run.status)
     kink = select(converged, (objective, futile + 1), (run.kink_objective, run.futile_escapes))
-    return run._replace(point=point, assessment=assessment, status=status, kink_objective=kink[0], futile_escapes=kink[1])
+    return run._replace(
+        point=point, assessment=assessment, status=status, kink_objective=kink[0], futile_escapes=kink[1]
+    )
 
 
 def _better(old: Snapshot, new: Snapshot, tol: Array) -> Snapshot:
@@ -206,5 +238,7 @@ def _recorded(run: Run) -> Run:
         return run
     x = None if run.history.x is None else run.point.x
     entry = History(run.point.objective, run.assessment.violation, run.assessment.error, x)
-    history = jax.tree.map(lambda a, value: a.at[run.accepted_steps].set(value, mode="drop"), run.history, entry)
+    history = jax.tree.map(
+        lambda a, value: a.at[run.accepted_steps].set(value, mode="drop"), run.history, entry
+    )
     return run._replace(history=history)

@@ -26,24 +26,34 @@ def leaf_axes(tree: Any, prefix: Any) -> Axes:
     """The batch axis of each leaf of `tree`, from a pytree prefix of axes. Only arrays have one."""
     axes, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
     pairs = zip(axes, structure.flatten_up_to(tree), strict=True)
-    return tuple(axis if eqx.is_array(leaf) else None for axis, part in pairs for leaf in jax.tree.leaves(part))
+    return tuple(
+        axis if eqx.is_array(leaf) else None for axis, part in pairs for leaf in jax.tree.leaves(part)
+    )
 
 
 def map_members(
-    function: Callable[..., T], arguments: tuple[Any, ...], axes: Axes, mesh: Mesh | None = None, progress: bool = False
+    function: Callable[..., T],
+    arguments: tuple[Any, ...],
+    axes: Axes,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> T:
     """`function(*arguments)` for each member, stacked. `function` must not be a fresh closure."""
     leaves, structure = jax.tree.flatten(arguments)
     own: list[Any] = []
     for leaf, axis in zip(leaves, axes, strict=True):
         if axis is not None and not -leaf.ndim <= axis < leaf.ndim:
-            raise ValueError(f"in_axes asks for axis {axis} of an array of shape {leaf.shape}; use None for shared values.")
+            raise ValueError(
+                f"in_axes asks for axis {axis} of an array of shape {leaf.shape}; use None for shared values."
+            )
         library = np if isinstance(leaf, np.ndarray) else jnp
         own.append(None if axis is None else library.moveaxis(leaf, axis, 0) if axis else leaf)
     shapes = [a.shape for a in own if a is not None]
     if len({shape[0] for shape in shapes}) != 1 or not shapes[0][0]:
         raise ValueError(f"The batched arrays must share one nonzero batch size, but have shapes {shapes}.")
-    shared = jax.tree.unflatten(structure, [leaf if mine is None else _Own() for leaf, mine in zip(leaves, own, strict=True)])
+    shared = jax.tree.unflatten(
+        structure, [leaf if mine is None else _Own() for leaf, mine in zip(leaves, own, strict=True)]
+    )
     own = [a for a in own if a is not None]
     count, entries = shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)
     chunk = min(count, _CHUNK_MEMBERS, max(1, _CHUNK_ENTRIES // max(entries, 1)))
@@ -63,7 +73,9 @@ def _in_chunks(function: Callable[..., T], shared: Any, own: list[Any], chunk: i
 
     def member(arrays: list[Any]) -> Any:
         mine = iter(arrays)
-        arguments = jax.tree.map(lambda a: next(mine) if isinstance(a, _Own) else a, shared, is_leaf=lambda a: isinstance(a, _Own))
+        arguments = jax.tree.map(
+            lambda a: next(mine) if isinstance(a, _Own) else a, shared, is_leaf=lambda a: isinstance(a, _Own)
+        )
         result, rest = eqx.partition(function(*arguments), eqx.is_array)
         fixed.append(rest)
         return result
@@ -74,7 +86,10 @@ def _in_chunks(function: Callable[..., T], shared: Any, own: list[Any], chunk: i
     # Equal chunks keep to one copy of the solver in the program.
     chunks = -(-count // chunk)
     padded = [_padded(a, chunks * -(-count // chunks)).reshape(chunks, -1, *a.shape[1:]) for a in own]
-    results = jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:count], jax.lax.map(jax.vmap(member), padded))
+    results = jax.tree.map(
+        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:count],
+        jax.lax.map(jax.vmap(member), padded),
+    )
     return eqx.combine(results, fixed[0])
 
 
@@ -129,38 +144,61 @@ def _across_mesh(function: Callable[..., T], shared: Any, own: list[Any], chunk:
     (arrays, rest), fixed = eqx.partition(shared, eqx.is_array), []
 
     def on_device(arrays: Any, own: list[Any]) -> Any:
-        result, static = eqx.partition(_in_chunks(function, eqx.combine(arrays, rest), own, chunk), eqx.is_array)
+        result, static = eqx.partition(
+            _in_chunks(function, eqx.combine(arrays, rest), own, chunk), eqx.is_array
+        )
         fixed.append(static)
         return result
 
     divided = PartitionSpec(mesh.axis_names)
-    run = jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), divided), out_specs=divided, check_vma=False)
+    run = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), divided), out_specs=divided, check_vma=False
+    )
     results = run(arrays, [_padded(a, -(-count // mesh.size) * mesh.size) for a in own])
     return eqx.combine(jax.tree.map(lambda a: a[:count], results), fixed[0])
 
 
 def map_leading_axes(
-    function: Callable[..., T], arguments: tuple[Any, ...], ranks: list[int | None], mesh: Mesh | None = None, progress: bool = False
+    function: Callable[..., T],
+    arguments: tuple[Any, ...],
+    ranks: list[int | None],
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> T:
     """`function` over the axes that the leaves have before their last `ranks`, broadcast together.
 
     A rank of None marks a leaf that is never batched.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    batches = [() if rank is None else leaf.shape[: leaf.ndim - rank] for leaf, rank in zip(leaves, ranks, strict=True)]
+    batches = [
+        () if rank is None else leaf.shape[: leaf.ndim - rank]
+        for leaf, rank in zip(leaves, ranks, strict=True)
+    ]
     if not any(batches):
         return _compiled_call(function, *arguments)
     try:
         shape = np.broadcast_shapes(*batches)
     except ValueError:
-        raise ValueError(f"The batch axes disagree: they have shapes {sorted(set(filter(None, batches)))}.") from None
+        raise ValueError(
+            f"The batch axes disagree: they have shapes {sorted(set(filter(None, batches)))}."
+        ) from None
 
     def flattened(leaf: Any, batch: tuple[int, ...]) -> Any:
         library, own = np if isinstance(leaf, np.ndarray) else jnp, leaf.shape[len(batch) :]
-        return leaf if len(batch) == 1 and batch == shape else library.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
+        return (
+            leaf
+            if len(batch) == 1 and batch == shape
+            else library.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
+        )
 
     flat = [flattened(leaf, batch) if batch else leaf for leaf, batch in zip(leaves, batches, strict=True)]
-    result = map_members(function, jax.tree.unflatten(structure, flat), tuple(0 if batch else None for batch in batches), mesh, progress)
+    result = map_members(
+        function,
+        jax.tree.unflatten(structure, flat),
+        tuple(0 if batch else None for batch in batches),
+        mesh,
+        progress,
+    )
     if len(shape) == 1:
         return result
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]) if eqx.is_array(a) else a, result)

@@ -16,7 +16,9 @@ def _print_row(name: str, shown: Any, step: Any, objective: Any, violation: Any,
         return
     if step == 0:
         print(_HEADER)
-    print(f"{name:<8} {int(step):>7} {float(objective):>16.8e} {float(violation):>10.2e} {float(error):>10.2e}")
+    print(
+        f"{name:<8} {int(step):>7} {float(objective):>16.8e} {float(violation):>10.2e} {float(error):>10.2e}"
+    )
 
 
 def report(name: str, step: Array, objective: Array, assessment: Assessment, shown: Any = True) -> None:
@@ -27,4 +29,9 @@ def report(name: str, step: Array, objective: Array, assessment: Assessment, sho
 
 def is_due(step: Array) -> Array:
     """Rows thin out as the steps add up, so that a long solve prints a short table."""
-    return (step <= 20) | ((step <= 200) & (step % 10 == 0)) | ((step <= 2000) & (step % 100 == 0)) | (step % 1000 == 0)
+    return (
+        (step <= 20)
+        | ((step <= 200) & (step % 10 == 0))
+        | ((step <= 2000) & (step % 100 == 0))
+        | (step % 1000 == 0)
+    )

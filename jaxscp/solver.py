@@ -124,7 +124,9 @@ def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
     return keep_floats_fixed(x), warm
 
 
-def solve_traced(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, options: Options, is_valid: Any = True) -> Solution:
+def solve_traced(
+    problem: Problem, x0: Any, warm: WarmStart | None, args: Any, options: Options, is_valid: Any = True
+) -> Solution:
     """`solve` for callers that compile it themselves. It never raises for a status.
 
     `is_valid` is the caller's verdict on data that only it can check.
@@ -178,7 +180,9 @@ def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Op
         residuals=Residuals(*end.residuals),
         stats=Stats(routes.name(route), run.steps, run.accepted_steps, run.assessment.tol, epsilon),
         history=history,
-        derivative_check=check_system(stop_gradient(form), run, converged) if options.check_derivative else None,
+        derivative_check=check_system(stop_gradient(form), run, converged)
+        if options.check_derivative
+        else None,
         _warm_start=jax.tree.map(lambda a: jnp.where(trusted, a, 0), warm)._replace(lean=warm.lean),
     )
 

@@ -39,7 +39,10 @@ def solving(x0=(0.0, 0.0, 0.0), **fields):
         (solving(x0=[]), "no variables"),
         (lambda: scp.solve(scp.Problem(), 0.0, tol=-1), "tol"),
         (lambda: scp.solve(scp.Problem(), 0.0, method=scp.SCPls), "method must be"),
-        (lambda: scp.solve(scp.Problem(constraints=scp.Equality(distance)), 0.0, 1.0, method=scp.SCP()), "method=None"),
+        (
+            lambda: scp.solve(scp.Problem(constraints=scp.Equality(distance)), 0.0, 1.0, method=scp.SCP()),
+            "method=None",
+        ),
         (lambda: recover(A, b[:3], 0.1), r"A has shape \(4, 6\), but b has shape \(3,\)"),
         (lambda: recover(A, b, -0.1), "delta must be"),
         (lambda: recover(A, b, 0.1, mu=2), "mu must"),
@@ -85,7 +88,11 @@ def test_throw_raises_with_advice_inside_and_outside_jit():
         (scp.Problem(lambda x, _: -jnp.log(x).sum()), 1, None),
         (scp.Problem(nonsmooth=scp.L1() - scp.L2(2)), 60, None),
         (scp.Problem(lambda x, _: x[0], constraints=[scp.Equality(lambda x, _: x[0] - 2 * x[1])]), 2, None),
-        (scp.Problem(lambda x, _: x[0], constraints=[scp.Inequality(lambda x, _: x[1:] @ x[1:] - 1)]), 60, None),
+        (
+            scp.Problem(lambda x, _: x[0], constraints=[scp.Inequality(lambda x, _: x[1:] @ x[1:] - 1)]),
+            60,
+            None,
+        ),
     ],
 )
 def test_unbounded_problems_end_quickly(problem, size, method):

@@ -113,7 +113,13 @@ def test_everyday_starts_and_data():
 
 
 def test_module_as_the_variable():
-    model = eqx.nn.Sequential([eqx.nn.Linear(3, 1, key=jax.random.key(0)), eqx.nn.Lambda(jnp.squeeze), eqx.nn.Dropout(0.1, inference=True)])
+    model = eqx.nn.Sequential(
+        [
+            eqx.nn.Linear(3, 1, key=jax.random.key(0)),
+            eqx.nn.Lambda(jnp.squeeze),
+            eqx.nn.Dropout(0.1, inference=True),
+        ]
+    )
     A, b = regression(12, 3)
     problem = scp.Problem(lambda m, _: distance(jax.vmap(m)(A), b), scp.L1(100.0).on(lambda m: m[0].weight))
     fitted = scp.solve(problem, model).x

@@ -21,14 +21,21 @@ def test_norm_cone_projection_and_smoothing(p):
     assert (np.linalg.norm(away[:, :-1], q, axis=1) - away[:, -1] <= 1e-11 * sizes).all()
     assert (np.abs(np.sum(near * away, axis=1)) <= 1e-11 * sizes**2).all()
     for mu in (1.0, 1e-12):
-        excess = jax.vmap(cone.smoothed, (0, None))(points, mu) - (np.linalg.norm(points[:, :-1], p, axis=1) - points[:, -1])
+        excess = jax.vmap(cone.smoothed, (0, None))(points, mu) - (
+            np.linalg.norm(points[:, :-1], p, axis=1) - points[:, -1]
+        )
         assert ((excess >= -1e-13 * sizes) & (excess <= 4 * mu + 1e-13 * sizes)).all()
 
 
 def mixed_data(seed):
     rng = np.random.default_rng(seed)
     matrices = rng.standard_normal((8, 4, 4))
-    return {"target": 2 * rng.standard_normal(8), "F": matrices + matrices.mT, "S": rng.standard_normal((3, 4, 8)), "N": rng.standard_normal((4, 8))}
+    return {
+        "target": 2 * rng.standard_normal(8),
+        "F": matrices + matrices.mT,
+        "S": rng.standard_normal((3, 4, 8)),
+        "N": rng.standard_normal((4, 8)),
+    }
 
 
 def lifted(z):
@@ -61,21 +68,37 @@ def least_slack(x, d):
 
 def mixed_reference(d):
     x = cp.Variable(8)
-    constraints = [np.eye(4) + sum(x[i] * d["F"][i] for i in range(8)) >> 0, x >= -0.3, cp.sum_squares(x) <= 0.5]
-    constraints += [cp.norm(M[:-1] @ x, p) <= M[-1] @ x + 1 for M, p in [*((S, 2) for S in d["S"]), (d["N"], 3)]]
-    return cvxpy_minimum(cp.sum_squares(x - d["target"]) / 2 + 0.3 * cp.norm1(x), constraints), constraints[0].dual_value
+    constraints = [
+        np.eye(4) + sum(x[i] * d["F"][i] for i in range(8)) >> 0,
+        x >= -0.3,
+        cp.sum_squares(x) <= 0.5,
+    ]
+    constraints += [
+        cp.norm(M[:-1] @ x, p) <= M[-1] @ x + 1 for M, p in [*((S, 2) for S in d["S"]), (d["N"], 3)]
+    ]
+    return cvxpy_minimum(cp.sum_squares(x - d["target"]) / 2 + 0.3 * cp.norm1(x), constraints), constraints[
+        0
+    ].dual_value
 
 
 @pytest.mark.parametrize("method", [None, scp.SMBA()])
 def test_a_mix_of_cones_equals_clarabel(method):
     for seed in range(8):
         d = mixed_data(seed)
-        solution = scp.solve(MIXED, np.full(8, seed % 2 * 3.0), d, method=method, history=400, keep_iterates=True)
+        solution = scp.solve(
+            MIXED, np.full(8, seed % 2 * 3.0), d, method=method, history=400, keep_iterates=True
+        )
         value, dual = mixed_reference(d)
         assert_close(solution.objective, value, 1e-7)
         assert_close(solution.multipliers[0], dual, 1e-4)
         if method is not None:
-            assert min(least_slack(np.asarray(x), d) for x in solution.history.x[: solution.stats.accepted_steps + 1]) > 0
+            assert (
+                min(
+                    least_slack(np.asarray(x), d)
+                    for x in solution.history.x[: solution.stats.accepted_steps + 1]
+                )
+                > 0
+            )
             assert solution.stats.epsilon < 1e-6
 
 
@@ -85,7 +108,10 @@ def test_papers_schedule_improves_with_its_rate():
     balls = scp.Inequality(lambda x, _: jnp.sum((x - centers) ** 2, axis=1) - 1)
     problem = scp.Problem(distance, scp.L1(), [balls])
     best = scp.solve(problem, np.zeros(10), target).objective
-    solutions = [scp.solve(problem, np.zeros(10), target, method=scp.SMBA(rate), max_steps=12_000, throw=False) for rate in (0.51, 0.75, 0.99)]
+    solutions = [
+        scp.solve(problem, np.zeros(10), target, method=scp.SMBA(rate), max_steps=12_000, throw=False)
+        for rate in (0.51, 0.75, 0.99)
+    ]
     errors = [solution.objective - best for solution in solutions]
     assert errors[0] > errors[1] > errors[2] > 0
     assert errors[2] < 1e-4 * best
@@ -138,8 +164,13 @@ def test_static_output_feedback():
         product = lyapunov(v) @ (A + B @ v["K"] @ C + 0.1 * jnp.eye(5))
         return -(product + product.T)
 
-    constraints = [scp.Conic(decay, scp.PSDCone()), scp.Conic(lambda v, _: lyapunov(v) - jnp.eye(5), scp.PSDCone())]
-    problem = scp.Problem(lambda v, _: distance(v["K"], 0) + 0.01 * distance(v["P"], 0), constraints=constraints)
+    constraints = [
+        scp.Conic(decay, scp.PSDCone()),
+        scp.Conic(lambda v, _: lyapunov(v) - jnp.eye(5), scp.PSDCone()),
+    ]
+    problem = scp.Problem(
+        lambda v, _: distance(v["K"], 0) + 0.01 * distance(v["P"], 0), constraints=constraints
+    )
     gain = scp.solve(problem, {"K": np.zeros((2, 2)), "P": np.eye(5)}).x["K"]
     assert np.linalg.eigvals(A + B @ gain @ C).real.max() <= -0.1 + 1e-6
 
@@ -150,7 +181,9 @@ def test_own_cone():
 
         def project(self, z):
             diagonal, axis = jnp.maximum(z.mean(), 0) * jnp.ones(2), jnp.array([jnp.maximum(z[0], 0), 0])
-            return jnp.where(z[1] < 0, jnp.where(z[0] > 0, axis, diagonal), jnp.where(z[1] > z[0], diagonal, z))
+            return jnp.where(
+                z[1] < 0, jnp.where(z[0] > 0, axis, diagonal), jnp.where(z[1] > z[0], diagonal, z)
+            )
 
     problem = scp.Problem(distance, constraints=[scp.Conic(lambda x, _: x, Wedge())])
     solution = scp.solve(problem, np.zeros((3, 2)), np.array([[1.0, 3.0], [2.0, -1.0], [2.0, 1.0]]))
@@ -169,5 +202,10 @@ def test_bad_matrices_and_infeasibility():
     with pytest.raises(scp.SolveError, match="not symmetric"):
         solve(lambda x, _: x, (2, 2))
     for method in (None, scp.SMBA()):
-        solution = solve(lambda x, _: jnp.array([[x[0], 1 + x[1] ** 2], [1 + x[1] ** 2, -x[0]]]), 2, method=method, throw=False)
+        solution = solve(
+            lambda x, _: jnp.array([[x[0], 1 + x[1] ** 2], [1 + x[1] ** 2, -x[0]]]),
+            2,
+            method=method,
+            throw=False,
+        )
         assert solution.status == scp.Status.INFEASIBLE

@@ -40,7 +40,9 @@ def test_random_linear_programmes(dtype):
         inside, A, E = rng.random(12), rng.standard_normal((15, 12)), rng.standard_normal((3, 12))
         data = rng.standard_normal(12), A, A @ inside + rng.random(15) * (seed % 2), E, E @ inside
         solution = scp.solve(problem, np.zeros(12, dtype), [a.astype(dtype) for a in data])
-        assert_close(solution.objective, linprog(*data, bounds=(0, 10)).fun, 1e-6 if dtype == np.float64 else 2e-3)
+        assert_close(
+            solution.objective, linprog(*data, bounds=(0, 10)).fun, 1e-6 if dtype == np.float64 else 2e-3
+        )
 
 
 @pytest.mark.parametrize("size", [12, 1100])
@@ -67,7 +69,9 @@ def test_cardinality_bound_keeps_the_largest_entries():
     "outside", [scp.Inequality(lambda x, _: 1.0, -scp.L2()), scp.Inequality(lambda x, _: 1 - x @ x)]
 )
 def test_keep_out_region_from_its_centre(outside, method):
-    solution = scp.solve(scp.Problem(distance, constraints=[outside]), np.zeros(2), np.array([0.3, 0.4]), method=method)
+    solution = scp.solve(
+        scp.Problem(distance, constraints=[outside]), np.zeros(2), np.array([0.3, 0.4]), method=method
+    )
     assert_close(solution.x, [0.6, 0.8])
 
 
@@ -119,7 +123,11 @@ def test_large_problem_is_matrix_free():
     target, normals = rng.standard_normal(size), rng.standard_normal((3, size))
     constraints = [scp.Equality(lambda x, d: d[1] @ x), scp.Inequality(lambda x, _: x @ x - 100)]
     problem = scp.Problem(lambda x, d: distance(x, d[0]), constraints=constraints)
-    program = jax.jit(lambda d: scp.solve(problem, jnp.zeros(size), d, throw=False)).lower((target, normals)).compile()
+    program = (
+        jax.jit(lambda d: scp.solve(problem, jnp.zeros(size), d, throw=False))
+        .lower((target, normals))
+        .compile()
+    )
     assert program.memory_analysis().temp_size_in_bytes < 200 * 8 * size
     projected = target - normals.T @ np.linalg.lstsq(normals.T, target)[0]
     solution = program((target, normals))

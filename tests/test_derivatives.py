@@ -38,7 +38,9 @@ PARTS = {
             scp.Equality(lambda x, _: jnp.sin(x).sum() - p[1]),
         ]
     },
-    "dc constraint": lambda p: {"constraints": [scp.Inequality(lambda x, _: -2 * p[0], scp.L1(p[1]) - scp.L2(0.5))]},
+    "dc constraint": lambda p: {
+        "constraints": [scp.Inequality(lambda x, _: -2 * p[0], scp.L1(p[1]) - scp.L2(0.5))]
+    },
     "composite": lambda p: {"nonsmooth": scp.L1(0.2 * p[0]).of(lambda x, _: jnp.diff(x) - 0.1 * p[1])},
 }
 
@@ -88,7 +90,9 @@ def test_second_derivatives(name):
     def slope_and_curvature(p):
         return jax.jvp(jax.grad(lambda p: jnp.sum(function(p) ** 2)), (p,), (jnp.array([1.0, -0.5, 0.7]),))
 
-    expected = central_difference(lambda p: slope_and_curvature(p)[0], np.ones(3), np.array([1, -0.5, 0.7]), 1e-4)
+    expected = central_difference(
+        lambda p: slope_and_curvature(p)[0], np.ones(3), np.array([1, -0.5, 0.7]), 1e-4
+    )
     assert_close(slope_and_curvature(np.ones(3))[1], expected, 1e-5)
 
 
@@ -102,7 +106,9 @@ def test_sparse_recovery_in_all_its_data(loss, mu):
     @jax.value_and_grad
     def score(p):
         data = A + 0.01 * p[0] * dA, b + 0.01 * p[1] * db, delta * (1 + p[2])
-        solution = scp.models.sparse_recovery(*data, loss=loss, mu=mu and mu + p[3], gamma=0.02 * (1 + p[4]), tol=1e-11)
+        solution = scp.models.sparse_recovery(
+            *data, loss=loss, mu=mu and mu + p[3], gamma=0.02 * (1 + p[4]), tol=1e-11
+        )
         return weights @ solution.x + solution.objective + 0.01 * solution.multipliers[0]
 
     expected = [central_difference(lambda p: score(p)[0], np.zeros(5), e) for e in np.eye(5)]
@@ -132,7 +138,9 @@ def test_ridge_by_forward_mode_and_hessian():
 def test_active_and_repeated_constraints(copies, method):
     problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: x @ x - 1)] * copies)
     p = np.array([3.0, 4.0])
-    in_start, in_p = jax.jacrev(lambda x0, p: scp.solve(problem, x0, p, method=method).x, (0, 1))(np.zeros(2), p)
+    in_start, in_p = jax.jacrev(lambda x0, p: scp.solve(problem, x0, p, method=method).x, (0, 1))(
+        np.zeros(2), p
+    )
     assert_close(in_p, jax.jacobian(lambda p: p / jnp.linalg.norm(p))(p))
     assert not in_start.any()
 
@@ -142,7 +150,9 @@ def test_matrix_free_with_dependent_constraints():
     rng = np.random.default_rng(0)
     normals, weights = rng.standard_normal((2, size)), rng.standard_normal(size)
     problem = scp.Problem(distance, constraints=[scp.Equality(lambda x, _: normals @ x)] * 2)
-    gradient = jax.grad(lambda p: weights @ scp.solve(problem, jnp.zeros(size), p).x)(rng.standard_normal(size))
+    gradient = jax.grad(lambda p: weights @ scp.solve(problem, jnp.zeros(size), p).x)(
+        rng.standard_normal(size)
+    )
     assert_close(gradient, weights - normals.T @ np.linalg.lstsq(normals.T, weights)[0])
 
 
@@ -150,7 +160,11 @@ def test_objective_derivative_has_no_linear_solve():
     problem = scp.Problem(distance, scp.L1())
 
     def program(read):
-        return jax.jit(jax.grad(lambda p: read(scp.solve(problem, jnp.zeros(3), p, throw=False)))).lower(np.ones(3)).as_text()
+        return (
+            jax.jit(jax.grad(lambda p: read(scp.solve(problem, jnp.zeros(3), p, throw=False))))
+            .lower(np.ones(3))
+            .as_text()
+        )
 
     assert "gesdd" in program(lambda solution: solution.x.sum())
     assert "gesdd" not in program(lambda solution: solution.objective)
@@ -165,7 +179,9 @@ def test_failed_members_add_nothing_to_a_shared_gradient():
 
     @jax.jit
     def gradient(targets, radii):
-        _, pullback, statuses = jax.vjp(lambda s: jax.vmap(member, (None, 0, 0))(s, targets, radii), 1.5, has_aux=True)
+        _, pullback, statuses = jax.vjp(
+            lambda s: jax.vmap(member, (None, 0, 0))(s, targets, radii), 1.5, has_aux=True
+        )
         return pullback(jnp.ones(len(radii)))[0], statuses
 
     targets, radii = np.random.default_rng(0).standard_normal((100, 3)), np.ones(100)
@@ -178,10 +194,14 @@ def test_failed_members_add_nothing_to_a_shared_gradient():
 
 
 def test_check_tells_when_a_derivative_is_unreliable():
-    problem = scp.Problem(lambda x, d: jnp.sum(d[0] * (x - d[1]) ** 2), constraints=[scp.Inequality(lambda x, _: x[0] - 1)])
+    problem = scp.Problem(
+        lambda x, d: jnp.sum(d[0] * (x - d[1]) ** 2), constraints=[scp.Inequality(lambda x, _: x[0] - 1)]
+    )
 
     def check(weights, target):
-        return scp.solve(problem, np.zeros(2), (np.array(weights), np.array(target)), check_derivative=True).derivative_check
+        return scp.solve(
+            problem, np.zeros(2), (np.array(weights), np.array(target)), check_derivative=True
+        ).derivative_check
 
     assert check([1.0, 1.0], [2.0, 0.0]).reliable
     singular, weak = check([1.0, 0.0], [2.0, 0.0]), check([1.0, 1.0], [1.0, 0.0])
@@ -192,7 +212,9 @@ def test_check_tells_when_a_derivative_is_unreliable():
 
 
 def test_layer_trains_with_optax():
-    layer = scp.Layer(scp.Problem(lambda x, a: distance(x, a[0] * a[1]), scp.L1(0.1)), np.zeros(4), params=1.0)
+    layer = scp.Layer(
+        scp.Problem(lambda x, a: distance(x, a[0] * a[1]), scp.L1(0.1)), np.zeros(4), params=1.0
+    )
     inputs = np.random.default_rng(0).standard_normal((32, 4))
     wanted = np.sign(inputs) * np.maximum(np.abs(2 * inputs) - 0.5, 0)
     optimiser = optax.adam(0.05)

@@ -26,20 +26,28 @@ def test_one_ball_iterates_are_feasible_and_descend(method, dtype):
     A, b, eps = A.astype(dtype), b.astype(dtype), np.finfo(dtype).eps
     bound = scp.Inequality(lambda x, data: least_squares(x, data) - delta)
     problem = scp.Problem(nonsmooth=scp.L1() - scp.L2(0.5), constraints=[bound])
-    solution = scp.solve(problem, np.linalg.pinv(A) @ b, (A, b), method=method, history=9000, keep_iterates=True)
+    solution = scp.solve(
+        problem, np.linalg.pinv(A) @ b, (A, b), method=method, history=9000, keep_iterates=True
+    )
     iterates, objectives = recorded(solution)
     assert np.nanmax(solution.history.violation) == 0
     assert loss_value("squares", iterates.astype(float) @ A.T - b).max() <= delta * (1 + 300 * eps)
     memory = getattr(method, "memory", 0)
     for k in range(1, len(objectives)):
         assert objectives[k] <= objectives[max(0, k - 1 - memory) : k].max() * (1 + 50 * eps)
-    assert_close(solution.objective, scp.models.sparse_recovery(A.astype(float), b, delta, mu=0.5).objective, eps**0.5)
+    assert_close(
+        solution.objective, scp.models.sparse_recovery(A.astype(float), b, delta, mu=0.5).objective, eps**0.5
+    )
 
 
 @pytest.mark.parametrize("method", [scp.SCP(), scp.SCPls()])
 def test_many_balls_iterates_are_feasible(method):
     rng = np.random.default_rng(0)
-    shapes, centers, target = rng.standard_normal((6, 8, 8)), 0.1 * rng.standard_normal((6, 8)), 3 * rng.standard_normal(8)
+    shapes, centers, target = (
+        rng.standard_normal((6, 8, 8)),
+        0.1 * rng.standard_normal((6, 8)),
+        3 * rng.standard_normal(8),
+    )
 
     def ellipsoids(x, _):
         return jnp.sum((shapes @ x - centers) ** 2, axis=1) - 2
@@ -52,7 +60,9 @@ def test_many_balls_iterates_are_feasible(method):
     assert np.abs(iterates).sum(axis=1).max() <= 1.2 + 1e-14
     x = cp.Variable(8)
     inside = [cp.sum_squares(S @ x - c) <= 2 for S, c in zip(shapes, centers, strict=True)]
-    expected = cvxpy_minimum(cp.sum_squares(x - target) / 2 + 0.1 * cp.norm1(x), [*inside, cp.norm1(x) <= 1.2, cp.abs(x) <= 0.4])
+    expected = cvxpy_minimum(
+        cp.sum_squares(x - target) / 2 + 0.1 * cp.norm1(x), [*inside, cp.norm1(x) <= 1.2, cp.abs(x) <= 0.4]
+    )
     assert_close(solution.objective, expected, 1e-7)
     assert_close(scp.solve(problem, np.full(8, 5.0), target, method=method).objective, expected, 1e-7)
 
@@ -62,7 +72,9 @@ def test_root_finder_returns_the_feasible_end(dtype):
     rng = np.random.default_rng(0)
     roots, guesses = (10 ** rng.uniform(-8, 8, (2, 300))).astype(dtype)
     for shape in (lambda t, root: root / (t + root) - 0.5, lambda t, root: jnp.sign(root - t)):
-        found = jax.vmap(lambda root, guess, shape=shape: decreasing_root(lambda t: shape(t, root), guess, jnp.inf, 0.0))(roots, guesses)
+        found = jax.vmap(
+            lambda root, guess, shape=shape: decreasing_root(lambda t: shape(t, root), guess, jnp.inf, 0.0)
+        )(roots, guesses)
         assert (shape(found, roots) <= 0).all()
         np.testing.assert_allclose(found, roots, rtol=30 * np.finfo(dtype).eps)
 
@@ -82,7 +94,11 @@ def test_warm_start_and_step_limit(size):
 
 def test_newton_finishes_an_ill_conditioned_problem():
     rng = np.random.default_rng(0)
-    A = np.linalg.qr(rng.standard_normal((80, 80)))[0] * np.logspace(0, -3, 80) @ np.linalg.qr(rng.standard_normal((80, 80)))[0]
+    A = (
+        np.linalg.qr(rng.standard_normal((80, 80)))[0]
+        * np.logspace(0, -3, 80)
+        @ np.linalg.qr(rng.standard_normal((80, 80)))[0]
+    )
     signal = rng.standard_normal(80)
     solution = scp.solve(scp.Problem(least_squares), np.zeros(80), (A, A @ signal), tol=1e-11)
     assert solution.stats.method == "elastic+newton"

@@ -89,7 +89,16 @@ def test_complex_data(loss):
 def test_scaled_data(dtype):
     A, b, delta, _ = SMALL
     expected = reference(A, b, delta)
-    for of_A, of_b in [(1, 1), (1, 1e6), (1, 1e-6), (1e6, 1), (1e-6, 1), (1e6, 1e6), (1e-6, 1e-6), (1e-6, 1e6)]:
+    for of_A, of_b in [
+        (1, 1),
+        (1, 1e6),
+        (1, 1e-6),
+        (1e6, 1),
+        (1e-6, 1),
+        (1e6, 1e6),
+        (1e-6, 1e-6),
+        (1e-6, 1e6),
+    ]:
         solution = recover((of_A * A).astype(dtype), (of_b * b).astype(dtype), delta * of_b**2)
         assert solution.x.dtype == dtype
         assert_close(solution.objective * of_A / of_b, expected, 1e-7 if dtype == np.float64 else 1e-4)

@@ -56,7 +56,10 @@ def test_value_and_prox(name):
 @pytest.mark.parametrize("domain", DOMAINS)
 def test_whatever_joins_the_prox_is_exact(domain):
     rng = np.random.default_rng(1)
-    for names in [*([name] for name in CONVEX), *([name, other] for name in CONVEX for other in ("weighted l1", "l2"))]:
+    for names in [
+        *([name] for name in CONVEX),
+        *([name, other] for name in CONVEX for other in ("weighted l1", "l2")),
+    ]:
         target = 2 * rng.standard_normal((3, 4))
         form = lower(problem_of(names, domain), Layout(target), target)
         if not form.blocks:

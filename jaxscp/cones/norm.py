@@ -103,6 +103,8 @@ def _onto_power_cone(u: Array, t: Array, p: float) -> Array:
         # Two more steps from the root carry its first and second derivatives.
         return height, newton(0, newton(0, w))
 
-    lesser = differentiable_root(lambda r: _p_norm(jnp.abs(height_and_shares(r)[1]), p) - 1, jnp.ones_like(t), 8 * epsilon(u))
+    lesser = differentiable_root(
+        lambda r: _p_norm(jnp.abs(height_and_shares(r)[1]), p) - 1, jnp.ones_like(t), 8 * epsilon(u)
+    )
     height, shares = height_and_shares(lesser)
     return unit * height * jnp.append(signs * shares, 1)

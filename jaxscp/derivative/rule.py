@@ -38,7 +38,9 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
     change = gated(tangents[0])
     system = System(form, x, y, anchor)
     center = x - anchor.step * system.pull
-    _, (x_change, y_change) = eqx.filter_jvp(lambda form: residual_maps(form, x, y, anchor), (form,), (change,))
+    _, (x_change, y_change) = eqx.filter_jvp(
+        lambda form: residual_maps(form, x, y, anchor), (form,), (change,)
+    )
     _, value_change = eqx.filter_jvp(lambda form: _envelope(form, x, y, center, anchor), (form,), (change,))
     x_change, y_change, value_change = (
         jnp.zeros_like(like) if t is None else t

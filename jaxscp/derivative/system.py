@@ -20,7 +20,7 @@ from jax import Array
 from ..form import StandardForm
 from ..fusion import fused
 from ..loop import Run
-from ..numerics.arrays import epsilon, largest, norm, only_if, positive_or, probe_like, stop_gradient
+from ..numerics.arrays import epsilon, largest, only_if, positive_or, stop_gradient
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.minres import MINRES
 
@@ -73,7 +73,9 @@ class System:
     def slopes(self, x_shift: Array, y_shift: Array, u: Array, v: Array) -> Array:
         """(I − D)u and Ev, with the proxes differentiated at shifted arguments."""
         blocked = jax.jvp(self._held, (x_shift,), (u,))[1]
-        return jnp.concatenate([blocked, jax.jvp(self._dual, (y_shift,), (self._y_unit * v,))[1] / self._y_unit])
+        return jnp.concatenate(
+            [blocked, jax.jvp(self._dual, (y_shift,), (self._y_unit * v,))[1] / self._y_unit]
+        )
 
     def free(self, u: Array) -> Array:
         """D."""
@@ -110,7 +112,9 @@ class System:
             return jnp.where(usable & jnp.isfinite(solution), solution, 0)
 
         # Lineax's own derivative rule raises when a solve fails, whatever `throw` says.
-        unknowns = jax.lax.custom_linear_solve(self.apply, self._restricted(a - pull, -b - rows), solve, symmetric=True)
+        unknowns = jax.lax.custom_linear_solve(
+            self.apply, self._restricted(a - pull, -b - rows), solve, symmetric=True
+        )
         u, v = jnp.split(unknowns, [self.pull.size])
         return self._x_unit * (self.free(u) + a), self._y_unit * (self.active(v) + b)
 
@@ -128,7 +132,9 @@ class System:
 
         if size <= _DIRECT_SIZE:
             return direct(None)
-        operator = lx.FunctionLinearOperator(apply, jax.ShapeDtypeStruct((size,), right_side.dtype), lx.symmetric_tag)
+        operator = lx.FunctionLinearOperator(
+            apply, jax.ShapeDtypeStruct((size,), right_side.dtype), lx.symmetric_tag
+        )
         can_fall_back = size <= _FALLBACK_SIZE
         solver = MINRES(rtol=self._rtol, max_steps=size if can_fall_back else 20_000)
         # `linear_solve` would hide the loop from `fused`, and adds only a derivative rule.

@@ -29,7 +29,10 @@ class Box(Domain):
             sizes = zip(lower.shape[::-1], upper.shape[::-1], strict=False)
             agree = all(a == b or 1 in (a, b) for a, b in sizes)
             yield agree, f"lower has shape {lower.shape}, but upper has shape {upper.shape}"
-            yield (lower < np.inf) & (upper > -np.inf), "lower must be below +inf, upper above -inf, and neither NaN"
+            yield (
+                (lower < np.inf) & (upper > -np.inf),
+                "lower must be below +inf, upper above -inf, and neither NaN",
+            )
             yield lower <= upper, "lower must not exceed upper"
 
     def fitted(self, x: Any) -> "Box":

@@ -48,7 +48,9 @@ class Polyhedron(Box):
         whole = as_one_array(x)
         for name, matrix in (("A", self.A), ("A_eq", self.A_eq)):
             if matrix is not None and matrix.shape[1] != whole.size:
-                raise ValueError(f"Polyhedron's {name} has shape {matrix.shape}, but x has shape {whole.shape}.")
+                raise ValueError(
+                    f"Polyhedron's {name} has shape {matrix.shape}, but x has shape {whole.shape}."
+                )
         return super().fitted(x)
 
 

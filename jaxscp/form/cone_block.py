@@ -31,7 +31,9 @@ class ConeBlock(Block):
 
     def pool(self, scales: Array) -> Array:
         # The entries that vary set the scale; a mean over all would count a sparse matrix's zeros.
-        return self._each(lambda z: jnp.full_like(z, jnp.sqrt(jnp.sum(z * z) / jnp.maximum(jnp.sum(z != 0), 1))), scales)
+        return self._each(
+            lambda z: jnp.full_like(z, jnp.sqrt(jnp.sum(z * z) / jnp.maximum(jnp.sum(z != 0), 1))), scales
+        )
 
     def tightened(self, rows: Array, margin: Array) -> Array:
         return rows - margin * self._each(self.cone.interior, rows)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.interpreters import partial_eval
 
 from ..numerics.arrays import inner, join, positive_or
+from ..numerics.roots import decreasing_root
 from ..terms import LqHinge, Summand
 from .blocks import split
 
@@ -21,7 +22,9 @@ class Hinges(eqx.Module):
     weights: Array
     powers: Array
     mu: Array
-    kinds: tuple[tuple[tuple[int, ...], bool], ...] = eqx.field(static=True)  # each term's shape and sidedness
+    kinds: tuple[tuple[tuple[int, ...], bool], ...] = eqx.field(
+        static=True
+    )  # each term's shape and sidedness
 
     @classmethod
     def gather(cls, terms: list[tuple[Summand, Callable[[Array], Array]]], like: Any, hoist: Any) -> "Hinges":
@@ -31,7 +34,9 @@ class Hinges(eqx.Module):
             if part.subtracted:
                 raise ValueError("LqHinge cannot be subtracted; `Lq` can.")
             if not _is_affine(operand, like):
-                raise ValueError("LqHinge.of(F) needs an affine F. For a nonlinear F use `Lq().of(F)` or `Hinge().of(F)`.")
+                raise ValueError(
+                    "LqHinge.of(F) needs an affine F. For a nonlinear F use `Lq().of(F)` or `Hinge().of(F)`."
+                )
             value = jax.eval_shape(operand, like)
             jax.eval_shape(lambda z, part=part: part.value(z), value)
             kinds.append((value.shape, term.two_sided))
@@ -60,12 +65,40 @@ class Hinges(eqx.Module):
         near = (t >= -self.mu) & (t <= 2 * self.mu)
         return jnp.where(near, 4 * self.weights * self.powers * self.mu ** (self.powers - 2), 0)
 
+    def best_length(self, x: Array, move: Array, predicted: Array) -> tuple[Array, Array]:
+        """How far to go along a Newton step that promises `predicted`, and the change to expect.
+
+        A quadratic model cannot see a kink ahead of it, and the smoothed ones are too narrow to hit
+        by halving the step. The rows are affine, so the true hinges are cheap to follow instead.
+        """
+        t, change = jax.jvp(self.rows, (x,), (move,))
+
+        def along(length: Array) -> Array:
+            return self.smoothed(t + length * change)
+
+        zero = jnp.zeros_like(predicted)
+        (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(along), (zero,), (zero + 1,))
+
+        def total(length: Array) -> Array:
+            unseen = along(length) - value - length * (slope + length * curvature / 2)
+            return predicted * length * (2 - length) + unseen
+
+        slack = 0.1 * jnp.abs(predicted)
+        length = decreasing_root(lambda a: -jax.grad(total)(a) - slack, zero + 1, 1.0, 2 * slack)
+        blocked = (predicted < 0) & (total(zero + 1) > predicted / 2) & (total(length) < 0)
+        return jnp.where(blocked, length, 1), jnp.where(blocked, total(length), predicted)
+
     def multipliers(self, x: Array) -> tuple[Array, ...]:
         """(5.44) for each term, zero on rows farther than mu from their kink; signed if two-sided."""
         t = self.rows(x)
         slopes = jnp.where(t <= self.mu, jax.grad(lambda t: self.smoothed(t))(t), 0)
-        sizes = [jax.ShapeDtypeStruct(shape, t.dtype).size * (1 + two_sided) for shape, two_sided in self.kinds]
-        sides = [part.reshape(-1, *shape) for part, (shape, _) in zip(split(slopes, sizes), self.kinds, strict=True)]
+        sizes = [
+            jax.ShapeDtypeStruct(shape, t.dtype).size * (1 + two_sided) for shape, two_sided in self.kinds
+        ]
+        sides = [
+            part.reshape(-1, *shape)
+            for part, (shape, _) in zip(split(slopes, sizes), self.kinds, strict=True)
+        ]
         return tuple(side[0] - side[1:].sum(axis=0) for side in sides)
 
 

@@ -57,7 +57,9 @@ class JointProx(eqx.Module):
         """The joint prox of as many of `links` as stay exact, and the links left over."""
         chain: list[Link] = []
         rest = []
-        for link in sorted(links, key=lambda link: isinstance(link[0].term, L2) - isinstance(link[0].term, L1)):
+        for link in sorted(
+            links, key=lambda link: isinstance(link[0].term, L2) - isinstance(link[0].term, L1)
+        ):
             fits = _composes_with_domain(link, domain, domain_part)
             fits = fits and all(_composes(earlier, link) for earlier in chain)
             (chain if fits else rest).append(link)
@@ -88,7 +90,9 @@ class JointProx(eqx.Module):
         for summand, part in self._links():
             z = part.take(x)
             linear = self._on_simplex(part)
-            x = part.put(x, z - step * summand.scale * summand.term.weight if linear else summand.prox(z, step))  # type: ignore[attr-defined]
+            x = part.put(
+                x, z - step * summand.scale * summand.term.weight if linear else summand.prox(z, step)
+            )  # type: ignore[attr-defined]
         return self.project(x)
 
     def subgradient(self, x: Array, move: Array, step: Array) -> Array:

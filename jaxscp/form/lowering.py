@@ -44,14 +44,19 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
     groups = [(block, rows) for block, rows, _ in constraints] + [lowering.term_block(p) for p in lifted]
     domain_blocks, domain_rows = _polyhedron_rows(prox, layout)
 
-    objective_of, (differentiable, kinked) = lowering.objective(problem.smooth), lowering.linearised(objective)
+    objective_of, (differentiable, kinked) = (
+        lowering.objective(problem.smooth),
+        lowering.linearised(objective),
+    )
     blocks = (*(block for block, _ in groups), *domain_blocks)
     return StandardForm(
         smooth=lowering.hoist(lambda x, lean: objective_of(x) + differentiable(x), 2),
         kinked=lowering.hoist(kinked, 2),
         kink_weight=jnp.ones((), layout.dtype),
         hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
-        rows=lowering.hoist(lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2),
+        rows=lowering.hoist(
+            lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2
+        ),
         prox=prox,
         blocks=blocks,
         is_valid=requirements_hold((problem, domain)),
@@ -143,7 +148,9 @@ class _Lowering:
         shape = values.leaves[0].shape
         if cone.rank and (len(values.leaves) > 1 or len(shape) < cone.rank):
             shapes = ", ".join(str(leaf.shape) for leaf in values.leaves)
-            raise ValueError(f"{name}: {type(cone).__name__} needs one array of at least {cone.rank} axes, but got shape {shapes}.")
+            raise ValueError(
+                f"{name}: {type(cone).__name__} needs one array of at least {cone.rank} axes, but got shape {shapes}."
+            )
         shape = shape[len(shape) - cone.rank :]
         cone.check_shape(shape)
         return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
@@ -159,7 +166,11 @@ class _Lowering:
         if values.is_complex:
             raise TypeError(f"{name} must return real values, but returned complex ones.")
         if isinstance(constraint, Conic):
-            return self.cone_block(name, constraint.cone, values), lambda x, lean: values.flatten(traced(x)), values
+            return (
+                self.cone_block(name, constraint.cone, values),
+                lambda x, lean: values.flatten(traced(x)),
+                values,
+            )
         assert isinstance(constraint, Inequality)
         parts = self.summands(constraint.nonsmooth)
         if any(isinstance(part.term, LqHinge) for part in parts):
@@ -220,7 +231,9 @@ def _widest(jaxpr: Any) -> int:
         if varying.intersection(map(id, equation.invars)):
             varying.update(map(id, equation.outvars))
             # A sparse product or a gather works on an array as long as its indices; a dense one does not.
-            touched = equation.outvars + ([] if equation.primitive.name in ("dot_general", "jit") else equation.invars)
+            touched = equation.outvars + (
+                [] if equation.primitive.name in ("dot_general", "jit") else equation.invars
+            )
             sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in touched]
             nested = [_widest(p.jaxpr) for p in equation.params.values() if hasattr(p, "consts")]
             widest = max(widest, *sizes, *nested, 1)

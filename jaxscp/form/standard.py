@@ -14,8 +14,8 @@ from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.small import matmul
 from ..variables import Layout
 from .blocks import Block, Free, split
-from .hinges import Hinges
 from .cone_block import ConeBlock
+from .hinges import Hinges
 from .joint_prox import JointProx
 from .kinks import infinitesimal
 
@@ -147,7 +147,19 @@ class StandardForm(eqx.Module):
             rows, pullback = jax.vjp(rows_of, x)
             y = y(rows) if callable(y) else y
             objective = smooth + self.prox.value(x) + self.block_value(rows)
-            return Point(x, y, lean, objective, smooth, gradient, rows, None, pullback(y)[0], near.row_norms, near.row_spreads)
+            return Point(
+                x,
+                y,
+                lean,
+                objective,
+                smooth,
+                gradient,
+                rows,
+                None,
+                pullback(y)[0],
+                near.row_norms,
+                near.row_spreads,
+            )
         if self.is_dense or (self.row_count <= _FEW_ROWS and not self.is_first_order):
             rows, jacobian = self._rows_and_jacobian(rows_of, x)
             reaction = matmul(y, jacobian)

@@ -42,14 +42,25 @@ class Augmented(Method):
         penalty = 0.1 * first_penalty(form) * unit
         merits = jnp.zeros(_MEMORY, unit.dtype)
         weights = row_weights(form, point, length)
-        return _State(point.y, penalty, weights, unit + penalty, merits, jnp.inf * unit, jnp.int32(-1), Milestone.first(unit))
+        return _State(
+            point.y,
+            penalty,
+            weights,
+            unit + penalty,
+            merits,
+            jnp.inf * unit,
+            jnp.int32(-1),
+            Milestone.first(unit),
+        )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         penalties, pull = state.penalty * state.weights, point.gradient + point.reaction
         # After an update one pass stays in place, to get the gradient of the new merit function.
         refresh = state.age < 0
         x = jnp.where(refresh, point.x, form.prox(point.x - pull / state.curvature, 1 / state.curvature))
-        trial = form.evaluate(x, lambda rows: form.dual(rows, state.center, penalties), point.lean, near=point)
+        trial = form.evaluate(
+            x, lambda rows: form.dual(rows, state.center, penalties), point.lean, near=point
+        )
 
         move = trial.x - point.x
         squared_move = inner(move, move)
@@ -57,10 +68,14 @@ class Augmented(Method):
         blocks = form.block_value(trial.rows) - form.block_value(point.rows)
         change = objective_change(point, trial, assessment.length) - blocks + (after - before)
         noise = value_noise(point, point.y) + 8 * epsilon(move) * jnp.abs(before)
-        accepted = trial.is_finite & (change <= jnp.max(state.merits) - 1e-4 * state.curvature * squared_move + noise)
+        accepted = trial.is_finite & (
+            change <= jnp.max(state.merits) - 1e-4 * state.curvature * squared_move + noise
+        )
         pull_change = trial.gradient + trial.reaction - pull
         secant = inner(move, pull_change) / positive_or(squared_move, jnp.inf)
-        raised = positive_or(jnp.clip(secant, 2 * state.curvature, 100 * state.curvature), 8 * state.curvature)
+        raised = positive_or(
+            jnp.clip(secant, 2 * state.curvature, 100 * state.curvature), 8 * state.curvature
+        )
         curvature = jnp.where(accepted, positive_or(secant, state.curvature / 4), raised)
         curvature = jnp.maximum(curvature, epsilon(move) ** 0.5 * assessment.slope / assessment.length)
 
@@ -74,7 +89,12 @@ class Augmented(Method):
         stiffen &= state.penalty < 1e4 * assessment.slope / assessment.length
         merits = jnp.where(accepted, jnp.append(state.merits[1:] - change, 0), state.merits)
         milestone = state.milestone.after(assessment.error)
-        kept = state._replace(curvature=jnp.where(refresh, state.curvature, curvature), merits=merits, age=state.age + accepted, milestone=milestone)
+        kept = state._replace(
+            curvature=jnp.where(refresh, state.curvature, curvature),
+            merits=merits,
+            age=state.age + accepted,
+            milestone=milestone,
+        )
         updated = kept._replace(
             center=trial.y,
             penalty=jnp.where(stiffen, 3, 1) * state.penalty,

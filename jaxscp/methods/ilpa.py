@@ -70,7 +70,9 @@ class ILPA(Method):
         row_move = jacobian.apply(move)
         metric = state.gamma * inner(move, move) + state.alpha * inner(row_move, row_move)
         terms = form.block_value(point.rows + row_move) - form.block_value(point.rows)
-        modelled = inner(point.gradient, move) + terms + form.prox.value(x) - form.prox.value(point.x) + metric / 2
+        modelled = (
+            inner(point.gradient, move) + terms + form.prox.value(x) - form.prox.value(point.x) + metric / 2
+        )
         change = objective_change(point, trial, assessment.length)
         noise = value_noise(point, y)
         accepted = trial.is_finite & (change <= jnp.minimum(modelled, 0) + noise)
@@ -83,11 +85,15 @@ class ILPA(Method):
         count = state.count + accepted
         state = state._replace(
             gamma=jnp.where(accepted, relaxed, 2 * state.gamma),
-            alpha=jnp.where(accepted & (count % 3 == 0), jnp.maximum(state.alpha / 1.2, state.least_alpha), state.alpha),
+            alpha=jnp.where(
+                accepted & (count % 3 == 0), jnp.maximum(state.alpha / 1.2, state.least_alpha), state.alpha
+            ),
             count=count,
             milestone=state.milestone.after(assessment.error),
         )
-        exhausted = (state.milestone.idle > _PATIENCE) | (state.gamma * epsilon(move) ** 2 > state.least_gamma)
+        exhausted = (state.milestone.idle > _PATIENCE) | (
+            state.gamma * epsilon(move) ** 2 > state.least_gamma
+        )
         return Step(trial, accepted, state, jnp.abs(bent) / squared_move, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

@@ -13,7 +13,15 @@ from ..form.blocks import Zero
 from ..form.cone_block import ConeBlock
 from ..numerics.arrays import epsilon, inner, positive_or, select
 from ..optimality import Assessment
-from ..parameters import Requirements, above, as_optional_parameter, as_parameter, nonnegative, require_broadcast, scalar
+from ..parameters import (
+    Requirements,
+    above,
+    as_optional_parameter,
+    as_parameter,
+    nonnegative,
+    require_broadcast,
+    scalar,
+)
 from ..subproblems.ball import Ball, has_one_ball, solve_ball
 from ..subproblems.multipliers import Model, solve_model
 from ..subproblems.projection import rounding_gap
@@ -45,7 +53,9 @@ class _MovingBalls(Method):
 
     def check(self, form: StandardForm) -> None:
         if any(isinstance(block, ConeBlock) for block in form.blocks):
-            raise ValueError(f"{self.name} does not handle Conic constraints. Use method=SMBA() or method=None.")
+            raise ValueError(
+                f"{self.name} does not handle Conic constraints. Use method=SMBA() or method=None."
+            )
         if any(isinstance(b, Zero) and b.size for b in form.blocks[: len(form.constraint_layouts)]):
             raise ValueError(
                 f"{self.name} keeps every iterate feasible, which no ball can do for an Equality. "
@@ -75,7 +85,9 @@ class _MovingBalls(Method):
         depth = 0.1 * assessment.tol * assessment.row_units
         if has_one_ball(form):
             margin = jnp.maximum(jnp.minimum(-point.rows, depth), jnp.minimum(rounding, 3 * depth))
-            x, y = solve_ball(form, point, state.curvature, Ball.of_row(point, state.row_curvature, margin), point.y)
+            x, y = solve_ball(
+                form, point, state.curvature, Ball.of_row(point, state.row_curvature, margin), point.y
+            )
         else:
             margin = jnp.where(form.in_domain_rows, 0, jnp.maximum(depth, jnp.minimum(rounding, 3 * depth)))
             x, y, stiffness = _solve_balls(form, point, assessment, state, margin)
@@ -83,7 +95,9 @@ class _MovingBalls(Method):
         trial = form.evaluate(x, y, point.lean)
         secant = secants(form, point, trial)
         # Reaching the margin from the very boundary may cost the objective this much.
-        allowance = value_noise(point, y) + inner(y, form.violation(form.blockwise("tightened", point.rows, margin)))
+        allowance = value_noise(point, y) + inner(
+            y, form.violation(form.blockwise("tightened", point.rows, margin))
+        )
         lenient = state._replace(objectives=state.objectives + allowance)
         verdict = self._judge(form, point, trial, secant, lenient, assessment.length)
         failed = _Verdict(jnp.array(False), 4 * state.curvature, 4 * state.row_curvature)
@@ -126,7 +140,9 @@ def _solve_balls(
     rounding = rounding_gap(point.x, assessment.length)
     max_gap = rounding if form.domain_row_count else jnp.maximum(max_gap, rounding / 16)
     accuracy = 0.03 * assessment.tol * assessment.gradient_unit
-    solved = solve_model(model, point.y, assessment.subgradient, state.curvature, state.stiffness, accuracy, max_gap)
+    solved = solve_model(
+        model, point.y, assessment.subgradient, state.curvature, state.stiffness, accuracy, max_gap
+    )
     usable = (solved.gap <= max_gap) | (form.domain_row_count == 0)
     # A trial that may be outside the domain is not evaluated; its NaN multipliers reject it.
     return jnp.where(usable, solved.x, point.x), jnp.where(usable, solved.y, jnp.nan), solved.stiffness

@@ -89,19 +89,26 @@ class Newton(Method):
         # The last model's multipliers are the better guess at the solution's, but only the merit
         # function's own give its true Hessian.
         own = form.dual(point.rows, merit.center, merit.penalty * merit.weights)
-        hessian = form.hessian(point._replace(y=jnp.where(state.cautious | (merit.setbacks > 1), own, point.y)))
+        hessian = form.hessian(
+            point._replace(y=jnp.where(state.cautious | (merit.setbacks > 1), own, point.y))
+        )
         sample = probe_like(point.x)
         bent, scaled_bent = jax.vmap(hessian.apply)(jnp.stack([sample, sample * point.x]))
         unit = jnp.maximum(assessment.slope / length, norm(bent) / sample.size**0.5)
         least_penalty = first_penalty(form) * jnp.where(state.is_new, unit, 0.1 * assessment.slope / length)
         # Multipliers shift the rows by y / penalty, which must stay on the scale of x.
-        least_penalty = jnp.maximum(least_penalty, 0.1 * largest(merit.center / jnp.sqrt(merit.weights)) / length * (merit.setbacks == 0))
+        least_penalty = jnp.maximum(
+            least_penalty,
+            0.1 * largest(merit.center / jnp.sqrt(merit.weights)) / length * (merit.setbacks == 0),
+        )
         state = state._replace(merit=merit._replace(penalty=jnp.maximum(merit.penalty, least_penalty)))
 
         # A start of perfect symmetry can be a saddle of the violation; one push off it tells.
         kick = (merit.setbacks >= 3) & ~state.kicked
         damping = jnp.where(kick, state.damping + merit.penalty, state.damping)
-        push = jnp.where(kick, 0.03 * damping * length, 0) * sample + _push_off_bounds(form, point, assessment, hessian)
+        push = jnp.where(kick, 0.03 * damping * length, 0) * sample + _push_off_bounds(
+            form, point, assessment, hessian
+        )
         trial, solved, outcome, usable = _try_step(form, point, assessment, state, hessian, push, damping)
 
         merit, ratio, retrying = state.merit, outcome.ratio, state.promised < 0
@@ -119,7 +126,9 @@ class Newton(Method):
         # A stiff penalty allows only short steps along curved constraints, and makes hard models.
         too_stiff = (retrying & ~accepted) | (merit.age % 10 == 9) | (solved.effort >= 1)
         # It also amplifies rounding in the multipliers, which then is all that the residual shows.
-        too_stiff |= (outcome.ratio == 1) & (state.idle > 1) & (assessment.stationarity > assessment.complementarity)
+        too_stiff |= (
+            (outcome.ratio == 1) & (state.idle > 1) & (assessment.stationarity > assessment.complementarity)
+        )
         too_stiff &= (merit.setbacks < 3) & (merit.penalty > 30 * unit)
         factor = jnp.where(sound & strayed & (ratio > 1e-2), 4, jnp.where(too_stiff, 0.1, 1))
         merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
@@ -141,8 +150,6 @@ class Newton(Method):
             idle=jnp.where(progressed, 0, state.idle + 1),
             is_new=jnp.array(False),
         )
-        if __import__("os").environ.get("DBG"):
-            jax.debug.print("f={:.8e} st={:.1e} fe={:.1e} co={:.1e} acc={:d} rt={:d} ratio={:.1e} mu={:.1e} sig={:.1e} age={} sb={} in={:.0f} stiff={:.0e} |d|={:.1e} pred={:.1e}", point.objective, assessment.stationarity, assessment.feasibility, assessment.complementarity, accepted*1, retry*1, ratio, solved.damping, merit.penalty, merit.age, merit.setbacks, solved.effort*150, solved.stiffness, norm(outcome.move), outcome.predicted)
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.
         decades = 7 if eps < 1e-10 else 5
         exhausted = (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
@@ -172,13 +179,24 @@ def _try_step(
     y = jnp.where(exact, point.y, merit.center)
     solved = solve_model(model, y, assessment.subgradient, damping, state.stiffness, accuracy, max_gap)
     usable = (solved.gap <= max_gap) & jnp.all(jnp.isfinite(solved.x))
-    trial = form.evaluate(jnp.where(usable, solved.x, point.x), solved.y, point.lean)
+    x = jnp.where(usable, solved.x, point.x)
 
-    move = trial.x - point.x
-    bent, linearised = hessian.apply(move), rows + jacobian.apply(move)
-    before, modelled, after = penalised(form, merit.center, merit.penalty * merit.weights, point.rows, linearised, trial.rows)
-    prox_change = form.prox.value(trial.x) - form.prox.value(point.x)
-    predicted = inner(move, point.gradient + bent / 2) + prox_change + (modelled - before)
+    def modelled_at(x: Array) -> tuple[Array, Array, Array]:
+        """H move, the linearised rows, and the model's change outside the blocks."""
+        move = x - point.x
+        bent, prox_change = hessian.apply(move), form.prox.value(x) - form.prox.value(point.x)
+        return bent, rows + jacobian.apply(move), inner(move, point.gradient + bent / 2) + prox_change
+
+    penalties, shortened = merit.penalty * merit.weights, None
+    if form.hinges is not None:
+        _, linearised, change = modelled_at(x)
+        before, modelled = penalised(form, merit.center, penalties, point.rows, linearised)
+        length, shortened = form.hinges.best_length(point.x, x - point.x, change + (modelled - before))
+        x = jnp.where(length < 1, form.prox.project(point.x + length * (x - point.x)), x)
+    trial, move = form.evaluate(x, solved.y, point.lean), x - point.x
+    bent, linearised, change = modelled_at(x)
+    before, modelled, after = penalised(form, merit.center, penalties, point.rows, linearised, trial.rows)
+    predicted = change + (modelled - before) if shortened is None else shortened
     block_change = form.block_value(trial.rows) - form.block_value(point.rows)
     modelled_pull = gradient + jacobian.transpose(trial.y) + bent + solved.damping * move
     outcome = _Outcome(
@@ -215,7 +233,9 @@ def _updated(
     earned = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.reaction)
     earned |= (merit.setbacks > 0) | (merit.age >= 5)
     setback = minimised & (assessment.feasibility > assessment.tol) & (distance > 0.9 * merit.distance)
-    slow = (distance > 0.03 * merit.distance) & (jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol)
+    slow = (distance > 0.03 * merit.distance) & (
+        jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol
+    )
     # Beyond this the penalty amplifies the rows' rounding errors past the tolerance.
     affordable = (merit.penalty < unit * epsilon(unit) ** -0.45) & (solved.effort < 0.3)
     # The least violating point depends on the weights, so they rest while it is being sought.
@@ -230,7 +250,11 @@ def _updated(
         age=0 * merit.age,
     )
     stale = (weights > 16 * merit.weights) | (merit.weights > 16 * weights)
-    return select(earned & (minimised | improved), fresh, merit._replace(weights=jnp.where(stale, weights, merit.weights)))
+    return select(
+        earned & (minimised | improved),
+        fresh,
+        merit._replace(weights=jnp.where(stale, weights, merit.weights)),
+    )
 
 
 def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, hessian: LinearMap) -> Array:
@@ -249,9 +273,13 @@ def _distance(form: StandardForm, merit: _Merit, rows: Array) -> Array:
 
 def _next_damping(solved: ModelSolution, outcome: _Outcome, accepted: Array, unit: Array) -> Array:
     damping, ratio = solved.damping, outcome.ratio
-    factor = jnp.where(jnp.abs(ratio - 1) < 0.05, 0.03, jnp.where(ratio > 0.7, 0.2, jnp.where(ratio < 0.25, 2, 1)))
+    factor = jnp.where(
+        jnp.abs(ratio - 1) < 0.05, 0.03, jnp.where(ratio > 0.7, 0.2, jnp.where(ratio < 0.25, 2, 1))
+    )
     # Damping also makes a model easier to solve, so it stays while models are hard.
-    lowered = damping * jnp.maximum(factor, jnp.where(solved.effort > 0.5, 1, jnp.where(solved.effort > 0.25, 0.2, 0)))
+    lowered = damping * jnp.maximum(
+        factor, jnp.where(solved.effort > 0.5, 1, jnp.where(solved.effort > 0.25, 0.2, 0))
+    )
     lowered = jnp.where(solved.effort >= 1, jnp.maximum(4 * damping, 1e-4 * unit), lowered)
     # The damping must reach the model's own curvature along the step before it shortens the step.
     squared_move = positive_or(inner(outcome.move, outcome.move), jnp.inf)

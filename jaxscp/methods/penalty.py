@@ -41,5 +41,3 @@ def penalised(form: StandardForm, center: Array, penalty: Array, *candidates: Ar
         return form.block_value(rows - excess) + jnp.sum(quadratic)
 
     return jax.vmap(envelope)(jnp.stack(candidates))
-
-

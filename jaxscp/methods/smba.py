@@ -61,7 +61,11 @@ class SMBA(Method):
 
     def check(self, form: StandardForm) -> None:
         blocks = [block for block in form.blocks if block.size]
-        if not blocks or form.domain_row_count or not all(isinstance(b, Nonpositive | ConeBlock) for b in blocks):
+        if (
+            not blocks
+            or form.domain_row_count
+            or not all(isinstance(b, Nonpositive | ConeBlock) for b in blocks)
+        ):
             raise ValueError(
                 "SMBA needs at least one Conic or smooth Inequality constraint, no Equality or Polyhedron, "
                 "and terms with an exact joint prox. Use method=None, which handles them all."
@@ -74,7 +78,9 @@ class SMBA(Method):
             return (_smoothed(form, point.rows, mu) > 0.1 * depth) & (mu > tiny(mu))
 
         # The paper halves from 1/2, which suits only constraints of about unit size.
-        mu = jax.lax.while_loop(too_coarse, lambda mu: mu / 2, jnp.exp2(jnp.ceil(jnp.log2(positive_or(-depth, 1)))))
+        mu = jax.lax.while_loop(
+            too_coarse, lambda mu: mu / 2, jnp.exp2(jnp.ceil(jnp.log2(positive_or(-depth, 1))))
+        )
         curvature = positive_or(known.objective, assessment.slope / assessment.length)
         row_curvature = mu * positive_or(largest(point.row_norms), 1) / assessment.length
         return _State(mu, mu, curvature, row_curvature, jnp.zeros_like(mu), jnp.int32(0), jnp.int32(0))
@@ -101,9 +107,19 @@ class SMBA(Method):
 
         divisor = positive_or(squared_move, jnp.inf)
         secant = jnp.abs(inner(move, trial.gradient - point.gradient)) / divisor
-        row_secant = mu * jnp.abs(inner(move, trial.reaction / positive_or(multiplier, jnp.inf) - normal)) / divisor
-        curvature = jnp.where(accepted, positive_or(secant, state.curvature / 2), jnp.where(feasible | ~trial.is_finite, 2, 1) * state.curvature)
-        row_curvature = jnp.where(accepted, positive_or(row_secant * (multiplier > 0), state.row_curvature / 2), 2 * state.row_curvature)
+        row_secant = (
+            mu * jnp.abs(inner(move, trial.reaction / positive_or(multiplier, jnp.inf) - normal)) / divisor
+        )
+        curvature = jnp.where(
+            accepted,
+            positive_or(secant, state.curvature / 2),
+            jnp.where(feasible | ~trial.is_finite, 2, 1) * state.curvature,
+        )
+        row_curvature = jnp.where(
+            accepted,
+            positive_or(row_secant * (multiplier > 0), state.row_curvature / 2),
+            2 * state.row_curvature,
+        )
         curvature, _ = bounded_below(curvature, point.rows, point, assessment)
         row_curvature = jnp.maximum(row_curvature, epsilon(mu) * mu * norm(normal) / assessment.length)
 
@@ -111,7 +127,15 @@ class SMBA(Method):
         settled = accepted & (-change <= 0.01 * multiplier * mu)
         next_mu, advanced = self._lowered(state, accepted, settled)
         count, trials = state.count + advanced, jnp.where(advanced, 0, state.trials + 1)
-        state = _State(state.first_mu, next_mu, curvature, row_curvature, select(accepted, multiplier, state.multiplier), count, trials)
+        state = _State(
+            state.first_mu,
+            next_mu,
+            curvature,
+            row_curvature,
+            select(accepted, multiplier, state.multiplier),
+            count,
+            trials,
+        )
         exhausted = (trials > 200) | ((count >= _STAGES) & self.wants_finish)
         return Step(trial, accepted, state, secant, exhausted)
 

@@ -60,9 +60,7 @@ def first_curvatures(
     return positive_or(known.objective, objective), positive_or(known.rows, rows)
 
 
-def bounded_below(
-    objective: Array, rows: Array, point: Point, assessment: Assessment
-) -> tuple[Array, Array]:
+def bounded_below(objective: Array, rows: Array, point: Point, assessment: Assessment) -> tuple[Array, Array]:
     """Curvatures no lower than those at which the model's prox would round x away."""
     floor = epsilon(objective) ** 0.5 / assessment.length
     return jnp.maximum(objective, floor * assessment.slope * 1e-2), jnp.maximum(rows, floor * point.row_norms)

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..form import Point, StandardForm
 from ..form.blocks import Nonpositive
-from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, replace
+from ..numerics.arrays import epsilon, inner, norm, positive_or, replace
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..optimality import Assessment
 from ..parameters import Requirements
@@ -65,9 +65,15 @@ class SSQP(Method):
         direction = target - point.x
         if self.move == "projected":
             # (5.19)-(5.21), with the current estimate of L_h.
-            longest = hinges.mu / ((jnp.sqrt(jnp.max(jnp.sum(state.matrix**2, axis=1))) + 1) * positive_or(norm(direction), 1))
-            bent = inner(kappa, (state.matrix @ direction) ** 2) + state.lipschitz * inner(direction, direction)
-            length = jnp.clip(-inner(direction, point.gradient) / positive_or(bent, 1), 0, jnp.minimum(longest, 1))
+            longest = hinges.mu / (
+                (jnp.sqrt(jnp.max(jnp.sum(state.matrix**2, axis=1))) + 1) * positive_or(norm(direction), 1)
+            )
+            bent = inner(kappa, (state.matrix @ direction) ** 2) + state.lipschitz * inner(
+                direction, direction
+            )
+            length = jnp.clip(
+                -inner(direction, point.gradient) / positive_or(bent, 1), 0, jnp.minimum(longest, 1)
+            )
             x = form.prox.project(point.x + length * direction)
         else:
             x, y = self._quadratic_step(form, point, assessment, state, t, kappa)
@@ -78,13 +84,19 @@ class SSQP(Method):
         squared_move = positive_or(inner(move, move), jnp.inf)
         h = replace(form, hinges=None).functions(point.x, point.lean)[0]
         (before, after), (slope, new_slope) = jax.vmap(jax.value_and_grad(h))(jnp.stack([point.x, trial.x]))
-        excess = after - before - inner(slope, move) - value_noise(point, y) - 8 * epsilon(x) * jnp.abs(before)
+        excess = (
+            after - before - inner(slope, move) - value_noise(point, y) - 8 * epsilon(x) * jnp.abs(before)
+        )
         accepted = trial.is_finite & (excess <= state.lipschitz * inner(move, move) / 2)
         least = epsilon(x) ** 0.5 * assessment.slope / assessment.length
-        lipschitz = jnp.where(accepted, jnp.maximum(inner(move, new_slope - slope) / squared_move, least), 2 * state.lipschitz)
+        lipschitz = jnp.where(
+            accepted, jnp.maximum(inner(move, new_slope - slope) / squared_move, least), 2 * state.lipschitz
+        )
         milestone = state.milestone.after(assessment.error)
         measured = norm(trial.gradient - point.gradient) / jnp.sqrt(squared_move)
-        return Step(trial, accepted, _State(lipschitz, state.matrix, milestone), measured, milestone.idle > _PATIENCE)
+        return Step(
+            trial, accepted, _State(lipschitz, state.matrix, milestone), measured, milestone.idle > _PATIENCE
+        )
 
     def _quadratic_step(
         self, form: StandardForm, point: Point, assessment: Assessment, state: _State, t: Array, kappa: Array
@@ -112,7 +124,13 @@ def _projected_gradient(form: StandardForm, point: Point, assessment: Assessment
 
 
 def _solve_qp(
-    form: StandardForm, point: Point, assessment: Assessment, damping: Array, limits: Array, normals: Array, hessian: LinearMap | None
+    form: StandardForm,
+    point: Point,
+    assessment: Assessment,
+    damping: Array,
+    limits: Array,
+    normals: Array,
+    hessian: LinearMap | None,
 ) -> tuple[Array, Array]:
     """The model's minimiser over the domain with `normals` d ≤ `limits`, and the domain's multipliers."""
     limited = replace(form, blocks=(Nonpositive(limits.size), *form.blocks))
@@ -120,7 +138,9 @@ def _solve_qp(
     jacobian = jnp.concatenate([normals, domain])
     weights = 1 / positive_or(jnp.sum(jacobian**2, axis=1), 1)
     rows, exact = jnp.concatenate([-limits, point.rows]), np.ones(len(jacobian), bool)
-    model = Model(limited, point.x, point.gradient, rows, LinearMap.of_matrix(jacobian), weights, exact, hessian=hessian)
+    model = Model(
+        limited, point.x, point.gradient, rows, LinearMap.of_matrix(jacobian), weights, exact, hessian=hessian
+    )
     max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
     accuracy = 0.03 * assessment.tol * assessment.gradient_unit
     y = jnp.concatenate([0 * limits, point.y])

@@ -1,6 +1,6 @@
 """Matrix completion's default method: the multiplier method, one factor at a time."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -41,13 +41,17 @@ class Observations(eqx.Module):
             y = jnp.clip(y + penalty * residuals, -1, 1)
             relief = jnp.sign(residuals) * jnp.clip((jnp.abs(residuals) - _KNEE) / (3 * _KNEE), 0, 1)
             left, change = self._improved(self.samples, left, right, y - relief, penalty)
-            right, more = self._improved(self.samples.transposed, right, left, y - relief + penalty * change, penalty)
+            right, more = self._improved(
+                self.samples.transposed, right, left, y - relief + penalty * change, penalty
+            )
             return (left, right), y + penalty * (change + more), residuals + change + more
 
         factors, y, _ = jax.lax.fori_loop(0, _SWEEPS, sweep, (factors, y, self.residuals(factors)))
         return balanced(factors), y
 
-    def _improved(self, samples: Samples, own: Array, other: Array, force: Array, penalty: Array) -> tuple[Array, Array]:
+    def _improved(
+        self, samples: Samples, own: Array, other: Array, force: Array, penalty: Array
+    ) -> tuple[Array, Array]:
         """One scaled gradient step, of the best length for each row, and the change in the entries.
 
         With each norm bounded by a quadratic that touches it, the rows' problems are independent.
@@ -70,7 +74,7 @@ def balanced(factors: Factors) -> Factors:
     """
     (left, left_core), (right, right_core) = (jnp.linalg.qr(factor.T) for factor in factors)
     u, s, vh = jnp.linalg.svd(left_core @ right_core.T)
-    roots = jnp.sqrt(jnp.where(s > epsilon(s) ** 0.75 * s[0], s, 0))[:, None]
+    roots = jnp.sqrt(jnp.where(s > epsilon(s) ** 0.75 * jnp.maximum(s[0], 1), s, 0))[:, None]
     return roots * (left @ u).T, roots * (vh @ right.T)
 
 
@@ -89,10 +93,16 @@ class Alternating(Method):
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: Array) -> Step:
         factors, y = self.observations.sweeps(form.layout.unflatten(point.x), point.y, state)
         trial = form.evaluate(form.layout.flatten(factors), y, point.lean, near=point)
-        # A stiffer penalty closes the loss's residual faster and the factors' more slowly.
-        penalty = state * jnp.where(10 * assessment.complementarity > assessment.stationarity, 2, 0.8)
-        if os.environ.get("DBG3"): jax.debug.print("f={:.6e} st={:.1e} co={:.1e} sig={:.1e}", point.objective, assessment.stationarity, assessment.complementarity, state)
-        return Step(trial, trial.is_finite, jnp.clip(penalty, 1, 1 / assessment.tol), jnp.zeros_like(state), ~trial.is_finite)
+        # The penalty follows 1 / (the median residual): it stays mild on noisy data and grows on exact.
+        close = jnp.mean(state * jnp.abs(trial.rows) < 0.25)
+        penalty = state * jnp.where(close > 0.5, 2, jnp.where(close < 0.2, 0.5, 1))
+        return Step(
+            trial,
+            trial.is_finite,
+            jnp.clip(penalty, 1, 1 / assessment.tol),
+            jnp.zeros_like(state),
+            ~trial.is_finite,
+        )
 
     def curvatures(self, state: Array, known: Curvatures) -> Curvatures:
         return known._replace(penalty=state)

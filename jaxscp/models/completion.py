@@ -1,7 +1,7 @@
 """Robust matrix completion: model (2) of the iLPA paper."""
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,10 @@ from .samples import Samples, as_indices, as_triplets
 
 # Values are rescaled to the median magnitude of the paper's test matrices, which its loss is tuned to.
 _TYPICAL = 2.1
-_DEFAULT_TOL = 1e-2
-_MAX_START_ROUNDS = 30
+_DEFAULT_TOL = 3e-2
+_WIDEST = 100
+_MAX_START_ROUNDS = 80
+_DEFAULT_PENALTY = 0.06
 
 
 class Completion(Fitted):
@@ -40,7 +42,10 @@ class Completion(Fitted):
         """The entries at these indices, which broadcast. Under `jit`, one out of range gives NaN."""
         picked = [
             jnp.where((indices < 0)[..., None], jnp.nan, factor.at[indices].get(mode="fill"))
-            for factor, indices in ((self.U, as_indices("rows", rows, len(self.U))), (self.V, as_indices("cols", cols, len(self.V))))
+            for factor, indices in (
+                (self.U, as_indices("rows", rows, len(self.U))),
+                (self.V, as_indices("cols", cols, len(self.V))),
+            )
         ]
         return jnp.sum(picked[0] * picked[1], axis=-1)
 
@@ -51,7 +56,7 @@ def complete_matrix(
     values: Any = None,
     shape: Any = None,
     *,
-    penalty: Any = 0.06,
+    penalty: Any = None,
     max_rank: int | None = None,
     **keywords: Any,
 ) -> Completion:
@@ -66,26 +71,36 @@ def complete_matrix(
         values: The entries' values.
         shape: The matrix's shape.
         penalty: λ over the norm of the values; larger gives a lower rank. Given several, the one
-            that best predicts a tenth of the entries, held out, is used.
+            that best predicts a tenth of the entries, held out, is used. The default is the paper's
+            0.06, doubled while the factors have more entries than half the observations.
         max_rank: The factors' width at the start. By default it is the least of 100, half the
             smaller side, and the number of entries for each row and column.
-        **keywords: Those of `solve`. `tol` is 1e-2 by default; `method=ILPA()` is the paper's.
+        **keywords: Those of `solve`. `tol` is 0.03 by default; `method=ILPA()` is the paper's.
     """
     rows, cols, values, shape = as_triplets(rows, cols, values, shape)
-    options = Options.checked(**(keywords | {"tol": _DEFAULT_TOL if keywords.get("tol") is None else keywords["tol"]}))
-    penalty = as_parameter(penalty)
-    if penalty.ndim > 1 or not penalty.size or not (is_traced(penalty) or np.all(np.asarray(penalty) > 0)):
-        raise ValueError(f"penalty must be a positive number or a list of them, got {penalty}.")
+    options = Options.checked(
+        **(keywords | {"tol": _DEFAULT_TOL if keywords.get("tol") is None else keywords["tol"]})
+    )
+    if penalty is not None:
+        penalty = as_parameter(penalty)
+        if (
+            penalty.ndim > 1
+            or not penalty.size
+            or not (is_traced(penalty) or np.all(np.asarray(penalty) > 0))
+        ):
+            raise ValueError(f"penalty must be a positive number or a list of them, got {penalty}.")
     if max_rank is None:
-        max_rank = max(1, min(100, min(shape) // 2, -(-values.size // sum(shape))))
+        max_rank = max(1, min(_WIDEST, min(shape) // 2, -(-values.size // sum(shape))))
     if operator.index(max_rank) < 1:
         raise ValueError(f"max_rank must be at least 1, got {max_rank}.")
     samples, width = Samples(jnp.asarray(rows), jnp.asarray(cols), shape), min(max_rank, *shape)
     values = jnp.asarray(values, precision_of(values))
-    if penalty.ndim:
+    if penalty is not None and penalty.ndim:
         penalty = _best_on_held_out(samples, values, penalty, width, options)
     completion = _fit(samples, values, penalty, width, options)
-    return replace(completion, solution=raise_on_failure(completion.solution)) if options.throw else completion
+    return (
+        replace(completion, solution=raise_on_failure(completion.solution)) if options.throw else completion
+    )
 
 
 def _best_on_held_out(samples: Samples, values: Array, penalties: Any, width: int, options: Options) -> Array:
@@ -102,9 +117,15 @@ def _best_on_held_out(samples: Samples, values: Array, penalties: Any, width: in
 
 
 def _fit(samples: Samples, values: Array, penalty: Any, width: int, options: Options) -> Completion:
+    # Factors with more entries than half the observations fit noise, so the default penalty rises.
+    most_rank = (
+        max(1, min(values.size // (2 * sum(samples.shape)), _WIDEST - 1)) if penalty is None else width
+    )
+    penalty = _DEFAULT_PENALTY if penalty is None else penalty
     observations, unit = _rescaled(samples, values, penalty)
-    factors, y = _narrowed_start(stop_gradient(observations), width)
-    completion = _solved(observations, factors, y, unit, penalty, options)
+    start = _narrowed_start(stop_gradient(observations), width, most_rank)
+    observations = replace(observations, weight=start.boost * observations.weight)
+    completion = _solved(observations, start.factors, start.y, unit, start.boost * penalty, options)
     if is_traced(completion.rank):
         return completion
     alive = np.flatnonzero(np.asarray(stop_gradient(completion.U)).any(axis=0))
@@ -120,31 +141,50 @@ def _clipped(values: Array) -> Array:
 def _rescaled(samples: Samples, values: Array, penalty: Array) -> tuple[Observations, Array]:
     sizes = jnp.abs(values)
     # Zeros are left out, since a matrix that is mostly zero still has a scale.
-    middle = jnp.argsort(stop_gradient(sizes))[jnp.minimum((jnp.sum(sizes == 0) + sizes.size) // 2, sizes.size - 1)]
+    middle = jnp.argsort(stop_gradient(sizes))[
+        jnp.minimum((jnp.sum(sizes == 0) + sizes.size) // 2, sizes.size - 1)
+    ]
     unit = positive_or(sizes[middle], _TYPICAL) / _TYPICAL
-    return Observations(samples, values / unit, (penalty * norm(_clipped(values / unit))).astype(values.dtype)), unit
+    return Observations(
+        samples, values / unit, (penalty * norm(_clipped(values / unit))).astype(values.dtype)
+    ), unit
 
 
-def _narrowed_start(observations: Observations, width: int) -> tuple[Factors, Array]:
+class _Start(NamedTuple):
+    factors: Factors
+    y: Array
+    boost: Array  # the factor by which the penalty has been raised
+    rank: Array
+    resting: Array  # rounds since the rank changed
+    count: Array
+    done: Array
+
+
+def _narrowed_start(observations: Observations, width: int, most_rank: int) -> _Start:
     """Sweeps from the truncated SVD that drop dead columns, until the rank rests.
 
     A compiled program cannot change its shapes, so under `jit` the dead columns stay, as zeros.
     """
-    factors, y = _truncated_svd(observations, width), jnp.zeros_like(observations.values)
-    rank, resting = width, 0
-    for _ in range(_MAX_START_ROUNDS):
-        factors, y, alive = _swept(observations, factors, y)
-        if is_traced(alive):
-            break
-        resting, rank = resting + 1 if alive == rank else 0, int(alive)
+    y, count = jnp.zeros_like(observations.values), jnp.int32(0)
+    start = _Start(
+        _truncated_svd(observations, width),
+        y,
+        jnp.ones((), y.dtype),
+        count + width,
+        count,
+        count,
+        jnp.array(False),
+    )
+    limits = np.int32(width), np.int32(most_rank)
+    if is_traced(start):
+        return jax.lax.while_loop(lambda s: ~s.done, lambda s: _round(observations, s, *limits), start)
+    while not start.done:
+        start = _round(observations, start, *limits)
         # Few widths mean few programs to compile.
-        narrower = max(8, 1 << (rank - 1).bit_length())
-        if narrower < len(factors[0]):
-            factors = factors[0][:narrower], factors[1][:narrower]
-        # At first every column is alive, and the weak ones take some rounds to die.
-        if resting >= (2 if rank < width else 6):
-            break
-    return factors, y
+        narrower = max(8, 1 << (int(start.rank) - 1).bit_length())
+        if narrower < len(start.factors[0]):
+            start = start._replace(factors=(start.factors[0][:narrower], start.factors[1][:narrower]))
+    return start
 
 
 @compiled
@@ -162,14 +202,31 @@ def _truncated_svd(observations: Observations, width: int) -> Factors:
     left, right = balanced(jax.lax.fori_loop(0, 3, iterate, start))
     # The weighting also inflates the noise, and a least-squares factor takes that back.
     fitted = samples.entries(left, right)
-    factor = jnp.sqrt(jnp.abs(jnp.vdot(fitted, _clipped(observations.values))) / positive_or(jnp.vdot(fitted, fitted), 1))
+    factor = jnp.sqrt(
+        jnp.abs(jnp.vdot(fitted, _clipped(observations.values))) / positive_or(jnp.vdot(fitted, fitted), 1)
+    )
     return factor * left, factor * right
 
 
 @compiled
-def _swept(observations: Observations, factors: Factors, y: Array) -> tuple[Factors, Array, Array]:
-    factors, y = observations.sweeps(factors, y, jnp.ones((), y.dtype))
-    return factors, y, jnp.sum(jnp.any(factors[0] != 0, axis=1))
+def _round(observations: Observations, start: _Start, width: Array, most_rank: Array) -> _Start:
+    boosted = replace(observations, weight=start.boost * observations.weight)
+    factors, y = boosted.sweeps(start.factors, start.y, jnp.ones_like(start.boost))
+    rank = jnp.sum(jnp.any(factors[0] != 0, axis=1), dtype=jnp.int32)
+    resting = jnp.where(rank == start.rank, start.resting + 1, 0)
+    # At first every column is alive, and the weak ones take some rounds to die.
+    rests = resting >= jnp.where(rank < width, 2, 6)
+    overfits = rests & (rank > most_rank)
+    done = (rests & ~overfits) | (start.count >= _MAX_START_ROUNDS)
+    return _Start(
+        factors,
+        y,
+        jnp.where(overfits, 2, 1) * start.boost,
+        rank,
+        jnp.where(overfits, 0, resting),
+        start.count + 1,
+        done,
+    )
 
 
 def _residuals(factors: Factors, observations: Observations) -> Array:
@@ -177,12 +234,16 @@ def _residuals(factors: Factors, observations: Observations) -> Array:
 
 
 @compiled
-def _solved(observations: Observations, factors: Factors, y: Array, unit: Array, penalty: Array, options: Options) -> Completion:
+def _solved(
+    observations: Observations, factors: Factors, y: Array, unit: Array, penalty: Array, options: Options
+) -> Completion:
     columns = replace(GroupL2(), weight=observations.weight)
     problem = Problem(nonsmooth=robust_loss().of(_residuals) + columns.on(0) + columns.on(1))
     warm = WarmStart.blank(sum(factor.size for factor in factors), y.size, y.dtype)._replace(y=y)
     if options.method is None:
         options = options._replace(method=Alternating(observations))
-    solution = solve_traced(problem, factors, warm, observations, options, jnp.all(observations.samples.in_range))
+    solution = solve_traced(
+        problem, factors, warm, observations, options, jnp.all(observations.samples.in_range)
+    )
     left, right = (jnp.sqrt(unit) * factor.T for factor in solution.x)
     return Completion(solution, left, right, jnp.sum(jnp.any(left != 0, axis=0)), penalty)

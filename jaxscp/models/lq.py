@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +9,16 @@ from jax import Array
 
 from ..compilation import compiled
 from ..domains import Box
-from ..numerics.arrays import cast, epsilon, is_traced, replace, stop_gradient
-from ..parameters import Checked, Requirements, above, as_parameter, nonnegative, require_broadcast, requirements_hold
+from ..numerics.arrays import cast, epsilon, replace, stop_gradient
+from ..parameters import (
+    Checked,
+    Requirements,
+    above,
+    as_parameter,
+    nonnegative,
+    require_broadcast,
+    requirements_hold,
+)
 from ..problem import Problem
 from ..solution import Solution
 from ..solver import Options, as_start, raise_on_failure, solve, solve_traced
@@ -51,7 +58,9 @@ class Classifier(Fitted):
     def decision_function(self, features: Any) -> Array:
         features = as_data("features", features)
         if features.shape[-1:] != self.weights.shape:
-            raise ValueError(f"features has shape {features.shape}, but the weights have shape {self.weights.shape}.")
+            raise ValueError(
+                f"features has shape {features.shape}, but the weights have shape {self.weights.shape}."
+            )
         return features @ self.weights + self.bias
 
     def predict(self, features: Any) -> Array:
@@ -79,7 +88,9 @@ def _ridge(x: Array, data: _Examples) -> Array:
     return data.rho * jnp.sum(x[:-1] ** 2) / 2
 
 
-def lq_svm(features: Any, labels: Any, q: Any = 0.5, *, rho: Any = 1.0, x0: Any = None, **keywords: Any) -> Classifier:
+def lq_svm(
+    features: Any, labels: Any, q: Any = 0.5, *, rho: Any = 1.0, x0: Any = None, **keywords: Any
+) -> Classifier:
     """Minimise Σ max(1 − yᵢ(wᵀsᵢ + bias), 0)^q + rho‖w‖²/2; q = 1 is the soft-margin SVM.
 
     `features` has a row sᵢ for each example, and `labels` are ±1, or 0 and 1. The solution's `x`
@@ -88,7 +99,9 @@ def lq_svm(features: Any, labels: Any, q: Any = 0.5, *, rho: Any = 1.0, x0: Any 
     features, labels = _matrix_and_vector(("features", "labels"), features, labels)
     options, data = Options.checked(**keywords), _Examples(features, labels, as_parameter(rho))
     start = np.zeros(features.shape[1] + 1, precision_of(features)) if x0 is None else x0
-    solution = _solve_checked(Problem(_ridge, LqHinge(q=q).of(_margin_shortfalls)), *as_start(start), data, options)
+    solution = _solve_checked(
+        Problem(_ridge, LqHinge(q=q).of(_margin_shortfalls)), *as_start(start), data, options
+    )
     solution = raise_on_failure(solution) if options.throw else solution
     return Classifier(solution, solution.x[:-1], solution.x[-1], jnp.min(labels * (labels <= 0)))
 
@@ -126,7 +139,9 @@ class Network(Checked):
         return jnp.where(jnp.eye(count, dtype=bool), 1, -factors[:, None] * received), factors * self.noise
 
 
-def admission_control(gains: Any, noise: Any, targets: Any, budgets: Any, q: Any = 0.5, **keywords: Any) -> Admission:
+def admission_control(
+    gains: Any, noise: Any, targets: Any, budgets: Any, q: Any = 0.5, **keywords: Any
+) -> Admission:
     """Admit as many links as can meet their targets together, at the least power.
 
     Model (6.4) ranks the links by how far each falls short. They are then admitted in that order
@@ -143,7 +158,11 @@ def admission_control(gains: Any, noise: Any, targets: Any, budgets: Any, q: Any
     gains = as_parameter(gains)
     if gains.ndim != 2 or gains.shape[0] != gains.shape[1]:
         raise ValueError(f"gains must be a square matrix, but has shape {gains.shape}.")
-    per_link = {"noise": as_parameter(noise), "targets": as_parameter(targets), "budgets": as_parameter(budgets)}
+    per_link = {
+        "noise": as_parameter(noise),
+        "targets": as_parameter(targets),
+        "budgets": as_parameter(budgets),
+    }
     for name, value in per_link.items():
         require_broadcast(name, value, gains.shape[:1])
     options = Options.checked(**keywords)
@@ -155,11 +174,13 @@ def admission_control(gains: Any, noise: Any, targets: Any, budgets: Any, q: Any
 def _admit(network: Network, term: LqHinge, options: Options) -> Admission:
     network = cast(network, network.gains.dtype)
     A, b = network.normalised()
-    # In units of a typical need, the model does not depend on how generous the budgets are.
+    # The model is stated in units of a typical need, so generous budgets do not change it. A need
+    # or an interference that alone rules a link out is capped: its size would only add stiffness.
     unit = stop_gradient(jnp.median(jnp.minimum(b, 1)))
-    power_price = 0.1 / b.size
-    problem = Problem(lambda x, _: power_price * jnp.sum(x), term.of(lambda x, _: (b - A @ x) / unit), domain=Box(0, 1))
-    solution = solve_traced(problem, jnp.minimum(stop_gradient(b), 1), None, None, options, requirements_hold(network))
+    coupling, needs = jnp.maximum(A, -jnp.minimum(2 / b, 100)), jnp.minimum(b, 2) / unit
+    shortfalls = term.of(lambda z, _: needs - coupling @ z)
+    problem = Problem(lambda z, _: 0.1 * jnp.mean(z), shortfalls, domain=Box(0, 1 / unit))
+    solution = solve_traced(problem, stop_gradient(needs), None, None, options, requirements_hold(network))
 
     def least_powers(admitted: Array, A: Array, b: Array) -> Array:
         # The margin keeps rounding from leaving a link just under its target.
@@ -171,7 +192,9 @@ def _admit(network: Network, term: LqHinge, options: Options) -> Admission:
         x = least_powers(wider, *stop_gradient((A, b)))
         return jnp.where(jnp.all(~wider | ((x > 0) & (x <= 1))), wider, admitted), None
 
-    order = jnp.argsort(stop_gradient((b - A @ solution.x) / b))
+    order = jnp.argsort(stop_gradient(1 - coupling @ solution.x / needs))
     admitted, _ = jax.lax.scan(try_link, jnp.zeros(b.size, bool), order)
     admitted &= requirements_hold(network)
-    return Admission(solution, admitted, jnp.where(admitted, least_powers(admitted, A, b) * network.budgets, 0))
+    return Admission(
+        solution, admitted, jnp.where(admitted, least_powers(admitted, A, b) * network.budgets, 0)
+    )

@@ -11,7 +11,6 @@ from jax import Array
 
 from ..numerics.arrays import cast, is_traced, replace
 
-
 _MAX_SKIP = 16
 
 
@@ -53,11 +52,15 @@ class _HostMatrix(eqx.Module):
     def __matmul__(self, x: Array) -> Array:
         kept = jnp.where(jnp.arange(x.size) < self.skip, 0, x)
         upper = jnp.matmul(self.view, jnp.roll(kept, -self.skip), precision="highest")
-        return jnp.append(upper, jnp.sum(self.last_row * kept)) + jnp.sum(self.first_columns * x[:_MAX_SKIP], axis=1)
+        return jnp.append(upper, jnp.sum(self.last_row * kept)) + jnp.sum(
+            self.first_columns * x[:_MAX_SKIP], axis=1
+        )
 
     def columns(self, indices: Array) -> Array:
         rows = jnp.arange(len(self.first_columns), dtype=indices.dtype)[:, None] - (indices < self.skip)
-        gathered = _take(self.view, jnp.clip(rows, 0, len(self.view) - 1), (indices - self.skip) % self.last_row.size)
+        gathered = _take(
+            self.view, jnp.clip(rows, 0, len(self.view) - 1), (indices - self.skip) % self.last_row.size
+        )
         first_row = jnp.where(indices < self.skip, self.first_columns[0, indices], gathered[0])
         return gathered.at[0].set(first_row).at[-1].set(self.last_row[indices])
 
@@ -111,13 +114,22 @@ class Operator(eqx.Module):
     def without_copy(self) -> "Operator":
         """This operator, reading a NumPy matrix in place if its layout allows."""
         A = self.action
-        usable = isinstance(A, np.ndarray) and A.ndim == 2 and A.flags.c_contiguous and A.dtype == jnp.result_type(A)
+        usable = (
+            isinstance(A, np.ndarray)
+            and A.ndim == 2
+            and A.flags.c_contiguous
+            and A.dtype == jnp.result_type(A)
+        )
         return replace(self, action=_HostMatrix.of(A)) if usable and A.dtype.kind in "fc" else self
 
     def columns(self, indices: Array) -> "Operator":
         """The dense matrix of the columns at `indices`."""
         A = self.action
-        matrix = A.columns(indices) if isinstance(A, _HostMatrix) else _take(A, jnp.arange(len(A))[:, None], indices)
+        matrix = (
+            A.columns(indices)
+            if isinstance(A, _HostMatrix)
+            else _take(A, jnp.arange(len(A))[:, None], indices)
+        )
         return replace(self, action=matrix, input_shape=indices.shape)
 
     def __call__(self, x: Array) -> Array:

@@ -3,28 +3,32 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from ..compilation import compiled, is_eager
-from ..numerics.arrays import cast, epsilon, is_traced, largest, norm, probe_like, positive_or, replace, safe_sqrt, stop_gradient, to_real
-from ..methods import Curvatures, Elastic
-from ..parameters import Checked, Requirements, above, as_parameter, nonnegative, requirements_hold
-from ..problem import Inequality, Problem
+from ..compilation import is_eager
+from ..fusion import fused
+from ..mapping import map_leading_axes
+from ..methods import Elastic
+from ..numerics.arrays import (
+    cast,
+    epsilon,
+    is_traced,
+    norm,
+    replace,
+    stop_gradient,
+)
+from ..parameters import as_parameter
 from ..solution import Solution, WarmStart
-from ..solver import Options, as_start, raise_on_failure, solve_traced
-from ..terms import L1, L2, Expression
+from ..solver import Options, as_start, raise_on_failure
+from ..status import Status
 from .losses import LOSSES, RESIDUAL_LOSSES
 from .operators import Operator, as_data, precision_of
 from .recovery_problem import SparseRecovery, solve_bounded_loss, solve_bounded_residual
 from .recovery_starts import Start, graduated_start, suits_working_set, working_set_start
-from ..mapping import map_leading_axes
-from jax.sharding import Mesh
-from ..fusion import fused
-from ..status import Status
 
 
 class _Plan(NamedTuple):
@@ -87,7 +91,13 @@ def sparse_recovery(
     convex = not is_traced(mu) and not mu.ndim and np.asarray(mu) == 0
     data = SparseRecovery(operator, b, as_parameter(delta), None if convex else mu, as_parameter(gamma), loss)
     plan = _plan(data, start is None, options)
-    batch_axes = [operator.batch_shape, b.ndim - len(operator.output_shape or ()), data.delta.ndim, mu.ndim, data.gamma.ndim]
+    batch_axes = [
+        operator.batch_shape,
+        b.ndim - len(operator.output_shape or ()),
+        data.delta.ndim,
+        mu.ndim,
+        data.gamma.ndim,
+    ]
     if any(batch_axes) or (start is not None and start.ndim > len(shape)):
         return _recover_all(data, start, warm, options._replace(throw=False), plan, mesh, progress)
     solution = _recover_lazily(data, start, warm, options, plan)
@@ -100,10 +110,14 @@ def _plan(data: SparseRecovery, is_cold: bool, options: Options) -> _Plan:
         return _Plan(may_be_exact, is_exact, graduated_start if is_cold and not is_exact else None)
     # A named method, a table and a history are all expected to show the steps on the whole problem.
     watched = options.method is not None or options.verbose or options.history
-    return _Plan(may_be_exact, False, working_set_start if not watched and suits_working_set(data.A) else None)
+    return _Plan(
+        may_be_exact, False, working_set_start if not watched and suits_working_set(data.A) else None
+    )
 
 
-def _recover_lazily(data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
+def _recover_lazily(
+    data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan
+) -> Solution:
     """Outside `jit`, a large solve compiles its Newton finish only if it turns out to need it."""
     if plan.start is working_set_start and is_eager():
         data = replace(data, A=data.A.without_copy())
@@ -143,7 +157,13 @@ def _exactness(data: SparseRecovery) -> tuple[bool, bool]:
 
 
 def _recover_all(
-    data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan, mesh: Mesh | None = None, progress: bool = False
+    data: SparseRecovery,
+    start: Any,
+    warm: WarmStart | None,
+    options: Options,
+    plan: _Plan,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Solution:
     A, arguments = data.A, (data, start, warm, options, plan)
     assert A.output_shape is not None
@@ -158,14 +178,20 @@ def _recover_all(
 def _recover(data: SparseRecovery, x: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
     dtype = precision_of(data.A, data.b)
     data = replace(cast(replace(data, A=None), jnp.finfo(dtype).dtype), A=data.A)
-    x = jnp.zeros(data.A.input_shape, dtype) if x is None else x.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(x) else dtype)
+    x = (
+        jnp.zeros(data.A.input_shape, dtype)
+        if x is None
+        else x.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(x) else dtype)
+    )
     if not plan.may_be_exact:
         return _started(data, x, warm, options, plan)
     floor = stop_gradient(data.smallest_delta(norm(1.0 * data.b), epsilon(x)))
     exact = (data.delta >= 0) & ((data.delta < floor) | plan.is_exact)
     tol, limit = options.limits(epsilon(x))
     # For a vanishing delta, a rough solve at the floor is only the start of the second stage.
-    rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, jnp.minimum(limit // 2, 600), limit))
+    rough = options._replace(
+        tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, jnp.minimum(limit // 2, 600), limit)
+    )
     if plan.is_exact:
         rough = rough._replace(method=Elastic())
     first = _started(replace(data, delta=jnp.where(exact, floor, data.delta)), x, warm, rough, plan)
@@ -173,7 +199,9 @@ def _recover(data: SparseRecovery, x: Any, warm: WarmStart | None, options: Opti
     return jax.lax.cond(exact, lambda: solve_bounded_residual(data, first, rest), lambda: first)
 
 
-def _started(data: SparseRecovery, x: Array, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
+def _started(
+    data: SparseRecovery, x: Array, warm: WarmStart | None, options: Options, plan: _Plan
+) -> Solution:
     """The solve with a bound on the loss, from the start that `plan` makes."""
     if plan.start is None:
         return solve_bounded_loss(data, x, warm, options)

@@ -45,7 +45,9 @@ class SparseRecovery(Checked):
     @property
     def loss_unit(self) -> Array:
         """Dividing the constraint by this makes the tolerance on it relative to delta."""
-        return stop_gradient(jnp.ones_like(self.delta) if self.loss == "poisson" else positive_or(self.delta, 1))
+        return stop_gradient(
+            jnp.ones_like(self.delta) if self.loss == "poisson" else positive_or(self.delta, 1)
+        )
 
     def loss_at(self, z: Array) -> Array:
         return LOSSES[self.loss](z, self.b, self.gamma)
@@ -60,7 +62,9 @@ class SparseRecovery(Checked):
         return quadratic * eps**0.5 / (quadratic + eps**0.5)
 
 
-def solve_bounded_loss(data: SparseRecovery, start: Array, warm: WarmStart | None, options: Options) -> Solution:
+def solve_bounded_loss(
+    data: SparseRecovery, start: Array, warm: WarmStart | None, options: Options
+) -> Solution:
     unit = data.loss_unit
 
     def excess(x: Array, _: None) -> Array:
@@ -89,15 +93,21 @@ def solve_bounded_residual(data: SparseRecovery, first: Solution, options: Optio
     problem = Problem(nonsmooth=data.objective, constraints=[bound])
     x = stop_gradient(first.x)
     pull = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(x, None)))
-    warm = first._warm_start._replace(y=jnp.where(first.success, jnp.concatenate([norm(pull)[None], pull]), 0))
-    warm = warm._replace(curvatures=Curvatures.unknown(warm.y), scales=warm.scales._replace(curvature=0 * unit))
+    warm = first._warm_start._replace(
+        y=jnp.where(first.success, jnp.concatenate([norm(pull)[None], pull]), 0)
+    )
+    warm = warm._replace(
+        curvatures=Curvatures.unknown(warm.y), scales=warm.scales._replace(curvature=0 * unit)
+    )
     second = solve_traced(problem, x, warm, None, options, requirements_hold(data))
     reached = radius + second.residuals.violation * unit
     return replace(
         second,
         multipliers=(second.multipliers[0] / unit / positive_or(2 * stiffness * radius, 1),),
         residuals=replace(second.residuals, violation=stop_gradient(stiffness * (reached**2 - radius**2))),
-        stats=replace(second.stats, method=first.stats.method).after(first.stats.steps, first.stats.accepted_steps),
+        stats=replace(second.stats, method=first.stats.method).after(
+            first.stats.steps, first.stats.accepted_steps
+        ),
         history=first.history,
         _warm_start=first._warm_start,
     )

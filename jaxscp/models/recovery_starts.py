@@ -93,7 +93,9 @@ def working_set_start(data: SparseRecovery, x: Array, warm: WarmStart | None, to
         # Accuracy is wasted on a set that is still changing.
         settled = state.missing <= size // 16
         part = part.improved(reduced, tol, jnp.where(settled, 300, 10), limit)
-        whole = part._replace(x=jnp.zeros_like(x).at[indices].set(part.x), warm=part.warm._replace(lean=start.warm.lean))
+        whole = part._replace(
+            x=jnp.zeros_like(x).at[indices].set(part.x), warm=part.warm._replace(lean=start.warm.lean)
+        )
         gradient = gradient_at(reduced.A(part.x))
         missing = jnp.sum(jnp.abs(part.warm.y[0] * gradient).at[indices].set(0) > 1 + tol, dtype=jnp.int32)
         # A set that is still full after a few rounds is too small for the solution.
@@ -111,4 +113,7 @@ def _usefulness(start: Start, gradient: Array) -> Array:
     """The size of each entry after a gradient step, before the prox shrinks it."""
     curvature = start.warm.curvatures.rows[0]
     # With no curvature known, the entries already in use come first.
-    return jnp.abs(positive_or(curvature, 1e3 * largest(gradient) / positive_or(largest(start.x), 1)) * start.x - gradient)
+    return jnp.abs(
+        positive_or(curvature, 1e3 * largest(gradient) / positive_or(largest(start.x), 1)) * start.x
+        - gradient
+    )

@@ -46,9 +46,15 @@ def as_triplets(rows: Any, cols: Any, values: Any, shape: Any) -> tuple[Any, Any
     if cols is None or values is None or np.shape(shape) != (2,):
         raise ValueError("Give rows, cols, values and a shape of two sizes, or else one matrix.")
     shape = int(shape[0]), int(shape[1])
-    rows, cols, values = as_indices("rows", rows, shape[0]), as_indices("cols", cols, shape[1]), as_data("values", values)
+    rows, cols, values = (
+        as_indices("rows", rows, shape[0]),
+        as_indices("cols", cols, shape[1]),
+        as_data("values", values),
+    )
     if not (rows.shape == cols.shape == values.shape and values.ndim == 1 and values.size):
-        raise ValueError(f"rows, cols and values must be vectors of one nonzero length, but have shapes {rows.shape}, {cols.shape} and {values.shape}.")
+        raise ValueError(
+            f"rows, cols and values must be vectors of one nonzero length, but have shapes {rows.shape}, {cols.shape} and {values.shape}."
+        )
     if values.dtype.kind == "c":
         raise TypeError("values must be real.")
     if not is_traced(values) and not np.isfinite(np.asarray(values)).all():
@@ -82,14 +88,18 @@ class Samples(eqx.Module):
     def entries(self, left: Array, right: Array) -> Array:
         """The sampled entries of leftᵀ right."""
         if self._is_dense:
-            return jnp.matmul(left.T, right, precision="highest").ravel()[self.rows * self.shape[1] + self.cols]
+            return jnp.matmul(left.T, right, precision="highest").ravel()[
+                self.rows * self.shape[1] + self.cols
+            ]
 
         @jax.checkpoint
         def part(left: Array, right: Array) -> Array:
             return jnp.sum(left[self.rows] * right[self.cols], axis=1)
 
         total = jnp.zeros(self.rows.shape, left.dtype)
-        return jax.lax.scan(lambda total, pair: (total + part(*pair), None), total, (_blocks(left), _blocks(right)))[0]
+        return jax.lax.scan(
+            lambda total, pair: (total + part(*pair), None), total, (_blocks(left), _blocks(right))
+        )[0]
 
     def against(self, values: Array, right: Array) -> Array:
         """right Mᵀ, for M the sparse matrix of `values`: the adjoint of `entries` in `left`."""

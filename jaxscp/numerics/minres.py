@@ -32,7 +32,9 @@ class MINRES(lx.AbstractLinearSolver):
     def init(self, operator: Any, options: dict[str, Any]) -> Any:
         return operator
 
-    def compute(self, state: Any, vector: Array, options: dict[str, Any]) -> tuple[Array, Any, dict[str, Any]]:
+    def compute(
+        self, state: Any, vector: Array, options: dict[str, Any]
+    ) -> tuple[Array, Any, dict[str, Any]]:
         start_size = norm(vector)
 
         def step(r: _Recurrence) -> _Recurrence:

@@ -77,7 +77,9 @@ def differentiable_root(function: Callable[[Array], Array], guess: Array, tolera
     def find(function: Callable[[Array], Array], guess: Array) -> Array:
         return decreasing_root(function, guess, jnp.inf, tolerance, guess + 1)
 
-    return jax.lax.custom_root(function, guess, find, lambda linear, value: value / linear(jnp.ones_like(value)))
+    return jax.lax.custom_root(
+        function, guess, find, lambda linear, value: value / linear(jnp.ones_like(value))
+    )
 
 
 def _bisect(low: Array, high: Array, count: Array, typical: Any) -> Array:

@@ -53,21 +53,28 @@ def solve_composite(
         values = form.block_value(point.rows + image), form.block_value(point.rows + row_move)
         gap = values[0] - values[1] + inner(it.zeta - alpha * (image + row_move) / 2, mismatch)
         measurable = gamma * inner(move, move) > 64 * eps * jnp.abs(values[0])
-        solved = jnp.where(measurable, gap <= gamma * inner(move, move) / 8, norm(mismatch) <= 0.01 * norm(image))
+        solved = jnp.where(
+            measurable, gap <= gamma * inner(move, move) / 8, norm(mismatch) <= 0.01 * norm(image)
+        )
         solved |= jnp.all(jnp.abs(mismatch) <= 1e-3 * accuracy)
 
         def newton(it: _Iterate) -> _Iterate:
             # A proximal problem that is nearly solved gives way to the next, with a lighter weight.
             drift = it.tau * (it.zeta - it.center)
             renew = norm(mismatch + drift) <= 0.5 * norm(drift)
-            center, tau = jnp.where(renew, it.zeta, it.center), jnp.where(renew, jnp.maximum(it.tau / 10, least_tau), it.tau)
+            center, tau = (
+                jnp.where(renew, it.zeta, it.center),
+                jnp.where(renew, jnp.maximum(it.tau / 10, least_tau), it.tau),
+            )
             gradient = mismatch + tau * (it.zeta - center)
 
             def hessian(v: Array) -> Array:
                 return tau * v + row_slope(v) - jacobian.apply(move_slope(jacobian.transpose(v)))
 
             diagonal = tau + point.row_norms**2 / gamma + jnp.abs(row_slope(jnp.ones_like(gradient)))
-            direction, _ = conjugate_gradients(hessian, -gradient, lambda v: v / diagonal, 0.01 * norm(gradient), _MAX_CG_STEPS)
+            direction, _ = conjugate_gradients(
+                hessian, -gradient, lambda v: v / diagonal, 0.01 * norm(gradient), _MAX_CG_STEPS
+            )
             direction = jnp.nan_to_num(direction)
             pulled, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
 
@@ -78,13 +85,21 @@ def solve_composite(
 
             length = decreasing_root(descent, jnp.ones_like(slack), 1.0, 2 * slack)
             stuck = ~(length * largest(direction) > eps * largest(it.zeta))
-            return _Iterate(it.zeta + length * direction, center, tau, it.count + 1, stuck | (it.count >= _MAX_NEWTON_STEPS))
+            return _Iterate(
+                it.zeta + length * direction,
+                center,
+                tau,
+                it.count + 1,
+                stuck | (it.count >= _MAX_NEWTON_STEPS),
+            )
 
         return jax.lax.cond(solved, lambda it: it._replace(done=jnp.array(True)), newton, it)
 
     size = largest(point.row_norms) ** 2 / gamma
     least_tau = eps**0.75 * (size + 1 / alpha)
-    start = _Iterate(point.y, point.y, jnp.maximum(1e-3 * size, least_tau), jnp.int32(0), jnp.array(form.row_count == 0))
+    start = _Iterate(
+        point.y, point.y, jnp.maximum(1e-3 * size, least_tau), jnp.int32(0), jnp.array(form.row_count == 0)
+    )
     zeta = jax.lax.while_loop(lambda it: ~it.done, iterate, start).zeta
     pull = point.gradient + jacobian.transpose(zeta)
     return form.prox(point.x - pull / gamma, 1 / gamma), form.dual(point.rows, zeta, penalty)

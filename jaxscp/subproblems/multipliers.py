@@ -91,7 +91,9 @@ def solve_model(
     # A soft start lets many entries change sides in one step, and a stiff one saves updates.
     factor = jnp.where(end.blocked > 6, 0.03, jnp.where(end.blocked < 3, 30, 1))
     stiffness = jnp.clip(stiffness * factor, 1e-5, 0.1 * epsilon(x) ** -0.25)
-    return ModelSolution(x, end.y, end.damping, stiffness, end.gap, (end.count / _MAX_ITERATIONS).astype(x.dtype))
+    return ModelSolution(
+        x, end.y, end.damping, stiffness, end.gap, (end.count / _MAX_ITERATIONS).astype(x.dtype)
+    )
 
 
 def spectral_size(linear: Callable[[Array], Array], like: Array) -> Array:
@@ -166,12 +168,16 @@ class _Solver:
         rounded = (it.last_size == 0) | ((size > 0.7 * it.last_size) & (size < 10 * self.eps**0.5 * balanced))
         minimised = ((size <= tolerance) & it.stepped) | rounded | (size == 0)
         closed = (gap_effect <= tolerance) | (gap <= 2 * self.eps * norm(model.x + it.move))
-        done = (minimised & closed & (gap <= self.max_gap)) | (it.count >= _MAX_ITERATIONS) | ~jnp.isfinite(size)
+        done = (
+            (minimised & closed & (gap <= self.max_gap)) | (it.count >= _MAX_ITERATIONS) | ~jnp.isfinite(size)
+        )
         it = it._replace(y=y, gap=gap, tolerance=tolerance, count=it.count + 1, done=done)
 
         def newton(it: _Iterate) -> _Iterate:
             target = jnp.maximum(jnp.maximum(tolerance / 2, 0.05 * change), 0.02 * size)
-            direction, cg_steps = self.direction(it, gradient, row_slope, prox_slope, jnp.minimum(target, size / 2))
+            direction, cg_steps = self.direction(
+                it, gradient, row_slope, prox_slope, jnp.minimum(target, size / 2)
+            )
             convex = all_finite(direction)
             moved = self.line_search(it, jnp.where(convex, direction, 0), gradient)
             return select(convex, moved, self.convexified(it))._replace(count=it.count + cg_steps // 25)

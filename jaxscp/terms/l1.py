@@ -1,11 +1,9 @@
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.arrays import direction, magnitude
-from ..parameters import Requirements, as_parameter, nonnegative, require_broadcast
 from .base import EntrywiseWeighted
 
 

@@ -1,0 +1,138 @@
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxscp as scp
+from benchmarks.instances import recovery_instance
+
+from .helpers import assert_close, distance
+
+PROJECTION = scp.Problem(
+    lambda x, d: distance(x, d["scale"] * d["target"]),
+    constraints=[scp.Inequality(lambda x, d: x @ x - d["level"])],
+)
+AXES = None, {"target": 0, "level": 0, "scale": None}
+
+
+def members(count):
+    targets, levels = 3 + np.random.default_rng(0).standard_normal((count, 3)), np.ones(count)
+    targets[7], levels[3] = np.nan, -1
+    return {"target": targets, "level": levels, "scale": 1.0}, np.setdiff1d(np.arange(count), [3, 7])
+
+
+def mesh():
+    return Mesh(np.array(jax.devices()), ("devices",))
+
+
+def check(solutions, data, good):
+    assert (solutions.status[3], solutions.status[7]) == (scp.Status.INFEASIBLE, scp.Status.NONFINITE)
+    assert solutions.success[good].all()
+    assert_close(
+        solutions.x[good], data["target"][good] / np.linalg.norm(data["target"][good], axis=1, keepdims=True)
+    )
+
+
+def test_bad_members_spoil_nothing(capsys):
+    data, good = members(150)
+    solutions = scp.solve_batch(PROJECTION, np.zeros(3), data, AXES, progress=True)
+    check(solutions, data, good)
+    assert "3/3" in capsys.readouterr().err
+    assert "148 CONVERGED, 1 INFEASIBLE, 1 NONFINITE" in repr(solutions)
+
+
+@pytest.mark.parametrize(("count", "on_mesh"), [(100, False), (11, True)])
+def test_gradients_flow_through_chunks_and_meshes(count, on_mesh):
+    data, good = members(count)
+
+    def total(scale):
+        solutions = scp.solve_batch(
+            PROJECTION, np.zeros(3), data | {"scale": scale}, AXES, mesh=mesh() if on_mesh else None
+        )
+        return jnp.sum(solutions.objective[good]) + jnp.sum(solutions.x), solutions
+
+    gradient, solutions = jax.grad(total, has_aux=True)(1.0)
+    check(solutions, data, good)
+    lengths = np.linalg.norm(data["target"][good], axis=1)
+    assert_close(gradient, np.sum((lengths - 1) * lengths))
+
+
+def test_axes_that_disagree():
+    data, _ = members(10)
+    with pytest.raises(ValueError, match="batch size"):
+        scp.solve_batch(PROJECTION, np.zeros((4, 3)), data, (0, AXES[1]))
+
+
+def test_one_problem_with_a_sharded_matrix():
+    A, b, delta, _ = recovery_instance(36, 128)
+    sharded = jax.device_put(A, NamedSharding(mesh(), PartitionSpec(None, "devices")))
+    assert_close(scp.models.sparse_recovery(sharded, b, delta).x, scp.models.sparse_recovery(A, b, delta).x)
+
+
+WORKER = """
+import sys
+import jax, numpy as np
+from jax.experimental import multihost_utils
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
+import jaxscp as scp
+targets = np.arange(10.0).reshape(5, 2)
+problem = scp.Problem(lambda x, t: ((x - t) ** 2).sum() / 2, scp.L1())
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
+x = scp.solve_batch(problem, np.zeros(2), targets, (None, 0), mesh=mesh).x
+np.testing.assert_allclose(multihost_utils.process_allgather(x, tiled=True), np.maximum(targets - 1, 0), atol=1e-3)
+"""
+
+
+@pytest.mark.skipif(
+    socket.gethostbyname(socket.gethostname()) != "127.0.0.1", reason="Gloo binds to the host's name"
+)
+def test_two_processes():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, str(rank)], env=os.environ)
+        for rank in range(2)
+    ]
+    try:
+        assert [worker.wait(120) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def _bounded(**fields):
+    return scp.Problem(distance, scp.L1(), [scp.Inequality(lambda x, _: x @ x - 1)], **fields)
+
+
+@pytest.mark.parametrize(
+    ("problem", "method", "size"),
+    [
+        (_bounded(), None, 200),
+        (_bounded(), scp.SCP(), 3),
+        (_bounded(), scp.SCPls(), 3),
+        (
+            scp.Problem(distance, constraints=[scp.Conic(lambda x, _: x[:, None] + x, scp.PSDCone())]),
+            scp.SMBA(),
+            3,
+        ),
+        (scp.Problem(distance, scp.Max().of(lambda x, _: x**2)), scp.ILPA(), 3),
+        (scp.Problem(distance, scp.LqHinge()), scp.SSQP(), 3),
+    ],
+)
+def test_exports_for_cuda_with_no_host_callback(problem, method, size):
+    def total(target):
+        return scp.solve(problem, jnp.zeros(size), target, method=method, throw=False).x.sum()
+
+    module = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(
+        np.ones(size)
+    ).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
+    assert "xla_cpu" not in module
