@@ -118,7 +118,8 @@ def main():
         rows.append((solved, peer_solved, refuted, ours, peer, compile_time))
     solved, peer_solved, refuted, ours, peer, compile_time = np.array(rows).T
     print(
-        f"solved {solved.sum():.0f} of {len(rows)} (SLSQP {peer_solved.sum():.0f}); {refuted.sum():.0f} refuted; "
+        f"solved {solved.sum():.0f} of {len(rows)} (SLSQP {peer_solved.sum():.0f}); "
+        f"{refuted.sum():.0f} refuted; "
         f"median {1e3 * np.median(ours):.3f} ms against {1e3 * np.median(peer):.3f} ms, "
         f"{np.median(peer) / np.median(ours):.1f}x; median compile {np.median(compile_time):.1f} s"
     )

@@ -57,8 +57,8 @@ def _with_nonnegative_weights(tree: Any) -> Any:
             return replace(node, term=reflect(node.term), scale=abs(node.scale))
         if isinstance(node, Sum):
             return replace(node, parts=tuple(map(reflect, node.parts)))
-        if isinstance(node, Expression) and eqx.is_array(weight := getattr(node, "weight", None)):
-            return replace(node, weight=abs(weight))
+        if isinstance(node, Expression) and hasattr(node, "weight"):
+            return replace(node, weight=abs(node.weight))
         # The remainder of a folded penalty holds the penalty.
         return replace(node, penalty=reflect(node.penalty)) if hasattr(node, "penalty") else node
 

@@ -24,6 +24,7 @@ _CHUNK_ENTRIES = 2**22
 
 def leaf_axes(tree: Any, prefix: Any) -> Axes:
     """The batch axis of each leaf of `tree`, from a pytree prefix of axes. Only arrays have one."""
+    structure: Any
     axes, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
     pairs = zip(axes, structure.flatten_up_to(tree), strict=True)
     return tuple(

@@ -57,7 +57,7 @@ def minimize(
         constraints=[each for constraint in listed for each in _translated(constraint)],
         domain=_box(bounds),
     )
-    keywords = {"tol": tol} | {
+    keywords: dict[str, Any] = {"tol": tol} | {
         _OPTIONS[name]: value for name, value in (options or {}).items() if name in _OPTIONS
     }
     solution = solve(

@@ -80,13 +80,16 @@ import sys
 import jax, numpy as np
 from jax.experimental import multihost_utils
 address, rank = sys.argv[1], int(sys.argv[2])
-jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
 import jaxscp as scp
 targets = np.arange(10.0).reshape(5, 2)
 problem = scp.Problem(lambda x, t: ((x - t) ** 2).sum() / 2, scp.L1())
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
 x = scp.solve_batch(problem, np.zeros(2), targets, (None, 0), mesh=mesh).x
-np.testing.assert_allclose(multihost_utils.process_allgather(x, tiled=True), np.maximum(targets - 1, 0), atol=1e-3)
+gathered = multihost_utils.process_allgather(x, tiled=True)
+np.testing.assert_allclose(gathered, np.maximum(targets - 1, 0), atol=1e-3)
 """
 
 

@@ -164,3 +164,11 @@ def test_batch_axes_broadcast():
     for i, j in np.ndindex(2, 3):
         assert_kkt(A[j], b[j], deltas[i, 0], jax.tree.map(lambda a, i=i, j=j: a[i, j], solution))
     assert not recover(A, b, deltas, x0=solution).stats.steps.any()
+
+
+def test_path_over_delta():
+    A, b, *_ = SMALL
+    deltas = np.geomspace(0.3, 0.003, 5)
+    path = scp.models.recovery_path(A, b, deltas)
+    assert_close(path.objective, [reference(A, b, delta) for delta in deltas])
+    assert path.stats.steps.sum() < sum(recover(A, b, delta).stats.steps for delta in deltas)

@@ -54,11 +54,12 @@ def spread_over(name: str, value: Any, x: Any) -> Array:
     if eqx.is_array(x) and isinstance(value, list | tuple):
         return spread_over(name, jnp.asarray(value), x)
     arrays = eqx.filter(x, eqx.is_inexact_array)
+    structure: Any = jax.tree.structure(value)
     try:
-        subtrees = jax.tree.structure(value).flatten_up_to(arrays)
+        subtrees = structure.flatten_up_to(arrays)
     except ValueError:
         raise ValueError(
-            f"{name} has the structure {jax.tree.structure(value)}, but x has {jax.tree.structure(arrays)}."
+            f"{name} has the structure {structure}, but x has {jax.tree.structure(arrays)}."
         ) from None
     return as_one_array([fill(*pair) for pair in zip(jax.tree.leaves(value), subtrees, strict=True)])
 

@@ -23,7 +23,7 @@ class Box(Domain):
             lowers *= len(uppers)
         elif eqx.is_array(self.upper) and not self.upper.ndim:
             uppers *= len(lowers)
-        elif jax.tree.structure(self.lower) != jax.tree.structure(self.upper):
+        elif len({jax.tree.structure(self.lower), jax.tree.structure(self.upper)}) > 1:
             return  # Only x says how these pair up; the fitted box is checked again.
         for lower, upper in zip(lowers, uppers, strict=True):
             sizes = zip(lower.shape[::-1], upper.shape[::-1], strict=False)

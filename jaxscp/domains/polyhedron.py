@@ -1,6 +1,5 @@
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..parameters import Requirements, as_parameter
@@ -64,6 +63,6 @@ def _as_rows(matrix_name: str, matrix: Any, side_name: str, side: Any) -> tuple[
     matrix = matrix[None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or side.shape not in ((), matrix.shape[:1], (len(matrix), 1)):
         raise ValueError(
-            f"Polyhedron: {matrix_name} has shape {matrix.shape}, but {side_name} has shape {jnp.shape(side)}."
+            f"Polyhedron: {matrix_name} has shape {matrix.shape}, but {side_name} has shape {side.shape}."
         )
     return matrix, side.ravel() if side.ndim else side

@@ -22,6 +22,11 @@ def _is_real_l1(link: Link) -> bool:
     return isinstance(link[0].term, L1) and link[1].like.dtype.kind != "c"
 
 
+def _l1_slope(summand: Summand) -> Array:
+    assert isinstance(summand.term, L1)
+    return summand.scale * summand.term.weight
+
+
 def _composes(first: Link, then: Link) -> bool:
     (earlier, earlier_part), (later, later_part) = first, then
     if not earlier_part.overlaps(later_part):
@@ -56,7 +61,7 @@ class JointProx(eqx.Module):
     ) -> tuple["JointProx", list[Link]]:
         """The joint prox of as many of `links` as stay exact, and the links left over."""
         chain: list[Link] = []
-        rest = []
+        rest: list[Link] = []
         for link in sorted(
             links, key=lambda link: isinstance(link[0].term, L2) - isinstance(link[0].term, L1)
         ):
@@ -89,10 +94,9 @@ class JointProx(eqx.Module):
     def __call__(self, x: Array, step: Array) -> Array:
         for summand, part in self._links():
             z = part.take(x)
-            linear = self._on_simplex(part)
             x = part.put(
-                x, z - step * summand.scale * summand.term.weight if linear else summand.prox(z, step)
-            )  # type: ignore[attr-defined]
+                x, z - step * _l1_slope(summand) if self._on_simplex(part) else summand.prox(z, step)
+            )
         return self.project(x)
 
     def subgradient(self, x: Array, move: Array, step: Array) -> Array:
@@ -101,7 +105,7 @@ class JointProx(eqx.Module):
         for summand, part in self._links():
             z = part.take(x + move)
             if self._on_simplex(part):
-                pull = jnp.broadcast_to(summand.scale * summand.term.weight, z.shape)  # type: ignore[attr-defined]
+                pull = jnp.broadcast_to(_l1_slope(summand), z.shape)
             else:
                 pull = summand.envelope_gradient(z, step)
             pull = part.put(jnp.zeros_like(x), pull)

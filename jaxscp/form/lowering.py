@@ -149,7 +149,8 @@ class _Lowering:
         if cone.rank and (len(values.leaves) > 1 or len(shape) < cone.rank):
             shapes = ", ".join(str(leaf.shape) for leaf in values.leaves)
             raise ValueError(
-                f"{name}: {type(cone).__name__} needs one array of at least {cone.rank} axes, but got shape {shapes}."
+                f"{name}: {type(cone).__name__} needs one array of at least {cone.rank} axes, "
+                f"but got shape {shapes}."
             )
         shape = shape[len(shape) - cone.rank :]
         cone.check_shape(shape)

@@ -22,7 +22,7 @@ class _State(NamedTuple):
     least_gamma: Array
     alpha: Array
     least_alpha: Array
-    count: Array
+    accepted_steps: Array
     milestone: Milestone
 
 
@@ -82,13 +82,15 @@ class ILPA(Method):
 
         squared_move = positive_or(inner(move, move), jnp.inf)
         relaxed = jnp.maximum(jnp.clip(bent / squared_move, state.gamma / 4, state.gamma), state.least_gamma)
-        count = state.count + accepted
+        accepted_steps = state.accepted_steps + accepted
         state = state._replace(
             gamma=jnp.where(accepted, relaxed, 2 * state.gamma),
             alpha=jnp.where(
-                accepted & (count % 3 == 0), jnp.maximum(state.alpha / 1.2, state.least_alpha), state.alpha
+                accepted & (accepted_steps % 3 == 0),
+                jnp.maximum(state.alpha / 1.2, state.least_alpha),
+                state.alpha,
             ),
-            count=count,
+            accepted_steps=accepted_steps,
             milestone=state.milestone.after(assessment.error),
         )
         exhausted = (state.milestone.idle > _PATIENCE) | (

@@ -30,8 +30,8 @@ class _State(NamedTuple):
     curvature: Array
     row_curvature: Array  # L_g, which the model divides by mu
     multiplier: Array
-    count: Array  # accepted steps for the paper's schedule, stages for the adaptive one
-    trials: Array  # since `count` last grew
+    position: Array  # accepted steps for the paper's schedule, stages for the adaptive one
+    trials: Array  # since `position` last grew
 
 
 class SMBA(Method):
@@ -126,17 +126,17 @@ class SMBA(Method):
         # The smoothing costs the objective about multiplier × mu; smaller gains are not worth having.
         settled = accepted & (-change <= 0.01 * multiplier * mu)
         next_mu, advanced = self._lowered(state, accepted, settled)
-        count, trials = state.count + advanced, jnp.where(advanced, 0, state.trials + 1)
+        position, trials = state.position + advanced, jnp.where(advanced, 0, state.trials + 1)
         state = _State(
             state.first_mu,
             next_mu,
             curvature,
             row_curvature,
             select(accepted, multiplier, state.multiplier),
-            count,
+            position,
             trials,
         )
-        exhausted = (trials > 200) | ((count >= _STAGES) & self.wants_finish)
+        exhausted = (trials > 200) | ((position >= _STAGES) & self.wants_finish)
         return Step(trial, accepted, state, secant, exhausted)
 
     def _lowered(self, state: _State, accepted: Array, settled: Array) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ class SMBA(Method):
         if self.rate is None:
             advanced = settled | (state.trials >= _STAGE_TRIALS)
             return jnp.where(advanced, state.mu / 2, state.mu), advanced
-        k = (state.count + accepted).astype(state.mu.dtype)
+        k = (state.position + accepted).astype(state.mu.dtype)
         within = k % (_PLATEAU + 1)
         exponent = 0.1 + jnp.minimum(k / _HORIZON, 1) * (self.rate.astype(k.dtype) - 0.1)
         return state.first_mu * (k - within + within / (10 * _PLATEAU + 1) + 1) ** -exponent, accepted

@@ -2,6 +2,6 @@
 
 from .completion import complete_matrix
 from .lq import admission_control, lq_decode, lq_svm
-from .recovery import sparse_recovery
+from .recovery import recovery_path, sparse_recovery
 
-__all__ = ["admission_control", "complete_matrix", "lq_decode", "lq_svm", "sparse_recovery"]
+__all__ = ["admission_control", "complete_matrix", "lq_decode", "lq_svm", "recovery_path", "sparse_recovery"]

@@ -156,7 +156,7 @@ class _Start(NamedTuple):
     boost: Array  # the factor by which the penalty has been raised
     rank: Array
     resting: Array  # rounds since the rank changed
-    count: Array
+    rounds: Array
     done: Array
 
 
@@ -165,14 +165,14 @@ def _narrowed_start(observations: Observations, width: int, most_rank: int) -> _
 
     A compiled program cannot change its shapes, so under `jit` the dead columns stay, as zeros.
     """
-    y, count = jnp.zeros_like(observations.values), jnp.int32(0)
+    y, rounds = jnp.zeros_like(observations.values), jnp.int32(0)
     start = _Start(
         _truncated_svd(observations, width),
         y,
         jnp.ones((), y.dtype),
-        count + width,
-        count,
-        count,
+        rounds + width,
+        rounds,
+        rounds,
         jnp.array(False),
     )
     limits = np.int32(width), np.int32(most_rank)
@@ -217,14 +217,14 @@ def _round(observations: Observations, start: _Start, width: Array, most_rank: A
     # At first every column is alive, and the weak ones take some rounds to die.
     rests = resting >= jnp.where(rank < width, 2, 6)
     overfits = rests & (rank > most_rank)
-    done = (rests & ~overfits) | (start.count >= _MAX_START_ROUNDS)
+    done = (rests & ~overfits) | (start.rounds >= _MAX_START_ROUNDS)
     return _Start(
         factors,
         y,
         jnp.where(overfits, 2, 1) * start.boost,
         rank,
         jnp.where(overfits, 0, resting),
-        start.count + 1,
+        start.rounds + 1,
         done,
     )
 

@@ -95,8 +95,7 @@ class Operator(eqx.Module):
             # Importing JAX's sparse module is slow, so only its users pay for it.
             from jax.experimental import sparse
 
-            coo = A.tocoo()
-            A = sparse.BCOO((coo.data, np.stack([coo.row, coo.col], axis=1)), shape=coo.shape)
+            A = sparse.BCOO.from_scipy_sparse(A)
         elif not hasattr(A, "nse"):
             A = as_data("A", A)
         if len(A.shape) < 2 or 0 in A.shape[-2:] or (hasattr(A, "nse") and len(A.shape) > 2):

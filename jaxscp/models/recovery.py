@@ -104,6 +104,29 @@ def sparse_recovery(
     return raise_on_failure(solution) if options.throw else solution
 
 
+def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: Any) -> Solution:
+    """`sparse_recovery` at each of `deltas` in turn, each warm-started from the one before.
+
+    Order them from large to small. The result is a batch along `deltas`, and never raises for one
+    member. The keywords are those of `sparse_recovery`.
+    """
+    deltas = as_parameter(deltas)
+    if deltas.ndim != 1 or not deltas.size:
+        raise ValueError(f"deltas must be a vector with at least one entry, but has shape {deltas.shape}.")
+
+    def next_on_path(start: Any, delta: Any) -> tuple[Solution, Solution]:
+        solution = sparse_recovery(A, b, delta, x0=start, **(keywords | {"throw": False}))
+        return solution, solution
+
+    solutions = [next_on_path(x0, deltas[0])[0]]
+    if not is_eager():
+        rest = jax.lax.scan(next_on_path, solutions[0], deltas[1:])[1]
+        return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), solutions[0], rest)
+    for delta in deltas[1:]:
+        solutions.append(next_on_path(solutions[-1], delta)[0])
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *solutions)
+
+
 def _plan(data: SparseRecovery, is_cold: bool, options: Options) -> _Plan:
     may_be_exact, is_exact = _exactness(data)
     if is_exact or data.loss == "lorentzian":

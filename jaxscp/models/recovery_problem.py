@@ -53,7 +53,7 @@ class SparseRecovery(Checked):
         return LOSSES[self.loss](z, self.b, self.gamma)
 
     def smallest_delta(self, b_norm: Any, eps: float) -> Any:
-        """Below this the loss's gradient is mostly rounding error, and the residual's norm is bounded instead."""
+        """Below this the loss's gradient is mostly rounding error, so ‖Ax − b‖ is bounded instead."""
         radius = 3 * eps**0.4 * b_norm
         if self.loss == "squares":
             return radius**2 / 2

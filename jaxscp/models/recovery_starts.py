@@ -59,7 +59,7 @@ class _Round(NamedTuple):
     start: Start
     gradient: Array
     missing: Array  # the columns outside the set that would enter the solution
-    count: Array
+    rounds: Array
     done: Array
 
 
@@ -99,9 +99,9 @@ def working_set_start(data: SparseRecovery, x: Array, warm: WarmStart | None, to
         gradient = gradient_at(reduced.A(part.x))
         missing = jnp.sum(jnp.abs(part.warm.y[0] * gradient).at[indices].set(0) > 1 + tol, dtype=jnp.int32)
         # A set that is still full after a few rounds is too small for the solution.
-        overflows = (state.count >= 3) & jnp.all(part.x != 0)
-        done = (settled & (missing == 0)) | overflows | (part.steps >= limit) | (state.count >= _MAX_ROUNDS)
-        return _Round(whole, gradient, missing, state.count + 1, done)
+        overflows = (state.rounds >= 3) & jnp.all(part.x != 0)
+        done = (settled & (missing == 0)) | overflows | (part.steps >= limit) | (state.rounds >= _MAX_ROUNDS)
+        return _Round(whole, gradient, missing, state.rounds + 1, done)
 
     nothing = jnp.zeros_like(jax.eval_shape(lambda: data.A(x)))
     image = only_if(jnp.any(x != 0), lambda _: data.A(x), nothing)

@@ -53,7 +53,8 @@ def as_triplets(rows: Any, cols: Any, values: Any, shape: Any) -> tuple[Any, Any
     )
     if not (rows.shape == cols.shape == values.shape and values.ndim == 1 and values.size):
         raise ValueError(
-            f"rows, cols and values must be vectors of one nonzero length, but have shapes {rows.shape}, {cols.shape} and {values.shape}."
+            f"rows, cols and values must be vectors of one nonzero length, "
+            f"but have shapes {rows.shape}, {cols.shape} and {values.shape}."
         )
     if values.dtype.kind == "c":
         raise TypeError("values must be real.")

@@ -19,7 +19,7 @@ class _Recurrence(NamedTuple):
     sines: tuple[Array, Array]
     residual: Array  # signed
     size: Array  # an estimate of the operator's norm
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -61,7 +61,7 @@ class MINRES(lx.AbstractLinearSolver):
                 (sine, r.sines[0]),
                 residual,
                 size,
-                r.count + 1,
+                r.steps + 1,
                 orthogonal | ~(jnp.abs(residual) > self.rtol * start_size),
             )
 
@@ -71,9 +71,9 @@ class MINRES(lx.AbstractLinearSolver):
             blank, (first, blank), (blank, blank), zero, (one, one), (zero, zero), start_size, zero,
             jnp.int32(0), start_size == 0,
         )  # fmt: skip
-        end = jax.lax.while_loop(lambda r: ~r.done & (r.count < self.max_steps), step, start)
+        end = jax.lax.while_loop(lambda r: ~r.done & (r.steps < self.max_steps), step, start)
         result = lx.RESULTS.where(end.done, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
-        return end.solution, result, {"num_steps": end.count}
+        return end.solution, result, {"num_steps": end.steps}
 
     def transpose(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return state, options

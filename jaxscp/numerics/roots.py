@@ -24,7 +24,7 @@ class _Search(NamedTuple):
     high: Array
     last_error: Array
     earlier_error: Array
-    count: Array
+    evaluations: Array
 
     @property
     def bracket(self) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ def decreasing_root(
         low, high = search.bracket
         met = (search.value <= 0) & ((search.value >= -tolerance) | (search.t == 0))
         closed = (low >= cap) | (low >= (1 - 4 * eps) * high)
-        return ~(met | closed) & jnp.isfinite(search.t) & (search.count < _MAX_EVALUATIONS)
+        return ~(met | closed) & jnp.isfinite(search.t) & (search.evaluations < _MAX_EVALUATIONS)
 
     def refine(search: _Search) -> _Search:
         low, high = search.bracket
@@ -58,10 +58,10 @@ def decreasing_root(
         newton = jnp.clip(search.t + jnp.sign(move) * jnp.maximum(jnp.abs(move), 2 * eps * search.t), 0, cap)
         helps = (search.slope < 0) & (newton > low) & (newton < high)
         helps &= jnp.abs(error) <= 0.5 * search.earlier_error
-        t = jnp.where(helps, newton, _bisect(low, high, search.count - 1, typical))
-        t = jnp.clip(jnp.where(search.count == 0, guess, t), 0, cap)
+        t = jnp.where(helps, newton, _bisect(low, high, search.evaluations - 1, typical))
+        t = jnp.clip(jnp.where(search.evaluations == 0, guess, t), 0, cap)
         value, slope = jax.jvp(function, (t,), (jnp.ones_like(t),))
-        return _Search(t, value, slope, low, high, jnp.abs(error), search.last_error, search.count + 1)
+        return _Search(t, value, slope, low, high, jnp.abs(error), search.last_error, search.evaluations + 1)
 
     zero = jnp.zeros_like(guess)
     infinite, nowhere = zero + jnp.inf, zero - 1
@@ -82,10 +82,10 @@ def differentiable_root(function: Callable[[Array], Array], guess: Array, tolera
     )
 
 
-def _bisect(low: Array, high: Array, count: Array, typical: Any) -> Array:
+def _bisect(low: Array, high: Array, evaluations: Array, typical: Any) -> Array:
     """The middle of a bracket, on a log scale while its ends are far apart."""
-    stride = 4 + count * count
+    stride = 4 + evaluations * evaluations
     middle = jnp.where(high > 4 * low, jnp.sqrt(jnp.abs(low)) * jnp.sqrt(high), (low + high) / 2)
-    downward = jnp.where((low < 0) & (count > 1), 0, high / stride)
+    downward = jnp.where((low < 0) & (evaluations > 1), 0, high / stride)
     bounded = jnp.where(low > 0, middle, downward)
     return jnp.where(jnp.isfinite(high), bounded, positive_or(low * stride, typical))

@@ -26,14 +26,14 @@ class _Iterate(NamedTuple):
     zeta: Array
     center: Array
     tau: Array  # the weight of the proximal term
-    count: Array
+    iterations: Array
     done: Array
 
 
 def solve_composite(
     form: StandardForm, point: Point, jacobian: LinearMap, gamma: Array, alpha: Array, accuracy: Array
 ) -> tuple[Array, Array]:
-    """x + d and a subgradient of φ, once the duality gap is at most gamma ‖d‖²/8 or z − Jd within `accuracy`."""
+    """x + d and a subgradient of φ, once the gap is at most gamma ‖d‖²/8 or z − Jd is negligible."""
     penalty, eps = jnp.full_like(point.rows, alpha), epsilon(point.x)
 
     def move_for(reaction: Array) -> Array:
@@ -89,8 +89,8 @@ def solve_composite(
                 it.zeta + length * direction,
                 center,
                 tau,
-                it.count + 1,
-                stuck | (it.count >= _MAX_NEWTON_STEPS),
+                it.iterations + 1,
+                stuck | (it.iterations >= _MAX_NEWTON_STEPS),
             )
 
         return jax.lax.cond(solved, lambda it: it._replace(done=jnp.array(True)), newton, it)

@@ -62,7 +62,7 @@ class _Iterate(NamedTuple):
     gap: Array
     stepped: Array  # whether a Newton step followed the last update
     blocked: Array  # how many steps a change of active set cut short
-    count: Array
+    iterations: Array
     done: Array
 
 
@@ -81,10 +81,10 @@ def solve_model(
     is relative to the model's largest curvature.
     """
     solver = _Solver(model, damping, accuracy, max_gap)
-    zero, count, infinite = jnp.zeros_like(model.x), jnp.int32(0), jnp.full_like(damping, jnp.inf)
+    zero, iterations, infinite = jnp.zeros_like(model.x), jnp.int32(0), jnp.full_like(damping, jnp.inf)
     start = _Iterate(
         zero, jnp.zeros_like(y), zero, y, subgradient, y, stiffness * solver.largest_curvature,
-        damping, infinite, infinite, infinite, jnp.array(False), count, count, jnp.array(False),
+        damping, infinite, infinite, infinite, jnp.array(False), iterations, iterations, jnp.array(False),
     )  # fmt: skip
     end = jax.lax.while_loop(lambda it: ~it.done, solver.iterate, start)
     x = model.form.prox(model.x + (end.move + end.w_center / end.stiffness), 1 / end.stiffness)
@@ -92,7 +92,7 @@ def solve_model(
     factor = jnp.where(end.blocked > 6, 0.03, jnp.where(end.blocked < 3, 30, 1))
     stiffness = jnp.clip(stiffness * factor, 1e-5, 0.1 * epsilon(x) ** -0.25)
     return ModelSolution(
-        x, end.y, end.damping, stiffness, end.gap, (end.count / _MAX_ITERATIONS).astype(x.dtype)
+        x, end.y, end.damping, stiffness, end.gap, (end.iterations / _MAX_ITERATIONS).astype(x.dtype)
     )
 
 
@@ -163,15 +163,17 @@ class _Solver:
         balanced = norm(model.gradient) + norm(reaction)
         noise = 4 * self.eps * balanced
         wanted = jnp.maximum(self.forcing * (size + jnp.minimum(change, gap_effect)), self.accuracy + noise)
-        tolerance = jnp.where(it.count == 0, wanted, it.tolerance)
+        tolerance = jnp.where(it.iterations == 0, wanted, it.tolerance)
         # A full Newton step that does not shrink a small gradient has met rounding error.
         rounded = (it.last_size == 0) | ((size > 0.7 * it.last_size) & (size < 10 * self.eps**0.5 * balanced))
         minimised = ((size <= tolerance) & it.stepped) | rounded | (size == 0)
         closed = (gap_effect <= tolerance) | (gap <= 2 * self.eps * norm(model.x + it.move))
         done = (
-            (minimised & closed & (gap <= self.max_gap)) | (it.count >= _MAX_ITERATIONS) | ~jnp.isfinite(size)
+            (minimised & closed & (gap <= self.max_gap))
+            | (it.iterations >= _MAX_ITERATIONS)
+            | ~jnp.isfinite(size)
         )
-        it = it._replace(y=y, gap=gap, tolerance=tolerance, count=it.count + 1, done=done)
+        it = it._replace(y=y, gap=gap, tolerance=tolerance, iterations=it.iterations + 1, done=done)
 
         def newton(it: _Iterate) -> _Iterate:
             target = jnp.maximum(jnp.maximum(tolerance / 2, 0.05 * change), 0.02 * size)
@@ -180,7 +182,9 @@ class _Solver:
             )
             convex = all_finite(direction)
             moved = self.line_search(it, jnp.where(convex, direction, 0), gradient)
-            return select(convex, moved, self.convexified(it))._replace(count=it.count + cg_steps // 25)
+            return select(convex, moved, self.convexified(it))._replace(
+                iterations=it.iterations + cg_steps // 25
+            )
 
         def update(it: _Iterate) -> _Iterate:
             limit = 0.1 * self.eps**-0.5 * self.largest_curvature
@@ -220,7 +224,7 @@ class _Solver:
         if model.form.is_dense and jacobian.matrix is not None:
             matrix = on_basis(lambda v: diagonal * v + prox_slope(v), gradient)
             matrix += matmul(jax.vmap(row_slope, in_axes=1)(jacobian.matrix), jacobian.matrix)
-            if model.hessian is not None:
+            if model.hessian is not None and model.hessian.matrix is not None:
                 matrix += model.hessian.matrix
             return solve_positive_definite(matrix, -gradient), jnp.int32(0)
 

@@ -1,0 +1,51 @@
+"""Rerun every published figure. Tables and plots go to `benchmarks/results/`."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from .timing import RESULTS, parser
+
+SELF_CONTAINED = [
+    "recovery",
+    "speed",
+    "real_data",
+    "applications",
+    "derivatives",
+    "training",
+    "conic",
+    "completion",
+    "dc",
+    "lq",
+]
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("--data", type=Path, help="the folder of outside data; see docs/benchmarks.md")
+    arguments.add_argument("names", nargs="*", help=f"run only these of: {', '.join(SELF_CONTAINED)}")
+    options = arguments.parse_args()
+    commands = [[name] for name in options.names or SELF_CONTAINED]
+    if not options.quick and not options.names:
+        commands += [["completion", "--large"], ["sweep"]]
+    if options.data:
+        commands += [
+            ["hock_schittkowski", options.data / "hock_schittkowski.json"],
+            ["conic", "--sdplib", options.data / "sdplib"],
+            ["completion", "--jester", options.data / "jester5k.tsv.gz"],
+        ]
+    # Each runs in its own process, so that none inherits another's compiled programs or memory.
+    quick = ["--quick"] if options.quick else []
+    failed = [
+        name
+        for name, *rest in commands
+        if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *rest, *quick])
+    ]
+    tables = sorted(path for path in RESULTS.glob("*.md") if path.name != "README.md")
+    (RESULTS / "README.md").write_text("".join(f"## {path.stem}\n\n{path.read_text()}\n" for path in tables))
+    if failed:
+        raise SystemExit(f"Failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,166 @@
+"""Batches beside SPGL1, ℓ1 − ℓ2 beside dccp, skglm given the multiplier, growth, and start-up times."""
+
+import multiprocessing
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from spgl1 import spgl1
+from threadpoolctl import threadpool_limits
+
+import jaxscp as scp
+
+from .instances import batch_of_instances, loss_value, recovery_instance
+from .timing import Table, once, parser, peak_megabytes, require, timed
+
+recover = scp.models.sparse_recovery
+
+
+def spgl1_loop(count, shared, part=slice(None)):
+    """The objectives, and the seconds that the solves took."""
+    A, b, delta = batch_of_instances(72, 256, count, shared)
+
+    def solve(i):
+        return np.abs(spgl1(A if shared else A[i], b[i], sigma=(2 * delta[i]) ** 0.5, opt_tol=1e-8)[0]).sum()
+
+    with threadpool_limits(1):
+        return once(lambda: np.array([solve(i) for i in range(count)[part]]))
+
+
+def batches(count):
+    table = Table(
+        "batches",
+        "A",
+        "dtype",
+        "ms an instance",
+        "SPGL1 ms",
+        "ratio",
+        "SPGL1 on two processes ms",
+        "mean steps",
+        "objective gap",
+        "compile s",
+    )
+    for shared in (False, True):
+        A, b, delta = batch_of_instances(72, 256, count, shared)
+        expected, peer = spgl1_loop(count, shared)
+        with multiprocessing.get_context("spawn").Pool(2) as pool:
+            halves = pool.starmap(spgl1_loop, [(count, shared, slice(half, None, 2)) for half in range(2)])
+        for dtype, tol, accuracy in ((np.float64, 1e-6, 1e-6), (np.float32, 1e-4, 1e-3)):
+            As, bs = A.astype(dtype), b.astype(dtype)
+            solutions, seconds, compile_time = timed(lambda: recover(As, bs, delta, tol=tol), 3)
+            # SPGL1 sometimes stops early, so only an objective above its own counts against ours.
+            gap = float(np.max(solutions.objective / expected - 1))
+            excess = loss_value("squares", (A @ np.asarray(solutions.x)[..., None])[..., 0] - b) / delta - 1
+            require(
+                solutions.success.all()
+                and np.median(solutions.objective / expected - 1) <= accuracy
+                and excess.max() <= 2 * accuracy,
+                "a batch differs from SPGL1",
+            )
+            times = 1e3 * np.array([seconds, peer, max(half[1] for half in halves)]) / count
+            table.row(
+                "shared" if shared else "own",
+                dtype.__name__,
+                *times[:2],
+                peer / seconds,
+                times[2],
+                float(solutions.stats.steps.mean()),
+                gap,
+                compile_time,
+            )
+
+
+def against_dccp(rows, columns):
+    import cvxpy as cp
+    import dccp  # noqa: F401 - registers the solve method
+
+    A, b, delta, _ = recovery_instance(rows, columns)
+    solution, seconds, compile_time = timed(lambda: recover(A, b, delta, mu=1))
+    x, length = cp.Variable(columns), cp.Variable()
+    problem = cp.Problem(
+        cp.Minimize(cp.norm1(x) - length), [cp.norm(A @ x - b) <= (2 * delta) ** 0.5, length <= cp.norm(x)]
+    )
+    x.value, length.value = A.T @ np.linalg.solve(A @ A.T, b), 0.0
+    _, peer = once(lambda: problem.solve(method="dccp", solver=cp.CLARABEL, tau_ini=2))
+    gap = float(solution.objective / (np.abs(x.value).sum() - np.linalg.norm(x.value)) - 1)
+    require(gap <= 1e-6, "dccp found a lower objective")
+    table = Table("dccp", "size", "ms", "dccp s", "ratio", "objective gap", "compile s")
+    table.row(f"{rows}×{columns}", 1e3 * seconds, peer, peer / seconds, gap, compile_time)
+
+
+def against_skglm(sizes):
+    from skglm import Lasso
+
+    table = Table("skglm", "size", "ms", "skglm ms, given the multiplier", "objective gap")
+    for rows, columns in sizes:
+        A, b, delta, _ = recovery_instance(rows, columns)
+        solution, seconds, _ = timed(lambda: recover(A, b, delta, tol=1e-6), 3)
+        alpha, by_columns = 1 / (rows * float(solution.multipliers[0])), np.asfortranarray(A)
+        x, peer, _ = timed(
+            lambda: Lasso(alpha, tol=1e-4 * alpha, fit_intercept=False).fit(by_columns, b).coef_, 3
+        )
+        table.row(
+            f"{rows}×{columns}",
+            1e3 * seconds,
+            1e3 * peer,
+            abs(float(solution.objective) / np.abs(x).sum() - 1),
+        )
+
+
+def grown(rows, columns, count):
+    data = batch_of_instances(rows, columns, count, False) if count else recovery_instance(rows, columns)[:3]
+    seconds = timed(lambda: recover(*data, tol=1e-6), 2)[1]
+    return f"{rows}×{columns}", count or 1, seconds, data[0].nbytes // 2**20, peak_megabytes()
+
+
+def growth():
+    table = Table("growth", "size", "batch", "s", "MB of A", "peak MB of the process")
+    for case in [(72, 256, 1024), (72, 256, 10240), (3600, 12800, 0), (11385, 40480, 0)]:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            table.row(*pool.apply(grown, case))
+
+
+def start_up():
+    def distance(x, target):
+        return jnp.sum((x - target) ** 2)
+
+    in_ball = scp.Problem(distance, scp.L1(), [scp.Inequality(lambda x, _: x @ x - 1)])
+    cases = {
+        "default": (in_ball, None),
+        "SCP": (in_ball, scp.SCP()),
+        "SCPls": (in_ball, scp.SCPls()),
+        "SMBA": (
+            scp.Problem(distance, scp.L1(), [scp.Conic(lambda x, _: x, scp.SecondOrderCone())]),
+            scp.SMBA(),
+        ),
+        "ILPA": (scp.Problem(distance, scp.L1().of(lambda x, _: x**2 - 1)), scp.ILPA()),
+        "SSQP": (scp.Problem(distance, scp.LqHinge()), scp.SSQP()),
+    }
+    table = Table("start_up", "method", "first call s", "first gradient under jit s")
+    for name, (problem, method) in cases.items():
+
+        def total(target):
+            return scp.solve(problem, np.zeros(10), target, method=method, throw=False).x[0]
+
+        target = np.arange(10.0)
+        table.row(name, once(lambda: total(target))[1], once(lambda: jax.jit(jax.grad(total))(target))[1])
+    script = "import jax, equinox, lineax, time; t = time.time(); import jaxscp; print(time.time() - t)"
+    table.row("import jaxscp", float(subprocess.check_output([sys.executable, "-c", script])), "")
+
+
+def main():
+    if parser(__doc__).parse_args().quick:
+        batches(70)
+        against_dccp(18, 64)
+        return
+    start_up()
+    batches(1024)
+    against_skglm([(720, 2560), (3600, 12800)])
+    against_dccp(360, 1280)
+    growth()
+
+
+if __name__ == "__main__":
+    main()
