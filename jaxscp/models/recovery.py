@@ -114,8 +114,10 @@ def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: An
     if deltas.ndim != 1 or not deltas.size:
         raise ValueError(f"deltas must be a vector with at least one entry, but has shape {deltas.shape}.")
 
+    keywords["throw"] = False
+
     def next_on_path(start: Any, delta: Any) -> tuple[Solution, Solution]:
-        solution = sparse_recovery(A, b, delta, x0=start, **(keywords | {"throw": False}))
+        solution = sparse_recovery(A, b, delta, x0=start, **keywords)
         return solution, solution
 
     solutions = [next_on_path(x0, deltas[0])[0]]

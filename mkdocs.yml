@@ -1,0 +1,24 @@
+site_name: jaxscp
+nav:
+  - index.md
+  - modelling.md
+  - models.md
+  - methods.md
+  - derivatives.md
+  - batches.md
+  - statuses.md
+  - precision.md
+  - migrating.md
+  - benchmarks.md
+  - architecture.md
+  - papers.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_root_heading: true
+            members_order: __all__
