@@ -5,14 +5,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from .mapping import leaf_axes, map_members
 from .problem import Problem
-from .solution import Solution, WarmStart
+from .solution import Solution
 from .solver import Options, as_start, raise_on_failure, solve_traced
 from .status import Status
+from .variables import is_number_list
 
 
 def solve_batch(
@@ -46,14 +48,12 @@ def solve_batch(
         raise ValueError(f"in_axes must be a pair, the axes of x0 and of args, got {in_axes!r}.")
     options = Options.checked(**keywords)._replace(throw=False)
     x, warm = as_start(x0)
+    if in_axes[1] is not None:
+        args = jax.tree.map(lambda a: np.asarray(a) if is_number_list(a) else a, args, is_leaf=is_number_list)
     warm_axis = None if in_axes[0] is None else 0
     arguments = problem, x, warm, args, options
     axes = leaf_axes(arguments, (None, in_axes[0], warm_axis, in_axes[1], None))
-    return map_members(_solve_member, arguments, axes, mesh, progress)
-
-
-def _solve_member(problem: Problem, x0: Any, warm: WarmStart | None, args: Any, options: Options) -> Solution:
-    return solve_traced(problem, x0, warm, args, options)
+    return map_members(solve_traced, arguments, axes, mesh, progress)
 
 
 def multistart(

@@ -21,7 +21,7 @@ def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardFo
     assert (hinges := form.hinges) is not None
     t, linear_part = jax.jvp(stop_gradient(hinges).rows, (x,), (x,))
     size = positive_or(jnp.mean(jnp.abs(t - linear_part)), positive_or(jnp.mean(jnp.abs(t)), 1))
-    mu = tol * size / jnp.clip(size, 0.1, 100)
+    mu = tol * jnp.where((size >= 0.1) & (size <= 100), 1, size)
     return replace(form, hinges=replace(hinges, mu=mu))
 
 
@@ -41,7 +41,7 @@ def lower_smoothing(route: Route, form: StandardForm, run: Run, settings: Settin
         current = replace(form, hinges=replace(hinges, mu=final * growth))
         # The residual is a largest entry, and (5.36) a Euclidean norm.
         tol = jnp.where(
-            left > 0, jnp.minimum(settings.tol * growth, 0.1), settings.tol / run.point.x.size**0.5
+            left > 0, jnp.minimum(settings.tol * growth, 0.02), settings.tol / run.point.x.size**0.5
         )
         loose = settings._replace(tol=tol)
         return route(current, reopened(current, run, loose), loose), left - 1

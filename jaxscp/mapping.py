@@ -108,7 +108,7 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
     """One program uses one core well on small problems, so each core takes chunks from a queue."""
     count = len(own[0])
     # Slices of host arrays are views, and on a CPU so is the host array of a JAX array.
-    own = [np.asarray(a) for a in own]
+    own = [a if jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) else np.asarray(a) for a in own]
     shared = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.ndim > 1 else a, shared)
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 

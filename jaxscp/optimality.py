@@ -123,7 +123,9 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
 def _gradient_unit(point: Point, scales: Scales, slope: Array, noise: Array, share: Array) -> Array:
     size = largest(point.x)
     bending = scales.curvature * size
-    unit = jnp.where(slope > 0, jnp.minimum(1, jnp.maximum(slope, bending)), 1)
+    # Near a minimiser the gradient understates the scale and the curvature tells it, unless stiff.
+    felt = jnp.clip(scales.gradient, 1e-5 * bending, bending)
+    unit = jnp.where(slope > 0, jnp.minimum(1, jnp.maximum(slope, felt)), 1)
     # A gradient that fades only because x runs away, as for −log x, must not pass as zero.
     fall = jnp.abs(point.objective - scales.start_objective)
     fall = jnp.maximum(fall, positive_or(scales.gradient, 1) * jnp.maximum(scales.start_length, 1))

@@ -13,14 +13,17 @@ from .numerics.arrays import is_traced
 Requirements = Iterator[tuple[Any, str]]
 
 
+def as_data(name: str, value: Any) -> Any:
+    """An array of numbers, left on the host if it is there."""
+    array = jnp.asarray(value) if is_traced(value) or isinstance(value, jax.Array) else np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a number or an array of numbers, got {type(value).__name__}.")
+    return array
+
+
 def as_parameter(value: Any) -> Any:
     """A floating-point array, so that a new value is new data and never a new program."""
-    if is_traced(value) or isinstance(value, jax.Array):
-        array: Any = jnp.asarray(value)
-    else:
-        array = np.asarray(value)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"Expected a number or an array of numbers, got {value!r}.")
+    array = as_data("A parameter", value)
     # A weakly typed array would be traced apart from an ordinary one.
     return array.astype(array.dtype if array.dtype.kind in "fc" else float, copy=False)
 

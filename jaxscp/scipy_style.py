@@ -83,6 +83,7 @@ def _box(bounds: Any) -> Box | None:
         return None
     if hasattr(bounds, "lb"):
         return Box(bounds.lb, bounds.ub)
+    bounds = list(bounds)
     return Box(
         [-np.inf if low is None else low for low, _ in bounds],
         [np.inf if high is None else high for _, high in bounds],

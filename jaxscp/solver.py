@@ -16,7 +16,7 @@ from .fusion import fused
 from .homotopy import hinge_epsilon, with_final_smoothing
 from .loop import Run, Settings, conclude
 from .methods import Method
-from .numerics.arrays import cast, is_traced, replace, stop_gradient
+from .numerics.arrays import cast, flat_unless, is_traced, replace, stop_gradient
 from .optimality import default_tolerance
 from .problem import Problem
 from .solution import Residuals, Solution, SolveError, Stats, WarmStart
@@ -162,10 +162,15 @@ def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Op
     x, y, objective = with_derivative(form, (end.x, end.y, end.objective), run, converged, options.throw)
     epsilon = route[0].epsilon(stop_gradient(form), run.point, run.assessment)
     multipliers = form.multipliers(y)
-    if (hinges := form.hinges) is not None:
+    if form.hinges is not None:
+        hinges = flat_unless(converged, form.hinges)
         epsilon, multipliers = hinge_epsilon(stop_gradient(form), run), multipliers + hinges.multipliers(x)
-        t = hinges.rows(end.x)
-        objective += stop_gradient(hinges.exact(t) - hinges.smoothed(t))
+        t = stop_gradient(hinges.rows(end.x))
+        # Rows at their kink stay there as the data change, so they add nothing to the derivative.
+        correction = hinges.exact(t) - hinges.smoothed(t)
+        away = jnp.where(t > hinges.mu, t, 0)
+        live = hinges.exact(away) - hinges.smoothed(away)
+        objective += stop_gradient(correction - live) + live
     history = run.history
     if history is not None and history.x is not None:
         history = replace(history, x=jax.vmap(form.layout.arrays)(history.x))

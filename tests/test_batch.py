@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -137,5 +138,5 @@ def test_exports_for_cuda_with_no_host_callback(problem, method, size):
         np.ones(size)
     ).mlir_module()
     assert "stablehlo.while" in module
-    assert "callback" not in module
+    assert not re.findall(r"custom_call @\w*callback", module)
     assert "xla_cpu" not in module

@@ -132,3 +132,8 @@ def test_complex_variables():
     target = np.array([3 + 4j, 0.3j])
     problem = scp.Problem(lambda z, t: jnp.sum(jnp.abs(z - t) ** 2) / 2, scp.L1())
     assert_close(scp.solve(problem, np.zeros(2, complex), target).x, [2.4 + 3.2j, 0])
+
+
+def test_infinite_budget():
+    problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: -jnp.inf, scp.L1())])
+    assert_close(scp.solve(problem, np.zeros(2), 30.0).x, 30)

@@ -42,7 +42,7 @@ def test_penalty_chosen_on_held_out_entries():
 
 
 def test_under_jit_and_by_ilpa():
-    (rows, cols, values, shape), truth = instance(30, 1, 1.5, "laplace")
+    (rows, cols, values, shape), truth = instance(40, 1, 2.5, "laplace")
 
     @jax.jit
     def run(rows, values):

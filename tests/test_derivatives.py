@@ -229,3 +229,9 @@ def test_layer_trains_with_optax():
     for _ in range(400):
         layer, state = update(layer, state)
     assert_close([layer.params, abs(layer.problem.nonsmooth.weight)], [2, 0.5], 1e-2)
+
+
+def test_infinite_curvature_at_a_held_entry():
+    problem = scp.Problem(lambda x, p: distance(x, p) + jnp.sum(jnp.abs(x) ** 1.5), scp.L1())
+    x, pullback = jax.vjp(lambda p: scp.solve(problem, jnp.zeros(2), p).x, np.array([3.0, 0.1]))
+    assert_close(pullback(np.ones(2))[0], [1 / (1 + 0.75 / x[0] ** 0.5), 0])

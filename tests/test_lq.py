@@ -121,3 +121,17 @@ def test_refusals(make, message):
 def test_empty_polyhedron():
     problem = scp.Problem(nonsmooth=scp.LqHinge(), domain=scp.Polyhedron([[1.0], [-1.0]], [0, -1]))
     assert scp.solve(problem, np.zeros(1), throw=False).status == scp.Status.INFEASIBLE
+
+
+def test_objective_derivative_in_the_terms_parameters():
+    @jax.jit
+    @jax.value_and_grad
+    def objective(p):
+        return scp.solve(scp.Problem(distance, scp.LqHinge(p[0], p[1])), jnp.full(2, 5.0), 5.0).objective
+
+    point = np.array([1.0, 0.1])
+    assert_close(
+        objective(point)[1],
+        [central_difference(lambda p: objective(p)[0], point, e) for e in np.eye(2)],
+        1e-4,
+    )

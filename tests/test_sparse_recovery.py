@@ -140,7 +140,7 @@ def test_logistic_on_breast_cancer(standardise):
     A = (A - A.mean(axis=0)) / A.std(axis=0) if standardise else A
     x = cp.Variable(30)
     expected = cvxpy_minimum(cp.norm1(x), [cp.sum(cp.logistic(cp.multiply(1 - 2 * labels, A @ x))) <= 60])
-    for b in (labels, 2 * labels - 1):
+    for b in (labels.astype(np.uint8), 2 * labels - 1):
         assert_close(recover(A, b, 60, loss="logistic").objective, expected)
 
 

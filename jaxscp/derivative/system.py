@@ -20,7 +20,7 @@ from jax import Array
 from ..form import StandardForm
 from ..fusion import fused
 from ..loop import Run
-from ..numerics.arrays import epsilon, largest, only_if, positive_or, stop_gradient
+from ..numerics.arrays import all_finite, epsilon, largest, only_if, positive_or, stop_gradient
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.minres import MINRES
 
@@ -68,6 +68,7 @@ class System:
         self._held = lambda shift: step * form.prox.subgradient(x, shift - step * self.pull, step)
         self._dual = lambda shift: form.dual(self.rows, y + shift, anchor.penalty)
         _, self._blocked = jax.linearize(self._held, jnp.zeros_like(x))
+        self._moving = jnp.isfinite(stop_gradient(self._second(jnp.zeros_like(x))))
         _, self._active = jax.linearize(self._dual, jnp.zeros_like(y))
 
     def slopes(self, x_shift: Array, y_shift: Array, u: Array, v: Array) -> Array:
@@ -88,7 +89,9 @@ class System:
     def _coupling(self, X: Array, Y: Array) -> tuple[Array, Array]:
         """HX + JᵀY and JX."""
         dx, dy = self._x_unit * X, self._y_unit * Y
-        pull = self._second(dx) + self._jacobian.transpose(dy)
+        # An entry held at a kink may have infinite curvature, as |x|^1.5 has at zero; it does not count.
+        moving = self._moving
+        pull = jnp.where(moving, self._second(jnp.where(moving, dx, 0)), 0) + self._jacobian.transpose(dy)
         return self._x_unit * pull, self._y_unit * self._jacobian.apply(dx)
 
     def _restricted(self, first: Array, second: Array) -> Array:
@@ -107,6 +110,7 @@ class System:
 
         def solve(apply: Any, right_side: Array) -> Array:
             solution, solved = fused(lambda: self.solve(apply, jnp.where(usable, right_side, 0)))
+            solved &= all_finite(right_side, solution)
             if throw:
                 solution = eqx.error_if(solution, usable & ~solved, _UNSOLVED)
             return jnp.where(usable & jnp.isfinite(solution), solution, 0)
@@ -119,31 +123,36 @@ class System:
         return self._x_unit * (self.free(u) + a), self._y_unit * (self.active(v) + b)
 
     def solve(self, apply: Any, right_side: Array) -> tuple[Array, Array]:
-        """A least-squares solution, and whether the solver finished."""
-        eps, size = epsilon(right_side), right_side.size
+        """A least-squares solution, and whether the solver finished.
+
+        The solvers are called directly: `lineax.linear_solve` would add only a derivative rule, and
+        would hide their loops from `fused`.
+        """
+        eps, size, like = epsilon(right_side), right_side.size, jax.eval_shape(lambda: right_side)
 
         def direct(_: Any) -> tuple[Array, Array]:
             matrix = jnp.nan_to_num(on_basis(apply, right_side, self._width))
             sizes = jnp.max(jnp.abs(matrix), axis=1)
             scale = positive_or(jnp.maximum(sizes, eps**0.75 * largest(sizes)), 1) ** -0.5
-            operator = lx.MatrixLinearOperator(scale[:, None] * matrix * scale)
-            solved = lx.linear_solve(operator, scale * right_side, lx.SVD(rcond=16 * eps), throw=False)
-            return scale * solved.value, jnp.array(True)
+            # A matrix operator would not know the vector's sharding, and Lineax compares the two.
+            operator = lx.FunctionLinearOperator(lambda v: scale * (matrix @ (scale * v)), like)
+            solver = lx.SVD(rcond=16 * eps)
+            return scale * solver.compute(solver.init(operator, {}), scale * right_side, {})[0], jnp.array(
+                True
+            )
 
         if size <= _DIRECT_SIZE:
             return direct(None)
-        operator = lx.FunctionLinearOperator(
-            apply, jax.ShapeDtypeStruct((size,), right_side.dtype), lx.symmetric_tag
-        )
+        operator = lx.FunctionLinearOperator(apply, like, lx.symmetric_tag)
         can_fall_back = size <= _FALLBACK_SIZE
         solver = MINRES(rtol=self._rtol, max_steps=size if can_fall_back else 20_000)
-        # `linear_solve` would hide the loop from `fused`, and adds only a derivative rule.
         solution, outcome, _ = solver.compute(operator, right_side, {})
         result = solution, outcome == lx.RESULTS.successful
         return only_if(~result[1], direct, result) if can_fall_back else result
 
 
 _UNSOLVED = (
-    "The linear solve for the derivative did not converge: the problem is too ill-conditioned at "
-    "its solution. Rescale or regularise it, or pass throw=False to accept the approximation."
+    "The linear solve for the derivative failed: the problem is too ill-conditioned at its solution, "
+    "or its curvature there is not finite. Rescale or regularise it, "
+    "or pass throw=False to accept the approximation."
 )

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..cones import Cone
 from ..domains import Domain, Polyhedron
-from ..numerics.arrays import cast, join, replace, to_real
+from ..numerics.arrays import cast, join, replace, stop_gradient, to_real
 from ..numerics.small import matmul
 from ..parameters import requirements_hold
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
@@ -80,6 +80,7 @@ class _Lowering:
     def __init__(self, layout: Layout, args: Any):
         self.layout, self.args = layout, args
         self.width, self.rows_have_kinks = layout.size, False
+        self._maps: dict[int, _Hoisted] = {}
         self.like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def hoist(self, function: Callable[..., Any], arity: int) -> Any:
@@ -120,7 +121,10 @@ class _Lowering:
     def operand(self, part: Summand) -> FlatMap:
         if part.function is None:
             return self.layout.select(part.where).take
-        traced = self.user_map("The map given to `.of`", part.function)
+        # The summands of one term share their map, which is traced once for them all.
+        if id(part.function) not in self._maps:
+            self._maps[id(part.function)] = self.user_map("The map given to `.of`", part.function)
+        traced = self._maps[id(part.function)]
         return lambda x: cast(as_one_array(traced(x)), x.dtype)
 
     def linearised(self, parts: tuple[Summand, ...]) -> tuple[FlatMap, Rows]:
@@ -181,17 +185,19 @@ class _Lowering:
         terms = [self.term_block(part) for part in parts if part.needs_prox]
 
         def rows(x: Array, lean: Array) -> Array:
-            g = _without_minus_infinity(values.flatten(traced(x))) + differentiable(x) + kinked(x, lean)
-            return join([g, *(operand(x, lean) for _, operand in terms)], x.dtype)
+            g = values.flatten(traced(x)) + differentiable(x) + kinked(x, lean)
+            operands = [operand(x, lean) for _, operand in terms]
+            added = sum(block.value(stop_gradient(z)) for (block, _), z in zip(terms, operands, strict=True))
+            return join([_without_minus_infinity(g, added), *operands], x.dtype)
 
         blocks = tuple(block for block, _ in terms)
         size = values.size + sum(block.size for block in blocks)
         return Epigraph(size, blocks) if blocks else Nonpositive(size), rows, values
 
 
-def _without_minus_infinity(g: Array) -> Array:
-    """A row such as x − inf ≤ 0 always holds, so any negative constant can stand for it."""
-    return jnp.where(g == -jnp.inf, -1, g)
+def _without_minus_infinity(g: Array, added: Any = 0) -> Array:
+    """A row such as x − inf ≤ 0 always holds, so a constant well below −`added` can stand for it."""
+    return jnp.where(g == -jnp.inf, -1 - 1e6 * abs(added), g)
 
 
 def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], FlatMap]:

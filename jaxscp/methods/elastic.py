@@ -38,7 +38,8 @@ class Elastic(Method):
     name: ClassVar[str] = "elastic"
 
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
-        steepest = jnp.zeros(()) if point.jacobian is None else largest(point.jacobian)
+        assert point.jacobian is not None
+        steepest = largest(point.jacobian)
         cap = jnp.maximum(2 * assessment.slope / positive_or(steepest, 1), 2 * largest(point.y))
         return _State(
             *first_curvatures(form, point, assessment, known),

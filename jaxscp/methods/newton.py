@@ -105,7 +105,7 @@ class Newton(Method):
 
         # A start of perfect symmetry can be a saddle of the violation; one push off it tells.
         kick = (merit.setbacks >= 3) & ~state.kicked
-        damping = jnp.where(kick, state.damping + merit.penalty, state.damping)
+        damping = jnp.where(kick, state.damping + merit.penalty + 10 * unit, state.damping)
         push = jnp.where(kick, 0.03 * damping * length, 0) * sample + _push_off_bounds(
             form, point, assessment, hessian
         )
@@ -232,14 +232,21 @@ def _updated(
     # Multipliers that mostly pull against the damping would overshoot, and be slow to come back.
     earned = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.reaction)
     earned |= (merit.setbacks > 0) | (merit.age >= 5)
+    # After the push off a saddle, steps that are still long say nothing of infeasibility.
+    settled = (merit.setbacks < 3) | (largest(outcome.move) <= 1e-3 * length)
+    minimised &= settled
     setback = minimised & (assessment.feasibility > assessment.tol) & (distance > 0.9 * merit.distance)
     slow = (distance > 0.03 * merit.distance) & (
         jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol
     )
     # Beyond this the penalty amplifies the rows' rounding errors past the tolerance.
     affordable = (merit.penalty < unit * epsilon(unit) ** -0.45) & (solved.effort < 0.3)
-    # The least violating point depends on the weights, so they rest while it is being sought.
-    weights = jnp.where(merit.setbacks >= 3, merit.weights, row_weights(form, trial, length))
+    # The least violating point depends on the weights. While it is sought they rest, and are as
+    # nearly equal as conditioning allows, so that it is least in the user's units.
+    common = jnp.max(jnp.where(form.violation(trial.rows) > 0, merit.weights, 0), initial=0)
+    resting = jnp.clip(common, merit.weights, 1e4 * merit.weights)
+    resting = jnp.where(merit.setbacks == 3, resting, merit.weights)
+    weights = jnp.where(merit.setbacks >= 3, resting, row_weights(form, trial, length))
     fresh = _Merit(
         center=trial.y,
         penalty=jnp.where(setback | (minimised & slow & affordable), 10, 1) * merit.penalty,

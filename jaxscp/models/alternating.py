@@ -33,13 +33,20 @@ class Observations(eqx.Module):
     def residuals(self, factors: Factors) -> Array:
         return self.samples.entries(*factors) - self.values
 
-    def sweeps(self, factors: Factors, y: Array, penalty: Array) -> tuple[Factors, Array]:
-        """A few rounds of updating the outliers, each factor and the multipliers; then a rebalance."""
+    def sweeps(
+        self, factors: Factors, y: Array, penalty: Array, is_convex: bool = False
+    ) -> tuple[Factors, Array]:
+        """A few rounds of updating the outliers, each factor and the multipliers; then a rebalance.
+
+        With `is_convex` the loss is the ℓ1 norm.
+        """
 
         def sweep(_: Any, carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
             (left, right), y, residuals = carry
             y = jnp.clip(y + penalty * residuals, -1, 1)
-            relief = jnp.sign(residuals) * jnp.clip((jnp.abs(residuals) - _KNEE) / (3 * _KNEE), 0, 1)
+            relief = jnp.sign(residuals) * jnp.clip(
+                (jnp.abs(residuals) - _KNEE) / (3 * _KNEE), 0, 1 - is_convex
+            )
             left, change = self._improved(self.samples, left, right, y - relief, penalty)
             right, more = self._improved(
                 self.samples.transposed, right, left, y - relief + penalty * change, penalty

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..compilation import compiled
-from ..numerics.arrays import is_traced, norm, positive_or, probes, replace, stop_gradient
+from ..numerics.arrays import flat_unless, is_traced, norm, positive_or, probes, replace, stop_gradient
 from ..parameters import as_parameter
 from ..problem import Problem
 from ..solution import WarmStart
@@ -210,8 +210,11 @@ def _truncated_svd(observations: Observations, width: int) -> Factors:
 
 @compiled
 def _round(observations: Observations, start: _Start, width: Array, most_rank: Array) -> _Start:
-    boosted = replace(observations, weight=start.boost * observations.weight)
-    factors, y = boosted.sweeps(start.factors, start.y, jnp.ones_like(start.boost))
+    # Far from the answer, a loss that ignores large residuals would also ignore rows that are wrong.
+    boosted = replace(
+        observations, values=_clipped(observations.values), weight=start.boost * observations.weight
+    )
+    factors, y = boosted.sweeps(start.factors, start.y, jnp.ones_like(start.boost), is_convex=True)
     rank = jnp.sum(jnp.any(factors[0] != 0, axis=1), dtype=jnp.int32)
     resting = jnp.where(rank == start.rank, start.resting + 1, 0)
     # At first every column is alive, and the weak ones take some rounds to die.
@@ -245,5 +248,5 @@ def _solved(
     solution = solve_traced(
         problem, factors, warm, observations, options, jnp.all(observations.samples.in_range)
     )
-    left, right = (jnp.sqrt(unit) * factor.T for factor in solution.x)
+    left, right = (jnp.sqrt(flat_unless(solution.success, unit)) * factor.T for factor in solution.x)
     return Completion(solution, left, right, jnp.sum(jnp.any(left != 0, axis=0)), penalty)

@@ -9,11 +9,12 @@ from jax import Array
 
 from ..compilation import compiled
 from ..domains import Box
-from ..numerics.arrays import cast, epsilon, replace, stop_gradient
+from ..numerics.arrays import cast, epsilon, flat_unless, replace, stop_gradient
 from ..parameters import (
     Checked,
     Requirements,
     above,
+    as_data,
     as_parameter,
     nonnegative,
     require_broadcast,
@@ -24,7 +25,7 @@ from ..solution import Solution
 from ..solver import Options, as_start, raise_on_failure, solve, solve_traced
 from ..terms import LqHinge
 from .fitted import Fitted
-from .operators import as_data, precision_of
+from .operators import precision_of
 
 
 def _matrix_and_vector(names: tuple[str, str], matrix: Any, vector: Any) -> tuple[Any, Any]:
@@ -195,6 +196,5 @@ def _admit(network: Network, term: LqHinge, options: Options) -> Admission:
     order = jnp.argsort(stop_gradient(1 - coupling @ solution.x / needs))
     admitted, _ = jax.lax.scan(try_link, jnp.zeros(b.size, bool), order)
     admitted &= requirements_hold(network)
-    return Admission(
-        solution, admitted, jnp.where(admitted, least_powers(admitted, A, b) * network.budgets, 0)
-    )
+    A, b, budgets = flat_unless(solution.success, (A, b, network.budgets))
+    return Admission(solution, admitted, jnp.where(admitted, least_powers(admitted, A, b) * budgets, 0))

@@ -9,17 +9,10 @@ import lineax as lx
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import cast, is_traced, replace
+from ..numerics.arrays import cast, replace
+from ..parameters import as_data
 
 _MAX_SKIP = 16
-
-
-def as_data(name: str, value: Any) -> Any:
-    """An array of numbers, left on the host if it is there."""
-    array = jnp.asarray(value) if is_traced(value) or isinstance(value, jax.Array) else np.asarray(value)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}.")
-    return array
 
 
 def precision_of(*arrays: Any) -> Any:

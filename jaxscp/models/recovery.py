@@ -21,12 +21,12 @@ from ..numerics.arrays import (
     replace,
     stop_gradient,
 )
-from ..parameters import as_parameter
+from ..parameters import as_data, as_parameter
 from ..solution import Solution, WarmStart
 from ..solver import Options, as_start, raise_on_failure
 from ..status import Status
 from .losses import LOSSES, RESIDUAL_LOSSES
-from .operators import Operator, as_data, precision_of
+from .operators import Operator, precision_of
 from .recovery_problem import SparseRecovery, solve_bounded_loss, solve_bounded_residual
 from .recovery_starts import Start, graduated_start, suits_working_set, working_set_start
 
@@ -91,6 +91,8 @@ def sparse_recovery(
     convex = not is_traced(mu) and not mu.ndim and np.asarray(mu) == 0
     data = SparseRecovery(operator, b, as_parameter(delta), None if convex else mu, as_parameter(gamma), loss)
     plan = _plan(data, start is None, options)
+    if plan.is_exact and options.method is not None:
+        raise ValueError(f"{options.method.name} needs an interior, which delta = 0 lacks. Use method=None.")
     batch_axes = [
         operator.batch_shape,
         b.ndim - len(operator.output_shape or ()),
@@ -126,11 +128,15 @@ def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: An
         return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), solutions[0], rest)
     for delta in deltas[1:]:
         solutions.append(next_on_path(solutions[-1], delta)[0])
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *solutions)
+    method = max((solution.stats.method for solution in solutions), key=len)
+    named = [replace(each, stats=replace(each.stats, method=method)) for each in solutions]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *named)
 
 
 def _plan(data: SparseRecovery, is_cold: bool, options: Options) -> _Plan:
     may_be_exact, is_exact = _exactness(data)
+    # A named method keeps its guarantees, so it is never handed over to the second stage.
+    may_be_exact &= options.method is None
     if is_exact or data.loss == "lorentzian":
         return _Plan(may_be_exact, is_exact, graduated_start if is_cold and not is_exact else None)
     # A named method, a table and a history are all expected to show the steps on the whole problem.
@@ -202,6 +208,7 @@ def _recover_all(
 
 def _recover(data: SparseRecovery, x: Any, warm: WarmStart | None, options: Options, plan: _Plan) -> Solution:
     dtype = precision_of(data.A, data.b)
+    data = replace(data, b=data.b if jnp.iscomplexobj(data.b) else data.b.astype(jnp.finfo(dtype).dtype))
     data = replace(cast(replace(data, A=None), jnp.finfo(dtype).dtype), A=data.A)
     x = (
         jnp.zeros(data.A.input_shape, dtype)

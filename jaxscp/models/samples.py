@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import is_traced
-from .operators import as_data
+from ..parameters import as_data
 
 # A dense product is faster above this density, and is used up to this many entries.
 _DENSE_SHARE = 0.03

@@ -132,6 +132,13 @@ def stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
+def flat_unless(condition: Array, tree: T) -> T:
+    """`tree`, with a zero derivative where `condition` fails."""
+    return jax.tree.map(
+        lambda a: jnp.where(condition, a, jax.lax.stop_gradient(a)) if is_traced(a) else a, tree
+    )
+
+
 def cast(tree: T, dtype: Any) -> T:
     """`tree` with its floating-point arrays at the precision of the real `dtype`."""
 
