@@ -1,5 +1,6 @@
 """The QCQP of Xu, Pong and Sze beside Clarabel and SCS, and problems from SDPLIB."""
 
+import multiprocessing
 import re
 from pathlib import Path
 
@@ -36,53 +37,69 @@ QCQP = scp.Problem(
 )
 
 
-def against_peers(sizes, cap, schedules):
+def on_device(size, count):
+    factors, linear = qcqp(size, count)
+    stacks = [
+        sparse.BCOO.from_scipy_sparse(scipy.sparse.vstack(part).tocsr())
+        for part in (factors[:1], factors[1:])
+    ]
+    return tuple(zip(stacks, (jnp.asarray(linear[:1]), jnp.asarray(linear[1:])), strict=True))
+
+
+def by_cvxpy(size, count, solver, settings, connection):
+    x = cp.Variable(size)
+    values = [cp.sum_squares(R.tocsr() @ x) / 2 + q @ x for R, q in zip(*qcqp(size, count), strict=True)]
+    peer = cp.Problem(cp.Minimize(values[0] + cp.norm1(x)), [value <= 20 for value in values[1:]])
+    connection.send("ready")
+    seconds = once(lambda: peer.solve(solver=solver, **settings))[1]
+    connection.send((x.value, seconds))
+
+
+def capped_peer(size, count, solver, settings, cap):
+    """The peer's answer and time, or None at the cap. Its own limit is not checked while it factorises."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    worker = context.Process(target=by_cvxpy, args=(size, count, solver, settings, theirs))
+    worker.start()
+    theirs.close()
+    ours.recv()
+    result = ours.recv() if ours.poll(cap) else None
+    worker.kill()
+    return result
+
+
+def error_and_violation(x, data, best):
+    error = (QCQP.smooth(x, data) + np.abs(x).sum() - best) / abs(best)
+    return float(error), max(0.0, float(quadratics(x, *data[1]).max() - 20))
+
+
+def against_peers(sizes):
     table = Table("qcqp", "n, m", "solver", "s", "relative error", "violation", "note")
     for size, count in sizes:
-        factors, linear = qcqp(size, count)
-        stacks = [
-            sparse.BCOO.from_scipy_sparse(scipy.sparse.vstack(part).tocsr())
-            for part in (factors[:1], factors[1:])
-        ]
-        data = tuple(zip(stacks, (jnp.asarray(linear[:1]), jnp.asarray(linear[1:])), strict=True))
+        data, label = on_device(size, count), f"{size}, {count}"
+        _, compile_time = once(lambda: scp.solve(QCQP, np.zeros(size), data, max_steps=0, throw=False))
+        solution, seconds = once(lambda: scp.solve(QCQP, np.zeros(size), data, tol=1e-5))
+        best = float(scp.solve(QCQP, solution, data, tol=1e-7).objective)
+        note = f"{solution.stats.steps} steps, compile {compile_time:.1f} s"
+        table.row(label, "default", seconds, *error_and_violation(solution.x, data, best), note)
+        peers = [("CLARABEL", {"tol_gap_rel": 1e-6, "tol_feas": 1e-6}, 11), ("SCS", {"eps": 1e-4}, 2)]
+        for solver, settings, multiple in peers:
+            cap = max(60 if count <= 100 else 0, multiple * seconds)
+            if (result := capped_peer(size, count, solver, settings, cap)) is None:
+                table.row(label, solver, f"> {cap:.0f}", "", "", "stopped at the cap")
+                continue
+            error, violation = error_and_violation(result[0], data, best)
+            table.row(label, solver, result[1], error, violation, "")
+            require(solver == "SCS" or abs(error) < 1e-5, "the optimum differs from Clarabel's")
 
-        def run(**keywords):
-            return scp.solve(QCQP, np.zeros(size), data, **keywords)
 
-        _, compile_time = once(lambda: run(max_steps=0, throw=False))
-        solution, seconds = once(lambda: run(tol=1e-6))
-        best = float(run(tol=1e-9).objective if count <= 100 else scp.solve(QCQP, solution, data).objective)
-
-        def report(name, x, seconds, note=""):
-            error = (QCQP.smooth(x, data) + np.abs(x).sum() - best) / abs(best)
-            table.row(
-                f"{size}, {count}",
-                name,
-                seconds,
-                float(error),
-                max(0.0, float(quadratics(x, *data[1]).max() - 20)),
-                note,
-            )
-            return abs(error)
-
-        report("default", solution.x, seconds, f"{solution.stats.steps} steps, compile {compile_time:.1f} s")
-        x = cp.Variable(size)
-        values = [cp.sum_squares(R.tocsr() @ x) / 2 + q @ x for R, q in zip(factors, linear, strict=True)]
-        peer = cp.Problem(cp.Minimize(values[0] + cp.norm1(x)), [value <= 20 for value in values[1:]])
-        settings = {
-            "CLARABEL": {"time_limit": cap, "tol_gap_rel": 1e-6, "tol_feas": 1e-6},
-            "SCS": {"time_limit_secs": cap, "eps": 1e-4},
-        }
-        for name, keywords in settings.items():
-            _, seconds = once(lambda: peer.solve(solver=name, **keywords))
-            error = report(
-                name, x.value, seconds, peer.status if seconds < cap else f"stopped at the cap of {cap} s"
-            )
-            require(name == "SCS" or seconds >= cap or error < 1e-5, "the optimum differs from Clarabel's")
-        for rate in schedules if count == sizes[0][1] else ():
-            run(method=scp.SMBA(rate), max_steps=0, throw=False)
-            paper, seconds = once(lambda: run(method=scp.SMBA(rate), max_steps=8000, throw=False))
-            report(f"SMBA(rate={rate})", paper.x, seconds, f"{paper.stats.accepted_steps} iterations")
+def schedules(size, count):
+    data = on_device(size, count)
+    best = float(scp.solve(QCQP, np.zeros(size), data).objective)
+    table = Table("smba_schedules", "rate", "iterations", "relative error", "violation")
+    for rate in (0.51, 0.75, 0.99):
+        paper = scp.solve(QCQP, np.zeros(size), data, method=scp.SMBA(rate), max_steps=9000, throw=False)
+        table.row(rate, paper.stats.accepted_steps, *error_and_violation(paper.x, data, best))
 
 
 def read_sdpa(path):
@@ -133,14 +150,16 @@ def main():
     arguments.add_argument(
         "--sdplib", type=Path, help="a folder of SDPLIB files; run these instead of the QCQP"
     )
-    arguments.add_argument("--cap", type=int, default=600, help="seconds allowed to each peer")
+    arguments.add_argument("--schedules", action="store_true", help="compare the paper's schedules instead")
     options = arguments.parse_args()
     if options.sdplib:
         sdplib(options.sdplib)
+    elif options.schedules:
+        schedules(500, 100)
     elif options.quick:
-        against_peers([(100, 20)], options.cap, ())
+        against_peers([(100, 20)])
     else:
-        against_peers([(500, 100), (500, 500), (1000, 500)], options.cap, (0.51, 0.75, 0.99))
+        against_peers([(500, 100), (500, 500), (1000, 500)])
 
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ from jax.extend import core
 
 T = TypeVar("T")
 
-_SMALL_ENTRIES = 2**15
+# About what one core's cache holds.
+_SMALL_ENTRIES = 2**18 + 2**15
 # XLA hands longer reductions, and matrix products, to a library that a single kernel cannot call.
 _LIBRARY_REDUCTION = 4096
 # The mark is not a documented interface, so it is used only where it has been tested.
@@ -34,14 +35,17 @@ _PLAIN = _CALLS | frozenset(
 )
 
 
-def fused(function: Callable[[], T]) -> T:
-    """`function()`, which must return a pytree of arrays and must not be differentiated."""
+def fused(function: Callable[[], T], shares_products: bool = True) -> T:
+    """`function()`, which must return a pytree of arrays and must not be differentiated.
+
+    `shares_products` is False if the members of a batch gain nothing from sharing a large matrix.
+    """
     closed, returns = jax.make_jaxpr(function, return_shape=True)()
-    outputs = _batchable(closed.jaxpr)(*closed.consts)
+    outputs = _batchable(closed.jaxpr, shares_products)(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(returns), outputs)
 
 
-def _batchable(jaxpr: Any) -> Callable[..., list[Any]]:
+def _batchable(jaxpr: Any, shares_products: bool) -> Callable[..., list[Any]]:
     def plain(*inputs: Any) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, inputs)
 
@@ -65,7 +69,7 @@ def _batchable(jaxpr: Any) -> Callable[..., list[Any]]:
         # On a CPU, members solved in turn stay in cache and do not wait for the slowest. Running
         # them together pays only when they share a matrix too large for the cache.
         shared = max((jnp.size(a) for a, flag in zip(inputs, batched, strict=True) if not flag), default=0)
-        on_cpu = together if shared > 8 * _SMALL_ENTRIES else in_turn
+        on_cpu = together if shares_products and shared > _SMALL_ENTRIES else in_turn
         outputs = jax.lax.platform_dependent(cpu=lambda: fused(on_cpu), default=together)
         return outputs, [True] * len(outputs)
 

@@ -109,7 +109,10 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
     count = len(own[0])
     # Slices of host arrays are views, and on a CPU so is the host array of a JAX array.
     own = [a if jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) else np.asarray(a) for a in own]
-    shared = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.ndim > 1 else a, shared)
+    # A large shared array is copied to the device once, and not with every chunk.
+    shared = jax.tree.map(
+        lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.size > _CHUNK_ENTRIES // 16 else a, shared
+    )
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def run(start: int) -> Any:
@@ -120,14 +123,14 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
             return jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, result)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # The first chunk runs alone, so that the program is compiled once.
-    results = [run(0)]
+    # JAX makes the other threads wait while the first compiles the program.
+    results: list[Any] = []
     with ThreadPoolExecutor(cores) as pool:
-        finished: Any = pool.map(run, range(chunk, count, chunk))
+        finished: Any = pool.map(run, range(0, count, chunk))
         if progress:
             from tqdm.auto import tqdm
 
-            finished = tqdm(finished, initial=1, total=-(-count // chunk), unit="chunk")
+            finished = tqdm(finished, total=-(-count // chunk), unit="chunk")
         results += finished
 
     def stacked(*parts: Any) -> Any:

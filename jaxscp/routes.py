@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,7 @@ from .homotopy import lower_smoothing, restart_from_relaxation
 from .interior import finish_inside, repair
 from .loop import Run, Settings, advance, begin, reassessed
 from .methods import ILPA, SSQP, Augmented, Elastic, Method, Newton
-from .numerics.arrays import replace
+from .numerics.arrays import any_member, replace
 from .solution import WarmStart
 from .status import RUNNING, Status
 from .subproblems.ball import has_one_ball
@@ -67,5 +68,7 @@ def _in_order(route: tuple[Method, ...], form: StandardForm, run: Run, settings:
             form = replace(form, is_first_order=False)
             run = reassessed(form, run, settings)
         resumed = run._replace(status=jnp.where(run.status == Status.STALLED, RUNNING, run.status))
-        run = advance(form, method, resumed, settings)
+        # XLA lifts a loop's invariants out of it, and would compute them even for no step at all.
+        take_over = partial(advance, form, method, settings=settings)
+        run = jax.lax.cond(any_member(resumed.status == RUNNING), take_over, lambda run: run, resumed)
     return run

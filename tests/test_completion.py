@@ -30,7 +30,7 @@ def test_other_forms_of_input():
 
 
 def test_repeats_and_empty_rows():
-    again = np.r_[: ROWS.size, :500]
+    again = np.r_[: ROWS.size, : ROWS.size : 10]
     fit = complete(ROWS[again], COLS[again], VALUES[again], (125, 123))
     assert relative_error((fit.U[:120], fit.V[:120]), TRUTH) < 1e-3
     assert_close(fit.predict([124, 0], [0, 122]), 0)

@@ -239,6 +239,6 @@ def _started(
         return solve_bounded_loss(data, x, warm, options)
     tol, limit = options.limits(epsilon(x))
     make_start, frozen = plan.start, stop_gradient((data, x, warm, tol, limit))
-    start = fused(lambda: make_start(*frozen))
+    start = fused(lambda: make_start(*frozen), shares_products=make_start is not working_set_start)
     solution = solve_bounded_loss(data, start.x, start.warm, options._replace(max_steps=limit - start.steps))
     return replace(solution, stats=solution.stats.after(start.steps, start.accepted_steps))

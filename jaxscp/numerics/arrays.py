@@ -121,6 +121,17 @@ def only_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+@jax.custom_batching.custom_vmap
+def any_member(condition: Array) -> Array:
+    """`condition`, or under `vmap` whether it holds for any member. A `cond` on it stays a branch."""
+    return condition
+
+
+@any_member.def_vmap
+def _any_member_of_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return any_member(jnp.any(condition)), False
+
+
 def replace(module: T, **changes: Any) -> T:
     """A copy of an Equinox module with some fields changed, without running its constructor."""
     copy = object.__new__(type(module))
