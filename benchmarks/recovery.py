@@ -147,7 +147,7 @@ def main():
     sizes = [(288, 1024)] if quick else [(720, 2560), (3600, 12800)]
     against_spgl1(sizes, 1 if quick else 3)
     if not quick:
-        papers_methods(sizes, [3000, 300])
+        papers_methods(sizes, [3000, 150])
 
 
 if __name__ == "__main__":

@@ -179,12 +179,12 @@ def run_family(seed, members):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 80), help="the range of families")
+    arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 40), help="the range of families")
     options = arguments.parse_args()
     table = Table("sweep", "seed", "family", "solved", "most steps", "s", "others")
     totals = {"float64": Counter(), "float32": Counter()}
     for seed in range(2) if options.quick else range(*options.seeds):
-        (family, results), seconds = once(lambda seed=seed: (*run_family(seed, 25),))
+        (family, results), seconds = once(lambda seed=seed: (*run_family(seed, 50),))
         totals[family.dtype.__name__].update(verdict for verdict, *_ in results)
         others = [
             f"{i}:{v}:{scp.Status(int(s.status)).name}"

@@ -93,7 +93,7 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     unit = _gradient_unit(point, scales, slope, noise, share)
 
     reach = point.row_norms * size
-    row_units = jnp.minimum(1, jnp.maximum(reach, _MEMORY * scales.rows))
+    row_units = jnp.minimum(1, 0.1 * jnp.maximum(reach, _MEMORY * scales.rows))
     row_units = positive_or(jnp.maximum(row_units, jnp.clip(noise, 1e-5, 1) * point.row_spreads), 1)
 
     pull = point.gradient + point.reaction

@@ -54,7 +54,8 @@ class Observations(eqx.Module):
             return (left, right), y + penalty * (change + more), residuals + change + more
 
         factors, y, _ = jax.lax.fori_loop(0, _SWEEPS, sweep, (factors, y, self.residuals(factors)))
-        return balanced(factors), y
+        # No multipliers of size at most one can hold a weaker component up against the penalty.
+        return balanced(factors, self.weight**2 / y.size), y
 
     def _improved(
         self, samples: Samples, own: Array, other: Array, force: Array, penalty: Array
@@ -74,14 +75,14 @@ class Observations(eqx.Module):
         return own + lengths * direction, lengths[samples.rows] * change
 
 
-def balanced(factors: Factors) -> Factors:
+def balanced(factors: Factors, least: Any = 0.0) -> Factors:
     """The factors of the same product with the least penalty: its SVD, split evenly, largest first.
 
     The loss is blind to this choice, so gradient steps alone would take very long to make it.
     """
     (left, left_core), (right, right_core) = (jnp.linalg.qr(factor.T) for factor in factors)
     u, s, vh = jnp.linalg.svd(left_core @ right_core.T)
-    roots = jnp.sqrt(jnp.where(s > epsilon(s) ** 0.75 * jnp.maximum(s[0], 1), s, 0))[:, None]
+    roots = jnp.sqrt(jnp.where(s > jnp.maximum(least, epsilon(s) ** 0.75 * s[0]), s, 0))[:, None]
     return roots * (left @ u).T, roots * (vh @ right.T)
 
 

@@ -155,7 +155,7 @@ class _Start(NamedTuple):
     y: Array
     boost: Array  # the factor by which the penalty has been raised
     rank: Array
-    resting: Array  # rounds since the rank changed
+    resting: Array  # rounds since the rank changed or the weakest column shrank
     rounds: Array
     done: Array
 
@@ -175,11 +175,11 @@ def _narrowed_start(observations: Observations, width: int, most_rank: int) -> _
         rounds,
         jnp.array(False),
     )
-    limits = np.int32(width), np.int32(most_rank)
+    limit = np.int32(most_rank)
     if is_traced(start):
-        return jax.lax.while_loop(lambda s: ~s.done, lambda s: _round(observations, s, *limits), start)
+        return jax.lax.while_loop(lambda s: ~s.done, lambda s: _round(observations, s, limit), start)
     while not start.done:
-        start = _round(observations, start, *limits)
+        start = _round(observations, start, limit)
         # Few widths mean few programs to compile.
         narrower = max(8, 1 << (int(start.rank) - 1).bit_length())
         if narrower < len(start.factors[0]):
@@ -209,16 +209,16 @@ def _truncated_svd(observations: Observations, width: int) -> Factors:
 
 
 @compiled
-def _round(observations: Observations, start: _Start, width: Array, most_rank: Array) -> _Start:
+def _round(observations: Observations, start: _Start, most_rank: Array) -> _Start:
     # Far from the answer, a loss that ignores large residuals would also ignore rows that are wrong.
     boosted = replace(
         observations, values=_clipped(observations.values), weight=start.boost * observations.weight
     )
     factors, y = boosted.sweeps(start.factors, start.y, jnp.ones_like(start.boost), is_convex=True)
     rank = jnp.sum(jnp.any(factors[0] != 0, axis=1), dtype=jnp.int32)
-    resting = jnp.where(rank == start.rank, start.resting + 1, 0)
-    # At first every column is alive, and the weak ones take some rounds to die.
-    rests = resting >= jnp.where(rank < width, 2, 6)
+    weakest = [jnp.sum(left[rank - 1] ** 2) for left in (start.factors[0], factors[0])]
+    resting = jnp.where((rank == start.rank) & (weakest[1] >= 0.9 * weakest[0]), start.resting + 1, 0)
+    rests = resting >= 2
     overfits = rests & (rank > most_rank)
     done = (rests & ~overfits) | (start.rounds >= _MAX_START_ROUNDS)
     return _Start(

@@ -12,10 +12,8 @@ from ..numerics.arrays import is_traced
 from ..parameters import as_data
 
 # A dense product is faster above this density, and is used up to this many entries.
-_DENSE_SHARE = 0.03
+_DENSE_SHARE = 0.02
 _DENSE_ENTRIES = 20_000_000
-# Sampled products take the factors this many components at a time, which bounds their memory.
-_COMPONENTS = 8
 
 
 def as_indices(name: str, value: Any, bound: int) -> Any:
@@ -93,14 +91,12 @@ class Samples(eqx.Module):
                 self.rows * self.shape[1] + self.cols
             ]
 
+        # One component at a time bounds the memory, and XLA gathers single numbers fastest.
         @jax.checkpoint
-        def part(left: Array, right: Array) -> Array:
-            return jnp.sum(left[self.rows] * right[self.cols], axis=1)
+        def add_component(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + pair[0][self.rows] * pair[1][self.cols], None
 
-        total = jnp.zeros(self.rows.shape, left.dtype)
-        return jax.lax.scan(
-            lambda total, pair: (total + part(*pair), None), total, (_blocks(left), _blocks(right))
-        )[0]
+        return jax.lax.scan(add_component, jnp.zeros(self.rows.shape, left.dtype), (left, right))[0]
 
     def against(self, values: Array, right: Array) -> Array:
         """right Mᵀ, for M the sparse matrix of `values`: the adjoint of `entries` in `left`."""
@@ -108,10 +104,4 @@ class Samples(eqx.Module):
             positions = self.cols * self.shape[0] + self.rows
             matrix = jnp.zeros(self.shape[0] * self.shape[1], values.dtype).at[positions].add(values)
             return jnp.matmul(right, matrix.reshape(self.shape[::-1]), precision="highest")
-        sums = jax.lax.map(lambda block: self.row_sums(values[:, None] * block[self.cols]), _blocks(right))
-        return sums.transpose(0, 2, 1).reshape(-1, self.shape[0])[: len(right)]
-
-
-def _blocks(factor: Array) -> Array:
-    padded = jnp.pad(factor, ((0, -len(factor) % _COMPONENTS), (0, 0)))
-    return padded.reshape(-1, _COMPONENTS, factor.shape[1]).transpose(0, 2, 1)
+        return jax.lax.map(lambda component: self.row_sums(values * component[self.cols]), right)
