@@ -122,8 +122,8 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
     def unfinished(carry: tuple[Run, Any]) -> Array:
         return (carry[0].status == RUNNING) & (carry[0].steps < settings.max_steps)
 
-    # A kink is examined only after a step, so a start on one takes at least that step.
-    solved = run.assessment.is_optimal & (not form.has_kinks)
+    # A kink is examined only after a step, so a start that may be on one takes a step if it can.
+    solved = run.assessment.is_optimal & ((settings.max_steps == 0) | (not form.has_kinks))
     status = jnp.where((run.status == RUNNING) & solved, Status.CONVERGED, run.status)
     state = method.init(form, run.point, run.assessment, run.curvatures)
     end, state = jax.lax.while_loop(

@@ -137,3 +137,32 @@ def test_complex_variables():
 def test_infinite_budget():
     problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: -jnp.inf, scp.L1())])
     assert_close(scp.solve(problem, np.zeros(2), 30.0).x, 30)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_maximum_entropy_near_the_edge_of_a_simplex(dtype):
+    faces = np.arange(1, 7, dtype=dtype)
+    mean = scp.Equality(lambda p, m: faces @ p - m)
+    problem = scp.Problem(lambda p, _: jnp.sum(p * jnp.log(p)), constraints=[mean], domain=scp.Simplex())
+
+    @jax.jit
+    def solved(m):
+        return jax.jvp(
+            lambda m: scp.solve(problem, jnp.full(6, 1 / 6, dtype), m).x, (m,), (jnp.ones_like(m),)
+        )
+
+    for tilt in (0.4, 2.4, 3.0, 4.6)[: 4 if dtype == np.float64 else 2]:
+        expected = jax.nn.softmax(tilt * np.arange(1.0, 7))
+        offsets = faces - faces @ expected
+        p, slope = solved(jnp.asarray(faces @ expected, dtype))
+        assert_close(p, expected, 1e-6 if dtype == np.float64 else 1e-3)
+        assert_close(
+            slope, expected * offsets / (expected @ offsets**2), 1e-4 if dtype == np.float64 else 1e-2
+        )
+
+
+def test_bounds_for_some_keys():
+    problem = scp.Problem(
+        lambda x, _: distance(x["u"], 3) + distance(x["v"], -3), domain=scp.Box({"v": 0}, {"u": 1})
+    )
+    assert_close(list(scp.solve(problem, {"u": 0, "v": 1}).x.values()), [1, 0])

@@ -235,3 +235,22 @@ def test_infinite_curvature_at_a_held_entry():
     problem = scp.Problem(lambda x, p: distance(x, p) + jnp.sum(jnp.abs(x) ** 1.5), scp.L1())
     x, pullback = jax.vjp(lambda p: scp.solve(problem, jnp.zeros(2), p).x, np.array([3.0, 0.1]))
     assert_close(pullback(np.ones(2))[0], [1 / (1 + 0.75 / x[0] ** 0.5), 0])
+
+
+def test_large_recovery_on_its_support_and_when_that_overflows():
+    A, b, delta, _ = recovery_instance(256, 640)
+    rng = np.random.default_rng(0)
+    dA, db, weights = rng.standard_normal(A.shape), rng.standard_normal(b.shape), rng.standard_normal(640)
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(p, A):
+        solution = scp.models.sparse_recovery(
+            A + 0.01 * p[0] * dA, b + p[1] * db, delta, mu=0.5, tol=1e-11, throw=False
+        )
+        return weights @ solution.x + solution.objective
+
+    for point in (np.zeros(2), np.array([0, 0.1])):
+        expected = [central_difference(lambda p: score(p, A)[0], point, e, 1e-7) for e in np.eye(2)]
+        assert_close(score(point, A)[1], expected, 1e-5)
+    assert not score(np.zeros(2), A * np.nan)[1].any()

@@ -20,7 +20,7 @@ from jax import Array
 from ..form import StandardForm
 from ..fusion import fused
 from ..loop import Run
-from ..numerics.arrays import all_finite, epsilon, largest, only_if, positive_or, stop_gradient
+from ..numerics.arrays import all_finite, epsilon, only_if, positive_or, stop_gradient
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.minres import MINRES
 
@@ -132,8 +132,7 @@ class System:
 
         def direct(_: Any) -> tuple[Array, Array]:
             matrix = jnp.nan_to_num(on_basis(apply, right_side, self._width))
-            sizes = jnp.max(jnp.abs(matrix), axis=1)
-            scale = positive_or(jnp.maximum(sizes, eps**0.75 * largest(sizes)), 1) ** -0.5
+            scale = _equilibration(matrix)
             # A matrix operator would not know the vector's sharding, and Lineax compares the two.
             operator = lx.FunctionLinearOperator(lambda v: scale * (matrix @ (scale * v)), like)
             solver = lx.SVD(rcond=16 * eps)
@@ -149,6 +148,20 @@ class System:
         solution, outcome, _ = solver.compute(operator, right_side, {})
         result = solution, outcome == lx.RESULTS.successful
         return only_if(~result[1], direct, result) if can_fall_back else result
+
+
+def _equilibration(matrix: Array) -> Array:
+    """Ruiz's scaling s, which brings the largest entry of each row of s M s near one.
+
+    The system's units make a typical entry one, so a row far below that is rounding error.
+    """
+    limit = epsilon(matrix) ** -0.375
+
+    def refine(_: Any, scale: Array) -> Array:
+        sizes = scale * jnp.max(jnp.abs(matrix) * scale, axis=1)
+        return jnp.minimum(scale * positive_or(sizes, 1) ** -0.5, limit)
+
+    return jax.lax.fori_loop(0, 3, refine, jnp.ones(len(matrix), matrix.dtype))
 
 
 _UNSOLVED = (

@@ -11,6 +11,13 @@ from ..parameters import Requirements
 from .base import Domain, as_parameter_tree, require_real, spread_over
 
 
+def _with_all_keys(bound: Any, x: Any, missing: float) -> Any:
+    """A dict of bounds may leave out the variables that are free."""
+    if isinstance(bound, dict) and isinstance(x, dict):
+        return dict.fromkeys(x, jnp.asarray(missing)) | bound
+    return bound
+
+
 class Box(Domain):
     """lower ≤ x ≤ upper. Each end is a scalar, an array or a pytree like `x`, and may be infinite."""
 
@@ -38,8 +45,10 @@ class Box(Domain):
     def fitted(self, x: Any) -> "Box":
         require_real(self, x)
         name = type(self).__name__
-        lower = spread_over(f"{name}'s lower", self.lower, x)
-        return replace(self, lower=lower, upper=spread_over(f"{name}'s upper", self.upper, x))
+        lower = spread_over(f"{name}'s lower", _with_all_keys(self.lower, x, -np.inf), x)
+        return replace(
+            self, lower=lower, upper=spread_over(f"{name}'s upper", _with_all_keys(self.upper, x, np.inf), x)
+        )
 
     def project(self, x: Array) -> Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))

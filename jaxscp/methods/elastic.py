@@ -91,7 +91,7 @@ class Elastic(Method):
             state.milestone.after(assessment.error),
         )
         # A Newton step costs more of these steps when it is matrix-free.
-        patience = 100 if form.is_dense else 500
+        patience = 100 if form.is_dense else 2000
         return Step(trial, accepted, state, secant.lagrangian, state.milestone.idle > patience)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

@@ -37,6 +37,7 @@ class _State(NamedTuple):
     stiffness: Array
     correction: Array  # the rows' linearisation error at the last trial, if it is being retried
     promised: Array  # the decrease predicted for that trial, and otherwise zero
+    holds_back: Array  # the last trial was not finite, so the next stops short of it
     cautious: Array  # the last trial failed outright
     kicked: Array
     best_error: Array
@@ -82,7 +83,9 @@ class Newton(Method):
         merit = _Merit(point.y, penalty, row_weights(form, point, length), infinite, infinite, count, count)
         damping = unit * jnp.clip(assessment.error, 1e-4, 1)
         stiffness = jnp.full_like(unit, 10.0 if point.x.size <= 32 else 1e-2)
-        return _State(merit, damping, stiffness, 0 * point.y, 0 * unit, false, false, infinite, count, ~false)
+        return _State(
+            merit, damping, stiffness, 0 * point.y, 0 * unit, false, false, false, infinite, count, ~false
+        )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         eps, length, merit = epsilon(point.x), reach(form, point, assessment), state.merit
@@ -122,7 +125,7 @@ class Newton(Method):
         retry &= norm(outcome.missed * jnp.sqrt(merit.weights)) < 0.5 * norm(outcome.move)
 
         updated = _updated(form, merit, trial, assessment, solved, outcome, length, unit)
-        merit = select(accepted & ~kick, updated, merit)
+        merit = select(accepted & ~kick & ~state.holds_back, updated, merit)
         # A stiff penalty allows only short steps along curved constraints, and makes hard models.
         too_stiff = (retrying & ~accepted) | (merit.age % 10 == 9) | (solved.effort >= 1)
         # It also amplifies rounding in the multipliers, which then is all that the residual shows.
@@ -134,7 +137,10 @@ class Newton(Method):
         merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
 
         damping = _next_damping(solved, outcome, accepted, unit)
-        damping = jnp.where(retry, solved.damping, jnp.where(kick, state.damping, damping))
+        # An entropy or a barrier fails only on the domain's very edge. Stopping short of it suits
+        # them better than damping, which would shorten the move of every entry alike.
+        holds_back = usable & ~trial.is_finite & ~state.holds_back & (form.prox.domain is not None)
+        damping = jnp.where(retry | holds_back, solved.damping, jnp.where(kick, state.damping, damping))
         damping = jnp.maximum(damping, eps * 1e-2 * assessment.gradient_unit / length)
         descended = outcome.actual < -8 * outcome.noise - assessment.tol * jnp.abs(point.objective)
         progressed = (assessment.error < 0.9 * state.best_error) | (accepted & descended)
@@ -144,7 +150,8 @@ class Newton(Method):
             stiffness=solved.stiffness,
             correction=jnp.where(retry, outcome.missed, 0),
             promised=jnp.where(retry, outcome.predicted, 0),
-            cautious=jnp.where(retry, state.cautious, ~accepted),
+            holds_back=holds_back,
+            cautious=jnp.where(retry | holds_back, state.cautious, ~accepted),
             kicked=state.kicked | kick,
             best_error=jnp.minimum(state.best_error, assessment.error),
             idle=jnp.where(progressed, 0, state.idle + 1),
@@ -180,6 +187,7 @@ def _try_step(
     solved = solve_model(model, y, assessment.subgradient, damping, state.stiffness, accuracy, max_gap)
     usable = (solved.gap <= max_gap) & jnp.all(jnp.isfinite(solved.x))
     x = jnp.where(usable, solved.x, point.x)
+    x = jnp.where(state.holds_back, form.prox.project(point.x + 0.9 * (x - point.x)), x)
 
     def modelled_at(x: Array) -> tuple[Array, Array, Array]:
         """H move, the linearised rows, and the model's change outside the blocks."""

@@ -27,6 +27,7 @@ from ..solver import Options, as_start, raise_on_failure
 from ..status import Status
 from .losses import LOSSES, RESIDUAL_LOSSES
 from .operators import Operator, precision_of
+from .recovery_derivative import with_reduced_derivative
 from .recovery_problem import SparseRecovery, solve_bounded_loss, solve_bounded_residual
 from .recovery_starts import Start, graduated_start, suits_working_set, working_set_start
 
@@ -241,4 +242,6 @@ def _started(
     make_start, frozen = plan.start, stop_gradient((data, x, warm, tol, limit))
     start = fused(lambda: make_start(*frozen), shares_products=make_start is not working_set_start)
     solution = solve_bounded_loss(data, start.x, start.warm, options._replace(max_steps=limit - start.steps))
+    if make_start is working_set_start:
+        solution = with_reduced_derivative(data, solution, options.throw)
     return replace(solution, stats=solution.stats.after(start.steps, start.accepted_steps))

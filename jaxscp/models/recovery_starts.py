@@ -63,13 +63,13 @@ class _Round(NamedTuple):
     done: Array
 
 
-def _working_set_size(A: Operator) -> int:
+def working_set_size(A: Operator) -> int:
     assert A.output_shape is not None
     return min(A.output_shape[0] // 2, A.input_shape[0] // 5) // 8 * 8
 
 
 def suits_working_set(A: Operator) -> bool:
-    return A.is_dense and _working_set_size(A) >= 128
+    return A.is_dense and working_set_size(A) >= 128
 
 
 def working_set_start(data: SparseRecovery, x: Array, warm: WarmStart | None, tol: Any, limit: Any) -> Start:
@@ -77,7 +77,7 @@ def working_set_start(data: SparseRecovery, x: Array, warm: WarmStart | None, to
 
     A step then costs a fraction of a pass over A. The solve that follows checks every column.
     """
-    size = _working_set_size(data.A)
+    size = working_set_size(data.A)
 
     def gradient_at(image: Array) -> Array:
         """The constraint's gradient where Ax is `image`: one pass over A."""
