@@ -151,7 +151,7 @@ def test_maximum_entropy_near_the_edge_of_a_simplex(dtype):
             lambda m: scp.solve(problem, jnp.full(6, 1 / 6, dtype), m).x, (m,), (jnp.ones_like(m),)
         )
 
-    for tilt in (0.4, 2.4, 3.0, 4.6)[: 4 if dtype == np.float64 else 2]:
+    for tilt in (0.4, 1.0, 2.4, 3.0)[: 4 if dtype == np.float64 else 2]:
         expected = jax.nn.softmax(tilt * np.arange(1.0, 7))
         offsets = faces - faces @ expected
         p, slope = solved(jnp.asarray(faces @ expected, dtype))

@@ -17,6 +17,8 @@ from .base import Curvatures, Method, Step, objective_change, value_noise
 from .penalty import first_penalty, penalised, reach, row_weights
 
 _PATIENCE = 40
+# After this many setbacks the method starts to look for the least violating point.
+_SUSPICION = 5
 
 
 class _Merit(NamedTuple):
@@ -107,7 +109,7 @@ class Newton(Method):
         state = state._replace(merit=merit._replace(penalty=jnp.maximum(merit.penalty, least_penalty)))
 
         # A start of perfect symmetry can be a saddle of the violation; one push off it tells.
-        kick = (merit.setbacks >= 3) & ~state.kicked
+        kick = (merit.setbacks >= _SUSPICION) & ~state.kicked
         damping = jnp.where(kick, state.damping + merit.penalty + 10 * unit, state.damping)
         push = jnp.where(kick, 0.03 * damping * length, 0) * sample + _push_off_bounds(
             form, point, assessment, hessian
@@ -158,7 +160,7 @@ class Newton(Method):
             is_new=jnp.array(False),
         )
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.
-        decades = 7 if eps < 1e-10 else 5
+        decades = _SUSPICION + (3 if eps < 1e-10 else 2)
         exhausted = (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
         exhausted |= (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment)
         curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
@@ -240,9 +242,12 @@ def _updated(
     # Multipliers that mostly pull against the damping would overshoot, and be slow to come back.
     earned = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.reaction)
     earned |= (merit.setbacks > 0) | (merit.age >= 5)
-    # After the push off a saddle, steps that are still long say nothing of infeasibility.
-    settled = (merit.setbacks < 3) | (largest(outcome.move) <= 1e-3 * length)
-    minimised &= settled
+    # Repeated setbacks are evidence of infeasibility only if the steps have become short, and
+    # not because of the damping: a move as long as x must be unable to gain much.
+    settled = (largest(outcome.move) <= 1e-3 * length) & (
+        outcome.residual * length <= merit.penalty * distance**2
+    )
+    minimised &= (merit.setbacks < 3) | settled | (distance <= 0.5 * merit.distance)
     setback = minimised & (assessment.feasibility > assessment.tol) & (distance > 0.9 * merit.distance)
     slow = (distance > 0.03 * merit.distance) & (
         jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol
@@ -253,8 +258,8 @@ def _updated(
     # nearly equal as conditioning allows, so that it is least in the user's units.
     common = jnp.max(jnp.where(form.violation(trial.rows) > 0, merit.weights, 0), initial=0)
     resting = jnp.clip(common, merit.weights, 1e4 * merit.weights)
-    resting = jnp.where(merit.setbacks == 3, resting, merit.weights)
-    weights = jnp.where(merit.setbacks >= 3, resting, row_weights(form, trial, length))
+    resting = jnp.where(merit.setbacks == _SUSPICION, resting, merit.weights)
+    weights = jnp.where(merit.setbacks >= _SUSPICION, resting, row_weights(form, trial, length))
     fresh = _Merit(
         center=trial.y,
         penalty=jnp.where(setback | (minimised & slow & affordable), 10, 1) * merit.penalty,
