@@ -46,7 +46,7 @@ def decoding(quick):
     if not quick:
         decoders |= {
             f"SSQP {move}": (by(scp.SSQP(move)), count)
-            for move, count in (("projected", 10), ("trust", 2), ("exact", 2))
+            for move, count in (("projected", 10), ("trust", 1), ("exact", 1))
         }
     table = Table("decoding", "decoder", "trials", "recovered", "ms")
     for name, (decode, trials) in decoders.items():
@@ -132,7 +132,7 @@ def admission(sizes, trials):
 def main():
     quick = parser(__doc__).parse_args().quick
     admission(*(([6], 3) if quick else ([4, 8, 12], 100)))
-    svm(1 if quick else 10)
+    svm(1 if quick else 5)
     decoding(quick)
 
 

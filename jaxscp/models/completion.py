@@ -218,13 +218,17 @@ def _round(observations: Observations, start: _Start, most_rank: Array) -> _Star
     rank = jnp.sum(jnp.any(factors[0] != 0, axis=1), dtype=jnp.int32)
     weakest = [jnp.sum(left[rank - 1] ** 2) for left in (start.factors[0], factors[0])]
     resting = jnp.where((rank == start.rank) & (weakest[1] >= 0.9 * weakest[0]), start.resting + 1, 0)
-    rests = resting >= 2
+    # A rank that is too high gets longer to fall by itself before the penalty is raised.
+    rests = resting >= jnp.where(rank > most_rank, 6, 2)
     overfits = rests & (rank > most_rank)
     done = (rests & ~overfits) | (start.rounds >= _MAX_START_ROUNDS)
+    # Dead columns stay dead. If the rest fit most entries closely, a raised penalty would only bias them.
+    is_exact = jnp.mean(jnp.abs(boosted.residuals(factors)) < 0.1 * _TYPICAL) > 0.5
+    boost = jnp.where(done & is_exact, 1, jnp.where(overfits, 2, 1) * start.boost)
     return _Start(
         factors,
         y,
-        jnp.where(overfits, 2, 1) * start.boost,
+        boost,
         rank,
         jnp.where(overfits, 0, resting),
         start.rounds + 1,
