@@ -34,7 +34,7 @@ class Observations(eqx.Module):
         return self.samples.entries(*factors) - self.values
 
     def sweeps(
-        self, factors: Factors, y: Array, penalty: Array, is_convex: bool = False
+        self, factors: Factors, y: Array, penalty: Array, is_convex: Any = False
     ) -> tuple[Factors, Array]:
         """A few rounds of updating the outliers, each factor and the multipliers; then a rebalance.
 
@@ -45,7 +45,7 @@ class Observations(eqx.Module):
             (left, right), y, residuals = carry
             y = jnp.clip(y + penalty * residuals, -1, 1)
             relief = jnp.sign(residuals) * jnp.clip(
-                (jnp.abs(residuals) - _KNEE) / (3 * _KNEE), 0, 1 - is_convex
+                (jnp.abs(residuals) - _KNEE) / (3 * _KNEE), 0, jnp.where(is_convex, 0, 1)
             )
             left, change = self._improved(self.samples, left, right, y - relief, penalty)
             right, more = self._improved(

@@ -211,10 +211,10 @@ def _truncated_svd(observations: Observations, width: int) -> Factors:
 @compiled
 def _round(observations: Observations, start: _Start, most_rank: Array) -> _Start:
     # Far from the answer, a loss that ignores large residuals would also ignore rows that are wrong.
-    boosted = replace(
-        observations, values=_clipped(observations.values), weight=start.boost * observations.weight
-    )
-    factors, y = boosted.sweeps(start.factors, start.y, jnp.ones_like(start.boost), is_convex=True)
+    is_early = start.rounds < 1
+    values = jnp.where(is_early, _clipped(observations.values), observations.values)
+    boosted = replace(observations, values=values, weight=start.boost * observations.weight)
+    factors, y = boosted.sweeps(start.factors, start.y, jnp.ones_like(start.boost), is_convex=is_early)
     rank = jnp.sum(jnp.any(factors[0] != 0, axis=1), dtype=jnp.int32)
     weakest = [jnp.sum(left[rank - 1] ** 2) for left in (start.factors[0], factors[0])]
     resting = jnp.where((rank == start.rank) & (weakest[1] >= 0.9 * weakest[0]), start.resting + 1, 0)
