@@ -130,9 +130,19 @@ def large(size):
         [scp.Inequality(lambda x, d: d[1] @ x**2 / size - 0.02), scp.Equality(lambda x, d: d[2] @ x - 1)],
         scp.Box(-0.4, 0.4),
     )
-    solution, seconds, _ = timed(lambda: scp.solve(problem, np.zeros(size), data), 3)
-    steps, peak = int(solution.stats.steps), peak_megabytes()
-    return size, steps, seconds, 1e3 * seconds / steps, peak
+    # Steps of the first method alone are compared, since a Newton step costs hundreds of them.
+    first, first_seconds, _ = timed(
+        lambda: scp.solve(problem, np.zeros(size), data, max_steps=100, throw=False), 3
+    )
+    solution, seconds = once(lambda: scp.solve(problem, np.zeros(size), data, throw=False))
+    require(solution.success, "the large problem was not solved")
+    return (
+        size,
+        int(solution.stats.steps),
+        seconds,
+        1e3 * first_seconds / int(first.stats.steps),
+        peak_megabytes(),
+    )
 
 
 def main():

@@ -77,7 +77,8 @@ def against_peers(sizes):
     table = Table("qcqp", "n, m", "solver", "s", "relative error", "violation", "note")
     for size, count in sizes:
         data, label = on_device(size, count), f"{size}, {count}"
-        _, compile_time = once(lambda: scp.solve(QCQP, np.zeros(size), data, max_steps=0, throw=False))
+        # A tolerance that the start already meets compiles the very program that is then timed.
+        _, compile_time = once(lambda: scp.solve(QCQP, np.zeros(size), data, tol=1e30))
         solution, seconds = once(lambda: scp.solve(QCQP, np.zeros(size), data, tol=1e-5))
         best = float(scp.solve(QCQP, solution, data, tol=1e-7).objective)
         note = f"{solution.stats.steps} steps, compile {compile_time:.1f} s"
