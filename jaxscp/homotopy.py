@@ -18,7 +18,8 @@ _SHRINK = 0.25  # the σ of the SSQP paper
 
 def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardForm:
     """mu = tol, unless the hinges' rows are far from unit size; then it is in their units."""
-    assert (hinges := form.hinges) is not None
+    hinges = form.hinges
+    assert hinges is not None
     t, linear_part = jax.jvp(stop_gradient(hinges).rows, (x,), (x,))
     size = positive_or(jnp.mean(jnp.abs(t - linear_part)), positive_or(jnp.mean(jnp.abs(t)), 1))
     mu = tol * jnp.where((size >= 0.1) & (size <= 100), 1, size)
@@ -27,7 +28,8 @@ def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardFo
 
 def lower_smoothing(route: Route, form: StandardForm, run: Run, settings: Settings, is_warm: bool) -> Run:
     """Steps 5 and 6 of SSQP: solve at each mu, as loosely as mu is large, down to the final one."""
-    assert (hinges := form.hinges) is not None
+    hinges = form.hinges
+    assert hinges is not None
     final = hinges.mu
     # (5.9), raised where the start's rows are large, since a step moves a row by about mu.
     first = jnp.maximum(final / settings.tol * _SHRINK, jnp.mean(jnp.maximum(hinges.rows(run.point.x), 0)))

@@ -30,7 +30,8 @@ class Hinges(eqx.Module):
     def gather(cls, terms: list[tuple[Summand, Callable[[Array], Array]]], like: Any, hoist: Any) -> "Hinges":
         maps, weights, powers, kinds = [], [], [], []
         for part, operand in terms:
-            assert isinstance(term := part.term, LqHinge)
+            term = part.term
+            assert isinstance(term, LqHinge)
             if part.subtracted:
                 raise ValueError("LqHinge cannot be subtracted; `Lq` can.")
             if not _is_affine(operand, like):

@@ -58,7 +58,8 @@ class SSQP(Method):
         return _State(lipschitz, matrix, Milestone.first(lipschitz))
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
-        assert (hinges := form.hinges) is not None
+        hinges = form.hinges
+        assert hinges is not None
         t = hinges.rows(point.x)
         kappa = hinges.curvatures(t)
         target, y = _projected_gradient(form, point, assessment)
