@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxscp as scp
+from benchmarks.conic import QCQP, on_device, qcqp
 
 from .helpers import assert_close, cvxpy_minimum, distance, least_squares, regression
 
@@ -133,3 +134,16 @@ def test_large_problem_is_matrix_free():
     solution = program((target, normals))
     assert solution.success
     assert_close(solution.x, 10 * projected / np.linalg.norm(projected), 1e-7)
+
+
+def test_gradient_steps_alone_solve_a_large_qcqp():
+    """A penalty that runs away would hand this over to Newton's method, at a hundred times the cost."""
+    factors, linear = qcqp(1000, 25)
+    solution = scp.solve(QCQP, np.zeros(1000), on_device(1000, 25), tol=1e-5, max_steps=900)
+    x, weights = np.asarray(solution.x), np.append(1, solution.multipliers[0])
+    values = np.array([np.sum((R @ x) ** 2) / 2 for R in factors]) + linear @ x
+    pull = weights @ (np.array([R.T @ (R @ x) for R in factors]) + linear)
+    assert values[1:].max() <= 20 + 1e-4
+    assert weights[1:] @ (20 - values[1:]) <= 1e-4
+    assert np.abs(pull).max() <= 1 + 1e-4
+    assert_close(pull[x != 0], -np.sign(x[x != 0]), 1e-4)

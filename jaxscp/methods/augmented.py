@@ -13,15 +13,18 @@ from .penalty import first_penalty, penalised, reach, row_weights
 from .spectral import Milestone
 
 _MEMORY = 10
+_PATIENCE = 1000
 
 
 class _State(NamedTuple):
     center: Array
     penalty: Array
+    least_penalty: Array
     weights: Array
     curvature: Array
     merits: Array  # the last accepted values, less the current one
-    distance: Array  # how far the constraints were from holding at the last update
+    anchor: Array  # x at the last update
+    distance: Array  # how far the constraints were from holding then
     age: Array  # accepted steps since then; -1 until the point's multipliers match the centre
     milestone: Milestone
 
@@ -40,17 +43,17 @@ class Augmented(Method):
         length = reach(form, point, assessment)
         unit = assessment.slope / length
         penalty = 0.1 * first_penalty(form) * unit
-        merits = jnp.zeros(_MEMORY, unit.dtype)
-        weights = row_weights(form, point, length)
         return _State(
-            point.y,
-            penalty,
-            weights,
-            unit + penalty,
-            merits,
-            jnp.inf * unit,
-            jnp.int32(-1),
-            Milestone.first(unit),
+            center=point.y,
+            penalty=penalty,
+            least_penalty=penalty,
+            weights=row_weights(form, point, length),
+            curvature=unit + penalty,
+            merits=jnp.zeros(_MEMORY, unit.dtype),
+            anchor=point.x,
+            distance=jnp.inf * unit,
+            age=jnp.int32(-1),
+            milestone=Milestone.first(unit),
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
@@ -79,13 +82,17 @@ class Augmented(Method):
         curvature = jnp.where(accepted, positive_or(secant, state.curvature / 4), raised)
         curvature = jnp.maximum(curvature, epsilon(move) ** 0.5 * assessment.slope / assessment.length)
 
-        # The relative-error test of inexact multiplier methods.
+        # The relative-error test of inexact multiplier methods. It tightens as the penalty stiffens,
+        # or the steps' own zigzag across the constraints would pass it.
         pressure = norm((trial.y - state.center) / jnp.sqrt(state.weights))
         residual = norm(pull_change - state.curvature * move)
-        update = accepted & ~refresh & (residual <= pressure) & (pressure > 0)
-        distance = pressure / state.penalty
-        # Updates that come quickly and gain little call for a stiffer penalty, and slow ones do not.
-        stiffen = (distance > 0.5 * state.distance) & (state.age < 20)
+        update = accepted & ~refresh & (pressure > 0)
+        update &= residual <= pressure * jnp.sqrt(state.least_penalty / state.penalty)
+        distance, travel = pressure / state.penalty, norm(trial.x - state.anchor)
+        # Updates that come quickly and gain little call for a stiffer penalty. If x moves further
+        # than the constraints are off, it is x that lags, and a softer penalty lengthens its steps.
+        stiffen = (distance > 0.5 * state.distance) & (state.age < 20) & (distance >= travel)
+        soften = (distance < 0.3 * travel) & (state.penalty > state.least_penalty)
         stiffen &= state.penalty < 1e4 * assessment.slope / assessment.length
         merits = jnp.where(accepted, jnp.append(state.merits[1:] - change, 0), state.merits)
         milestone = state.milestone.after(assessment.error)
@@ -97,13 +104,14 @@ class Augmented(Method):
         )
         updated = kept._replace(
             center=trial.y,
-            penalty=jnp.where(stiffen, 3, 1) * state.penalty,
+            penalty=jnp.where(stiffen, 3, jnp.where(soften, 0.5, 1)) * state.penalty,
             merits=jnp.zeros_like(merits),
+            anchor=trial.x,
             distance=distance,
             age=jnp.int32(-1),
         )
         own_curvature = norm(trial.gradient - point.gradient) / jnp.sqrt(positive_or(squared_move, jnp.inf))
-        return Step(trial, accepted, select(update, updated, kept), own_curvature, milestone.idle > 300)
+        return Step(trial, accepted, select(update, updated, kept), own_curvature, milestone.is_overdue(_PATIENCE))
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(penalty=state.penalty)

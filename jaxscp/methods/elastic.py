@@ -92,7 +92,7 @@ class Elastic(Method):
         )
         # A Newton step costs more of these steps when it is matrix-free.
         patience = 100 if form.is_dense else 2000
-        return Step(trial, accepted, state, secant.lagrangian, state.milestone.idle > patience)
+        return Step(trial, accepted, state, secant.lagrangian, state.milestone.is_overdue(patience))
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(objective=state.curvature, rows=state.row_curvature)

@@ -93,9 +93,8 @@ class ILPA(Method):
             accepted_steps=accepted_steps,
             milestone=state.milestone.after(assessment.error),
         )
-        exhausted = (state.milestone.idle > _PATIENCE) | (
-            state.gamma * epsilon(move) ** 2 > state.least_gamma
-        )
+        exhausted = state.milestone.is_overdue(_PATIENCE)
+        exhausted |= state.gamma * epsilon(move) ** 2 > state.least_gamma
         return Step(trial, accepted, state, jnp.abs(bent) / squared_move, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

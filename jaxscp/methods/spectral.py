@@ -8,7 +8,7 @@ from jax import Array
 from ..form import Point, StandardForm
 from ..numerics.arrays import epsilon, inner, norm, positive_or
 from ..optimality import Assessment
-from .base import Curvatures
+from .base import Curvatures, Method
 
 
 class Secants(NamedTuple):
@@ -23,14 +23,20 @@ class Milestone(NamedTuple):
 
     error: Array
     idle: Array
+    trials: Array  # in all
 
     @classmethod
     def first(cls, like: Array) -> "Milestone":
-        return cls(jnp.full_like(like, jnp.inf), jnp.int32(0))
+        return cls(jnp.full_like(like, jnp.inf), jnp.int32(0), jnp.int32(0))
 
     def after(self, error: Array) -> "Milestone":
         progressed = error < 0.3 * self.error
-        return Milestone(jnp.where(progressed, error, self.error), jnp.where(progressed, 0, self.idle + 1))
+        idle = jnp.where(progressed, 0, self.idle + 1)
+        return Milestone(jnp.where(progressed, error, self.error), idle, self.trials + 1)
+
+    def is_overdue(self, patience: int) -> Array:
+        """Whether to hand over to the next method, which must be left a share of the default steps."""
+        return (self.idle > patience) | (self.trials > 0.7 * Method.default_max_steps)
 
 
 def secants(form: StandardForm, point: Point, trial: Point) -> Secants:
