@@ -22,16 +22,17 @@ T = TypeVar("T")
 _SMALL_ENTRIES = 2**18 + 2**15
 # XLA hands longer reductions, and matrix products, to a library that a single kernel cannot call.
 _LIBRARY_REDUCTION = 4096
+_UNPACKED_ENTRIES = 8192
 # The mark is not a documented interface, so it is used only where it has been tested.
 _SUPPORTED = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXSCP_FUSE_LOOPS") != "0"
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 _PLAIN = _CALLS | frozenset(
     """abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos div dot_general dynamic_slice dynamic_update_slice eq exp expm1
-    floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg not or
-    pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev rsqrt
-    scan select_n shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient
-    sub tan tanh tile transpose unstack while xor""".split()  # noqa: SIM905
+    convert_element_type copy cos custom_vmap_call div dot_general dynamic_slice
+    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite le log log1p
+    logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev rsqrt scan select_n shift_right_logical sign sin slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 
@@ -61,6 +62,8 @@ def _batchable(jaxpr: Any, shares_products: bool) -> Callable[..., list[Any]]:
             return jax.vmap(plain, [0 if flag else None for flag in batched])(*inputs)
 
         def member(own: list[Any]) -> list[Any]:
+            # Without the barrier, each use of a member's array copies it out of the batch again.
+            own = jax.lax.optimization_barrier(own)
             return plain(*(a if mine is None else mine for a, mine in zip(inputs, own, strict=True)))
 
         def in_turn() -> list[Any]:
@@ -139,24 +142,28 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def _kernel(loop: Any, inputs: list[Any]) -> list[Any]:
     # XLA aborts on a marked call with an unused argument, and its own passes can make one unused.
-    # So all inputs travel in one array, behind a barrier that keeps it from becoming a constant.
+    # So small inputs travel in one array, behind a barrier that keeps it from becoming a constant.
+    # Large ones, which are dear to copy, are kept in use by a test against their packed first entry.
     likes = [atom.aval for atom in loop.invars]
+    inputs = [jnp.asarray(a, like.dtype) for a, like in zip(inputs, likes, strict=True)]
+    large = {i: a for i, a in enumerate(inputs) if a.size >= _UNPACKED_ENTRIES and a.dtype.kind == "f"}
+    small = [a[(0,) * a.ndim] if i in large else a for i, a in enumerate(inputs)]
     carrier = jnp.float64 if any(like.dtype.itemsize == 8 for like in likes) else jnp.float32
 
     def converted(array: Any, dtype: Any, like: Any) -> Any:
         is_wide_integer = like.dtype.kind in "iu" and like.dtype.itemsize == jnp.dtype(carrier).itemsize == 4
         return jax.lax.bitcast_convert_type(array, dtype) if is_wide_integer else array.astype(dtype)
 
-    def kernel(packed: Any) -> list[Any]:
-        parts = zip(jax.lax.split(packed, [like.size for like in likes]), likes, strict=True)
+    def kernel(packed: Any, large: dict[int, Any]) -> list[Any]:
+        sizes = [a.size for a in small]
+        for i, array in large.items():
+            packed = jnp.where(array[(0,) * array.ndim] > packed[sum(sizes[:i])], 0, packed)
+        parts = zip(jax.lax.split(packed, sizes), small, strict=True)
         unpacked = [converted(part, like.dtype, like).reshape(like.shape) for part, like in parts]
-        return loop.primitive.bind(*unpacked, **loop.params)
+        return loop.primitive.bind(*(large.get(i, a) for i, a in enumerate(unpacked)), **loop.params)
 
-    pairs = zip(inputs, likes, strict=True)
-    packed = jnp.concatenate(
-        [converted(jnp.asarray(a, like.dtype), carrier, like).ravel() for a, like in pairs]
-    )
-    results = jax.jit(kernel)(jax.lax.optimization_barrier(packed))
+    packed = jnp.concatenate([converted(a, carrier, a).ravel() for a in small])
+    results = jax.jit(kernel)(*jax.lax.optimization_barrier((packed, large)))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 

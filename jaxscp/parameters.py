@@ -21,6 +21,14 @@ def as_data(name: str, value: Any) -> Any:
     return array
 
 
+def as_jax_sparse(matrix: Any) -> Any:
+    """A SciPy sparse matrix as a JAX one."""
+    # Importing JAX's sparse module is slow, so only its users pay for it.
+    from jax.experimental import sparse
+
+    return sparse.BCOO.from_scipy_sparse(matrix)
+
+
 def as_parameter(value: Any) -> Any:
     """A floating-point array, so that a new value is new data and never a new program."""
     array = as_data("A parameter", value)

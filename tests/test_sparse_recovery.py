@@ -54,6 +54,44 @@ def test_working_set_on_a_matrix_read_in_place(offset):
     assert_close(solution.objective, np.abs(spgl1(A, b, sigma=(2 * delta) ** 0.5, opt_tol=1e-8)[0]).sum())
 
 
+AWKWARD = {
+    "signs": np.sign,
+    "correlated": lambda A: np.cumsum(A, axis=1),
+    "repeated": lambda A: np.tile(A[:, :64], 2),
+    "unevenly scaled": lambda A: A * np.geomspace(1e-2, 1e2, 128),
+}
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_active_set_needs_no_gradient_steps(kind):
+    for seed in range(6):
+        A, *_, signal = recovery_instance(36, 128, seed=seed)
+        A = AWKWARD[kind](A)
+        b = A @ np.sign(signal) + 0.01 * np.random.default_rng(seed).standard_normal(36)
+        assert_kkt(A, b, 2e-3, recover(A, b, 2e-3, max_steps=150))
+
+
+def test_active_set_keeps_to_max_steps():
+    solution = recover(*SMALL[:3], max_steps=3, throw=False)
+    assert (solution.status, solution.stats.steps) == (scp.Status.MAX_STEPS, 3)
+
+
+def test_basis_pursuit_on_noisy_data():
+    for seed in range(4):
+        A, b, *_ = recovery_instance(36, 128, seed=seed)
+        solution = recover(A, b, 0)
+        assert_close(A @ solution.x, b, 1e-8)
+        assert_close(solution.objective, reference(A, b, 0), 1e-7)
+
+
+def test_working_set_with_complex_data():
+    A, _, delta, signal = recovery_instance(288, 1024)
+    rng = np.random.default_rng(0)
+    A = A * np.exp(2j * np.pi * rng.random(A.shape))
+    b = A @ (signal * (1 + 2j)) + 0.01 * rng.standard_normal(288)
+    assert_kkt(A, b, delta, recover(A, b, delta, max_steps=150))
+
+
 def test_solution_too_dense_for_the_working_set():
     A, *_ = recovery_instance(288, 1024)
     b = np.random.default_rng(0).standard_normal(288)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import cast, replace
-from ..parameters import as_data
+from ..parameters import as_data, as_jax_sparse
 
 _MAX_SKIP = 16
 
@@ -85,10 +85,7 @@ class Operator(eqx.Module):
                 raise ValueError("A is a function, which does not tell the shape of x: pass x_shape or x0.")
             return cls(A, input_shape, None, None)
         if hasattr(A, "tocoo"):
-            # Importing JAX's sparse module is slow, so only its users pay for it.
-            from jax.experimental import sparse
-
-            A = sparse.BCOO.from_scipy_sparse(A)
+            A = as_jax_sparse(A)
         elif not hasattr(A, "nse"):
             A = as_data("A", A)
         if len(A.shape) < 2 or 0 in A.shape[-2:] or (hasattr(A, "nse") and len(A.shape) > 2):

@@ -14,11 +14,13 @@ from ..fusion import fused
 from ..mapping import map_leading_axes
 from ..methods import Elastic
 from ..numerics.arrays import (
+    any_member,
     cast,
     epsilon,
     is_traced,
     norm,
     replace,
+    select,
     stop_gradient,
 )
 from ..parameters import as_data, as_parameter
@@ -27,9 +29,11 @@ from ..solver import Options, as_start, raise_on_failure
 from ..status import Status
 from .losses import LOSSES, RESIDUAL_LOSSES
 from .operators import Operator, precision_of
+from .recovery_active_set import active_set_start, fitted_on_support, suits_active_set
 from .recovery_derivative import with_reduced_derivative
 from .recovery_problem import SparseRecovery, solve_bounded_loss, solve_bounded_residual
-from .recovery_starts import Start, graduated_start, suits_working_set, working_set_start
+from .recovery_start import Start, graduated_start
+from .recovery_working_set import suits_working_set, working_set_start
 
 
 class _Plan(NamedTuple):
@@ -91,7 +95,7 @@ def sparse_recovery(
     mu = as_parameter(mu)
     convex = not is_traced(mu) and not mu.ndim and np.asarray(mu) == 0
     data = SparseRecovery(operator, b, as_parameter(delta), None if convex else mu, as_parameter(gamma), loss)
-    plan = _plan(data, start is None, options)
+    plan = _plan(data, start, options)
     if plan.is_exact and options.method is not None:
         raise ValueError(f"{options.method.name} needs an interior, which delta = 0 lacks. Use method=None.")
     batch_axes = [
@@ -102,8 +106,13 @@ def sparse_recovery(
         data.gamma.ndim,
     ]
     if any(batch_axes) or (start is not None and start.ndim > len(shape)):
-        return _recover_all(data, start, warm, options._replace(throw=False), plan, mesh, progress)
-    solution = _recover_lazily(data, start, warm, options, plan)
+        return _recover_lazily(data, start, warm, options._replace(throw=False), plan, mesh, progress)
+    if plan.start is working_set_start and is_eager():
+        # The program reads the caller's own memory, so it must end before the caller goes on.
+        in_place = replace(data, A=data.A.without_copy())
+        solution = jax.block_until_ready(_recover_lazily(in_place, start, warm, options, plan))
+    else:
+        solution = _recover_lazily(data, start, warm, options, plan)
     return raise_on_failure(solution) if options.throw else solution
 
 
@@ -134,32 +143,39 @@ def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: An
     return jax.tree.map(lambda *parts: jnp.stack(parts), *named)
 
 
-def _plan(data: SparseRecovery, is_cold: bool, options: Options) -> _Plan:
+def _plan(data: SparseRecovery, x0: Any, options: Options) -> _Plan:
     may_be_exact, is_exact = _exactness(data)
     # A named method keeps its guarantees, so it is never handed over to the second stage.
     may_be_exact &= options.method is None
-    if is_exact or data.loss == "lorentzian":
-        return _Plan(may_be_exact, is_exact, graduated_start if is_cold and not is_exact else None)
+    if data.loss == "lorentzian":
+        return _Plan(may_be_exact, is_exact, graduated_start if x0 is None and not is_exact else None)
     # A named method, a table and a history are all expected to show the steps on the whole problem.
     watched = options.method is not None or options.verbose or options.history
-    return _Plan(
-        may_be_exact, False, working_set_start if not watched and suits_working_set(data.A) else None
-    )
+    # With mu > 0 the caller's start chooses the local minimum.
+    may_restart = x0 is None or (data.mu is None and x0.dtype.kind != "c")
+    if not watched and may_restart and suits_active_set(data, is_exact):
+        return _Plan(may_be_exact, is_exact, active_set_start)
+    is_large = not watched and not is_exact and suits_working_set(data.A)
+    return _Plan(may_be_exact, is_exact, working_set_start if is_large else None)
 
 
 def _recover_lazily(
-    data: SparseRecovery, start: Any, warm: WarmStart | None, options: Options, plan: _Plan
+    data: SparseRecovery,
+    start: Any,
+    warm: WarmStart | None,
+    options: Options,
+    plan: _Plan,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Solution:
-    """Outside `jit`, a large solve compiles its Newton finish only if it turns out to need it."""
-    if plan.start is working_set_start and is_eager():
-        data = replace(data, A=data.A.without_copy())
-        if not plan.may_be_exact:
-            solution = _recover_all(data, start, warm, options._replace(method=Elastic()), plan)
-            if not np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any():
-                return solution
-        # The program reads the caller's own memory, so it must end before the caller goes on.
-        return jax.block_until_ready(_recover_all(data, start, warm, options, plan))
-    return _recover_all(data, start, warm, options, plan)
+    """Outside `jit`, a solve with a good start compiles its Newton finish only if it needs it."""
+    has_good_start = plan.start in (active_set_start, working_set_start)
+    if has_good_start and is_eager() and not plan.may_be_exact and mesh is None:
+        solution = _recover_all(data, start, warm, options._replace(method=Elastic()), plan, None, progress)
+        status = np.asarray(solution.status)
+        if not np.any((status == Status.STALLED) | (status == Status.INFEASIBLE)):
+            return solution
+    return _recover_all(data, start, warm, options, plan, mesh, progress)
 
 
 def _measurements(A: Operator, b: Any) -> Any:
@@ -222,14 +238,19 @@ def _recover(data: SparseRecovery, x: Any, warm: WarmStart | None, options: Opti
     exact = (data.delta >= 0) & ((data.delta < floor) | plan.is_exact)
     tol, limit = options.limits(epsilon(x))
     # For a vanishing delta, a rough solve at the floor is only the start of the second stage.
-    rough = options._replace(
-        tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, jnp.minimum(limit // 2, 600), limit)
-    )
+    rough_limit = limit // 2 if plan.start is active_set_start else jnp.minimum(limit // 2, 600)
+    rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, rough_limit, limit))
     if plan.is_exact:
         rough = rough._replace(method=Elastic())
     first = _started(replace(data, delta=jnp.where(exact, floor, data.delta)), x, warm, rough, plan)
     rest = options._replace(method=None, tol=tol, max_steps=jnp.where(exact, limit - first.stats.steps, 0))
-    return jax.lax.cond(exact, lambda: solve_bounded_residual(data, first, rest), lambda: first)
+
+    def second() -> Solution:
+        frozen = stop_gradient((data, first.x))
+        x = fitted_on_support(*frozen) if plan.start is active_set_start else frozen[1]
+        return select(exact, solve_bounded_residual(data, x, first, rest), first)
+
+    return jax.lax.cond(any_member(exact), second, lambda: first)
 
 
 def _started(
@@ -240,7 +261,7 @@ def _started(
         return solve_bounded_loss(data, x, warm, options)
     tol, limit = options.limits(epsilon(x))
     make_start, frozen = plan.start, stop_gradient((data, x, warm, tol, limit))
-    start = fused(lambda: make_start(*frozen), shares_products=make_start is not working_set_start)
+    start = fused(lambda: make_start(*frozen), shares_products=make_start is graduated_start)
     solution = solve_bounded_loss(data, start.x, start.warm, options._replace(max_steps=limit - start.steps))
     if make_start is working_set_start:
         solution = with_reduced_derivative(data, solution, options.throw)

@@ -13,7 +13,7 @@ from ..numerics.arrays import any_member, real_size, replace, stop_gradient
 from ..solution import Solution
 from ..solver import Options
 from .recovery_problem import SparseRecovery, solve_bounded_loss
-from .recovery_starts import working_set_size
+from .recovery_working_set import working_set_size
 
 Outputs = tuple[Array, Array, tuple[Array]]  # x, the objective and the multipliers
 

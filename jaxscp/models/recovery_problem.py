@@ -52,6 +52,9 @@ class SparseRecovery(Checked):
     def loss_at(self, z: Array) -> Array:
         return LOSSES[self.loss](z, self.b, self.gamma)
 
+    def loss_of(self, x: Array) -> Array:
+        return self.loss_at(self.A(x))
+
     def smallest_delta(self, b_norm: Any, eps: float) -> Any:
         """Below this the loss's gradient is mostly rounding error, so ‖Ax − b‖ is bounded instead."""
         radius = 3 * eps**0.4 * b_norm
@@ -68,7 +71,7 @@ def solve_bounded_loss(
     unit = data.loss_unit
 
     def excess(x: Array, _: None) -> Array:
-        return (data.loss_at(data.A(x)) - data.delta) / unit
+        return (data.loss_of(x) - data.delta) / unit
 
     problem = Problem(nonsmooth=data.objective, constraints=[Inequality(excess)])
     solution = solve_traced(problem, start, warm, None, options, requirements_hold(data))
@@ -81,8 +84,11 @@ def solve_bounded_loss(
     )
 
 
-def solve_bounded_residual(data: SparseRecovery, first: Solution, options: Options) -> Solution:
-    """‖Ax − b‖ ≤ radius, which has a multiplier even when the radius is zero."""
+def solve_bounded_residual(data: SparseRecovery, x: Array, first: Solution, options: Options) -> Solution:
+    """‖Ax − b‖ ≤ radius, which has a multiplier even when the radius is zero.
+
+    It starts from `x`, with the multipliers of `first`, a solution at a larger delta.
+    """
     stiffness = 1 / 2 if data.loss == "squares" else 1 / data.gamma**2
     radius, unit = safe_sqrt(data.delta / stiffness), stop_gradient(positive_or(norm(1.0 * data.b), 1))
 
@@ -91,8 +97,7 @@ def solve_bounded_residual(data: SparseRecovery, first: Solution, options: Optio
 
     bound = Inequality(lambda x, _: -radius / unit, nonsmooth=L2().of(residual))
     problem = Problem(nonsmooth=data.objective, constraints=[bound])
-    x = stop_gradient(first.x)
-    pull = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(x, None)))
+    pull = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(first.x, None)))
     warm = first._warm_start._replace(
         y=jnp.where(first.success, jnp.concatenate([norm(pull)[None], pull]), 0)
     )

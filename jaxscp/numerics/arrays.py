@@ -132,6 +132,16 @@ def _any_member_of_batch(size: int, batched: list[bool], condition: Array) -> tu
     return any_member(jnp.any(condition)), False
 
 
+def either(condition: Array, if_true: Callable[[T], T], if_false: Callable[[T], T], value: T) -> T:
+    """`cond`, for branches that close over large arrays and a cheap `if_true`.
+
+    Under `vmap`, a `cond` on a member's own condition copies every shared array for each member.
+    """
+    return select(
+        condition, if_true(value), jax.lax.cond(any_member(~condition), if_false, lambda v: v, value)
+    )
+
+
 def replace(module: T, **changes: Any) -> T:
     """A copy of an Equinox module with some fields changed, without running its constructor."""
     copy = object.__new__(type(module))
