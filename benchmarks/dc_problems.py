@@ -15,11 +15,11 @@ def _quadratics(a, b):
 
 
 def _valley(i, weight):
-    """|x − 1| + 2w (|x| − y)₊ − w |x| for x and y the entries i and i + 1; the smooth w y is apart."""
+    """|x − 1| + 2w (|x| − y)₊ − w (|x| − y), for x and y the entries i and i + 1."""
     return (
         _of(scp.L1(), lambda *x: [x[i] - 1])
         + _of(scp.Max(2 * weight), lambda *x: [x[i] - x[i + 1], -x[i] - x[i + 1], 0])
-        - _of(scp.L1(weight), lambda *x: [x[i]])
+        - _of(scp.Max(weight), lambda *x: [x[i] - x[i + 1], -x[i] - x[i + 1]])
     )
 
 
@@ -42,18 +42,17 @@ EXAMPLES = {
     ),
     "5.2": (
         scp.Problem(
-            lambda x, _: 100 * x[1] + 90 * x[3],
-            _valley(0, 100)
+            nonsmooth=_valley(0, 100)
             + _valley(2, 90)
             + _of(scp.L1([10.1, 10.1, 4.95]), lambda a, b, c, d: [b - 1, d - 1, b + d - 2])
             - _of(scp.L1(4.95), lambda a, b, c, d: [b - d]),
         ),
         4, 0.0, 59, 28,
     ),
-    "5.3": (scp.Problem(lambda x, _: 100 * x[1], _valley(0, 100)), 2, 0.0, 91, 98),
+    "5.3": (scp.Problem(nonsmooth=_valley(0, 100)), 2, 0.0, 91, 98),
     "5.4": (
         scp.Problem(
-            lambda x, _: 100 * x[1] - 10 * x @ x,
+            lambda x, _: -10 * x @ x,
             _valley(0, 100) + _of(scp.Max(10), _pieces) - _of(scp.L1(10), lambda a, b: [b]),
         ),
         2, 0.5, 97, 53,
