@@ -1,4 +1,4 @@
-"""Seeded random problems across terms, constraints, domains, precisions and scales.
+"""Seeded random problems across terms, constraints, cones, domains, precisions and scales.
 
 Each family is one compiled structure; its members differ in data, scale, degeneracy and
 feasibility. Every success is checked in NumPy, and convex members against CVXPY.
@@ -64,6 +64,13 @@ def _scaled(function):
     return lambda x, d: d["row_unit"] * function(x / d["x_unit"], d)
 
 
+def _norm_cone(p):
+    return (
+        lambda d: scp.Conic(_scaled(lambda x, d: d["N"] @ x + d["n"]), scp.NormCone(p)),
+        lambda x, d: [cp.norm(d["N"][:-1] @ x + d["n"][:-1], p) <= d["N"][-1] @ x + d["n"][-1]],
+    )
+
+
 CONSTRAINTS = {
     "linear": (
         lambda d: scp.Inequality(_scaled(lambda x, d: d["G"] @ x - d["h"])),
@@ -81,6 +88,12 @@ CONSTRAINTS = {
         lambda d: scp.Inequality(_scaled(lambda x, d: -d["budget"]), scp.L1(d["row_unit"] / d["x_unit"])),
         lambda x, d: [cp.norm1(x) <= d["budget"]],
     ),
+    "second-order": _norm_cone(2),
+    "3-norm": _norm_cone(3),
+    "semidefinite": (
+        lambda d: scp.Conic(_scaled(lambda x, d: d["F0"] + jnp.tensordot(x, d["F"], 1)), scp.PSDCone()),
+        lambda x, d: [d["F0"] + cp.reshape(x @ d["F"].reshape(-1, 9), (3, 3), "C") >> 0],
+    ),
 }
 
 
@@ -96,7 +109,12 @@ def draw(rng, size):
     d |= {"b": 2 * normal(size + 2), "q": normal(3), "h": d["G"] @ inside + slack, "e": d["E"] @ inside}
     d |= {"p": d["P"] @ inside + rng.random(4), "level": np.sum((d["Q"] @ inside - d["q"]) ** 2) + 0.1}
     d |= {"radius": 1.1 * np.linalg.norm(inside), "total": inside.sum(), "budget": 1.1 * inside.sum()}
+    # A degenerate member has `inside` on each cone's apex or on a face of low rank.
+    halves, d["N"] = normal((size, 3, 3)), normal((4, size))
+    d["F"], d["n"] = halves + halves.mT, np.append(np.zeros(3), slack[0]) - d["N"] @ inside
+    d["F0"] = np.diag(slack[1:4]) - np.tensordot(inside, d["F"], 1)
     if kind == "contradictory":
+        d["N"][-1], d["n"][-1], d["F"][:, 0, 0], d["F0"][0, 0] = 0, -1, 0, -1
         d["G"][1], d["h"][1], d["E"][1], d["e"][1] = -d["G"][0], -d["h"][0] - 1, d["E"][0], d["e"][0] + 1
         d["level"], d["budget"] = -1.0, -1.0
     units = 10.0 ** rng.choice([-6, -3, 0, 0, 0, 3, 6], 3)

@@ -27,6 +27,15 @@ def _holds(form: StandardForm, rows: Array, margin: Array) -> Array:
     return jnp.all((form.violation(form.blockwise("tightened", rows, margin)) == 0) | form.in_domain_rows)
 
 
+def _with_margin(form: StandardForm, start: Run, margin: Array, status: Array, tol: Array) -> Run:
+    """`start` as one of the tightened form, and so not yet optimal, without evaluating it again."""
+    return start._replace(
+        point=start.point._replace(rows=form.blockwise("tightened", start.point.rows, margin)),
+        assessment=start.assessment._replace(feasibility=start.assessment.feasibility + 2 * tol),
+        status=status.astype(jnp.int32),
+    )
+
+
 class _Repair(Newton):
     """Newton on tightened constraints, given up as soon as the true ones hold with room to spare."""
 
@@ -52,11 +61,8 @@ def repair(
     margin = jnp.where(form.in_domain_rows, 0, depth * start.assessment.row_units)
     needed = 1e-3 * strictly * margin
     feasible = _holds(form, start.point.rows, needed)
-    start = start._replace(
-        point=start.point._replace(rows=form.blockwise("tightened", start.point.rows, margin)),
-        assessment=start.assessment._replace(feasibility=start.assessment.feasibility + 2 * settings.tol),
-        status=jnp.where(feasible | ~wanted, Status.CONVERGED, start.status).astype(jnp.int32),
-    )
+    status = jnp.where(feasible | ~wanted, Status.CONVERGED, start.status)
+    start = _with_margin(form, start, margin, status, settings.tol)
     tightened = _tightened(unconstrained, margin)
     end = advance(
         tightened, _Repair(margin), start, quiet._replace(tol=jnp.minimum(settings.tol, depth / 100))
@@ -83,11 +89,7 @@ def finish_inside(form: StandardForm, run: Run, settings: Settings) -> Run:
     warm = WarmStart(run.point.y, run.point.lean, run.curvatures, run.scales)
     start = begin(whole, run.point.x, warm, quiet)
     margin = 0.3 * settings.tol * start.assessment.row_units
-    start = start._replace(
-        point=start.point._replace(rows=form.blockwise("tightened", start.point.rows, margin)),
-        assessment=start.assessment._replace(feasibility=start.assessment.feasibility + settings.tol),
-        status=jnp.where(wanted, RUNNING, Status.STALLED).astype(jnp.int32),
-    )
+    start = _with_margin(form, start, margin, jnp.where(wanted, RUNNING, Status.STALLED), settings.tol)
     end = advance(_tightened(whole, margin), Newton(), start, quiet._replace(tol=0.05 * settings.tol))
     point = form.evaluate(end.point.x, end.point.y, end.point.lean, near=end.point)
     status = jnp.where(wanted & (end.status == RUNNING), RUNNING, run.status)

@@ -10,7 +10,7 @@ from .form import StandardForm
 from .homotopy import lower_smoothing, restart_from_relaxation
 from .interior import finish_inside, repair
 from .loop import Run, Settings, advance, begin, reassessed
-from .methods import ILPA, SSQP, Augmented, Elastic, Method, Newton
+from .methods import Augmented, Elastic, Method, Newton
 from .numerics.arrays import any_member, replace
 from .solution import WarmStart
 from .status import RUNNING, Status
@@ -24,10 +24,10 @@ _FEW_VARIABLES = 48
 def choose(form: StandardForm, method: Method | None) -> tuple[Method, ...]:
     """The methods to run. Each after the first takes over only if the one before is exhausted."""
     if method is not None:
-        if form.hinges is not None and not isinstance(method, SSQP):
+        if form.hinges is not None and not method.handles_hinges:
             raise ValueError(f"{method.name} does not handle LqHinge. Use method=SSQP() or method=None.")
         method.check(form)
-        return (method, Newton()) if isinstance(method, ILPA | SSQP) else (method,)
+        return (method, Newton()) if method.wants_finish else (method,)
     if has_one_ball(form) and form.layout.size > _FEW_VARIABLES:
         return Elastic(), Newton()
     if not form.is_dense and not form.domain_row_count and form.hinges is None:
@@ -36,7 +36,7 @@ def choose(form: StandardForm, method: Method | None) -> tuple[Method, ...]:
 
 
 def name(route: tuple[Method, ...]) -> str:
-    return "+".join([method.name for method in route] + [Newton.name] * route[0].wants_finish)
+    return "+".join(method.name for method in route)
 
 
 def follow(
@@ -57,8 +57,9 @@ def follow(
     is_dc_composite = form.has_kinks and form.has_composite_terms
     if is_dc_composite and form.is_dense and warm is None and not first.needs_feasible_start:
         return restart_from_relaxation(partial(_in_order, route), form, run, settings)
-    run = _in_order(route, form, run, settings)
-    return finish_inside(form, run, settings) if first.wants_finish else run
+    if first.needs_feasible_start and first.wants_finish:
+        return finish_inside(form, advance(form, first, run, settings), settings)
+    return _in_order(route, form, run, settings)
 
 
 def _in_order(route: tuple[Method, ...], form: StandardForm, run: Run, settings: Settings) -> Run:

@@ -10,6 +10,7 @@ from jax import Array
 from .domains import Box
 from .methods import Method
 from .numerics.arrays import is_traced
+from .parameters import as_jax_sparse
 from .problem import Constraint, Equality, Inequality, Problem
 from .solver import solve
 from .status import Status
@@ -108,7 +109,9 @@ def _translated(constraint: Any) -> list[Constraint]:
     def values(x: Array) -> Array:
         if hasattr(constraint, "fun"):
             return jnp.atleast_1d(jnp.asarray(constraint.fun(x)))
-        return (constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A) @ x
+        return (
+            as_jax_sparse(constraint.A.astype(x.dtype)) if hasattr(constraint.A, "tocoo") else constraint.A
+        ) @ x
 
     def excess(sign: int, limit: np.ndarray, applies: np.ndarray) -> Callable[[Array, Any], Array]:
         def function(x: Array, _: Any) -> Array:

@@ -140,3 +140,19 @@ def test_exports_for_cuda_with_no_host_callback(problem, method, size):
     assert "stablehlo.while" in module
     assert not re.findall(r"custom_call @\w*callback", module)
     assert "xla_cpu" not in module
+
+
+@pytest.mark.parametrize("model", ["constraints", "recovery"])
+def test_a_shared_matrix_is_never_copied_for_each_member(model):
+    def solve(A, b):
+        if model == "recovery":
+            return scp.models.sparse_recovery(A, b, b[0] ** 2, throw=False).x
+        problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: A @ x - b)])
+        return scp.solve(problem, jnp.zeros(1100), 1.0, throw=False).x
+
+    batched = jax.jit(jax.vmap(solve, (None, 0)))
+    module = jax.export.export(batched, platforms=["cuda"])(
+        np.ones((300, 1100)), np.ones((7, 300))
+    ).mlir_module()
+    assert "tensor<7x1100x" in module
+    assert "tensor<7x300x1100x" not in module

@@ -147,3 +147,10 @@ def test_gradient_steps_alone_solve_a_large_qcqp():
     assert weights[1:] @ (20 - values[1:]) <= 1e-4
     assert np.abs(pull).max() <= 1 + 1e-4
     assert_close(pull[x != 0], -np.sign(x[x != 0]), 1e-4)
+
+
+def test_a_polyhedron_of_very_many_rows():
+    """A regular polygon. Any array of rows × rows would take 29 GB."""
+    angles = np.linspace(0, 2 * np.pi, 60_000, endpoint=False)
+    problem = scp.Problem(distance, domain=scp.Polyhedron(np.c_[np.cos(angles), np.sin(angles)], 1.0))
+    assert_close(scp.solve(problem, np.zeros(2), np.array([3.0, 4.0])).x, [0.6, 0.8], 1e-4)

@@ -5,6 +5,7 @@ import matplotlib
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import jaxscp as scp
 from benchmarks.sweep import run_family
@@ -29,7 +30,9 @@ def rosenbrock(x, height):
         {
             "bounds": scipy.optimize.Bounds(-1, [1, 1, 0.1]),
             "constraints": [
-                scipy.optimize.LinearConstraint([[1, 1, 0], [0, 1, 1]], [-np.inf, 0.5], [1.1, 0.5]),
+                scipy.optimize.LinearConstraint(
+                    scipy.sparse.csr_array([[1, 1, 0], [0, 1, 1]]), [-np.inf, 0.5], [1.1, 0.5]
+                ),
                 scipy.optimize.NonlinearConstraint(lambda x: x @ x, 0.1, 2),
             ],
         },

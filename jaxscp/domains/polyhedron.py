@@ -2,6 +2,7 @@ from typing import Any
 
 import numpy as np
 
+from ..numerics.linear_maps import require_dense_fits
 from ..parameters import Requirements, as_parameter
 from ..variables import as_one_array
 from .box import Box
@@ -58,8 +59,11 @@ def _as_rows(matrix_name: str, matrix: Any, side_name: str, side: Any) -> tuple[
         return None, None
     if matrix is None or side is None:
         raise ValueError(f"Polyhedron: give {matrix_name} and {side_name} together.")
-    matrix = as_parameter(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
-    side = as_parameter(side)
+    if hasattr(matrix, "toarray"):
+        advice = "State the rows as an Inequality or an Equality, with a JAX sparse matrix."
+        require_dense_fits("Polyhedron", (1, *matrix.shape)[-2:], advice)
+        matrix = matrix.toarray()
+    matrix, side = as_parameter(matrix), as_parameter(side)
     matrix = matrix[None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or side.shape not in ((), matrix.shape[:1], (len(matrix), 1)):
         raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import all_finite, inner, join, largest, positive_or, probe_like, probes, replace
-from ..numerics.linear_maps import LinearMap, on_basis
+from ..numerics.linear_maps import LinearMap, on_basis, value_and_jacobian
 from ..numerics.small import matmul
 from ..variables import Layout
 from .blocks import Block, Free, split
@@ -147,21 +147,10 @@ class StandardForm(eqx.Module):
             rows, pullback = jax.vjp(rows_of, x)
             y = y(rows) if callable(y) else y
             objective = smooth + self.prox.value(x) + self.block_value(rows)
-            return Point(
-                x,
-                y,
-                lean,
-                objective,
-                smooth,
-                gradient,
-                rows,
-                None,
-                pullback(y)[0],
-                near.row_norms,
-                near.row_spreads,
-            )
+            scales = near.row_norms, near.row_spreads
+            return Point(x, y, lean, objective, smooth, gradient, rows, None, pullback(y)[0], *scales)
         if self.is_dense or (self.row_count <= _FEW_ROWS and not self.is_first_order):
-            rows, jacobian = self._rows_and_jacobian(rows_of, x)
+            rows, jacobian = value_and_jacobian(rows_of, x, self.width)
             reaction = matmul(y, jacobian)
             squares = jnp.sum(jacobian**2, axis=1), jnp.sum((jacobian * x) ** 2, axis=1)
         else:
@@ -173,15 +162,6 @@ class StandardForm(eqx.Module):
         norms, spreads = (self.pool(jnp.sqrt(square)) for square in squares)
         objective = smooth + self.prox.value(x) + self.block_value(rows)
         return Point(x, y, lean, objective, smooth, gradient, rows, jacobian, reaction, norms, spreads)
-
-    def _rows_and_jacobian(self, rows_of: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        if self.row_count == 0:
-            return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
-        if self.row_count > 2 * x.size:
-            rows, linear = jax.linearize(rows_of, x)
-            return rows, on_basis(linear, x, self.width).T
-        rows, pullback = jax.vjp(rows_of, x)
-        return rows, on_basis(lambda y: pullback(y)[0], rows, self.width)
 
     def is_malformed(self, point: Point) -> Array:
         """Whether a block refuses its rows at `point`, or would a little way off."""

@@ -111,7 +111,9 @@ class Augmented(Method):
             age=jnp.int32(-1),
         )
         own_curvature = norm(trial.gradient - point.gradient) / jnp.sqrt(positive_or(squared_move, jnp.inf))
-        return Step(trial, accepted, select(update, updated, kept), own_curvature, milestone.is_overdue(_PATIENCE))
+        return Step(
+            trial, accepted, select(update, updated, kept), own_curvature, milestone.is_overdue(_PATIENCE)
+        )
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(penalty=state.penalty)

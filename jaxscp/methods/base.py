@@ -42,10 +42,14 @@ class Method(Checked):
     needs_feasible_start: ClassVar[bool] = False
     needs_interior_start: ClassVar[bool] = False
     is_first_order: ClassVar[bool] = False
+    handles_hinges: ClassVar[bool] = False
 
     @property
     def wants_finish(self) -> bool:
-        """Whether Newton's method should supply a last, feasible iterate once this one is exhausted."""
+        """Whether Newton's method takes over once this one is exhausted.
+
+        For a method with feasible iterates it supplies only a last one, which is feasible too.
+        """
         return False
 
     def epsilon(self, form: StandardForm, point: Point, assessment: Assessment) -> Array | None:

@@ -40,6 +40,10 @@ class ILPA(Method):
 
     name: ClassVar[str] = "ILPA"
 
+    @property
+    def wants_finish(self) -> bool:
+        return True
+
     def requirements(self) -> Requirements:
         for name in ("gamma", "alpha"):
             if (value := getattr(self, name)) is not None:

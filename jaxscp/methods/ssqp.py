@@ -11,7 +11,7 @@ from jax import Array
 from ..form import Point, StandardForm
 from ..form.blocks import Nonpositive
 from ..numerics.arrays import epsilon, inner, norm, positive_or, replace
-from ..numerics.linear_maps import LinearMap, on_basis
+from ..numerics.linear_maps import LinearMap, require_dense_fits, value_and_jacobian
 from ..optimality import Assessment
 from ..parameters import Requirements
 from ..subproblems.multipliers import Model, solve_model
@@ -40,6 +40,11 @@ class SSQP(Method):
 
     name: ClassVar[str] = "SSQP"
     default_max_steps: ClassVar[int] = 100_000
+    handles_hinges: ClassVar[bool] = True
+
+    @property
+    def wants_finish(self) -> bool:
+        return True
 
     def requirements(self) -> Requirements:
         yield self.move in ("projected", "trust", "exact"), 'move must be "projected", "trust" or "exact"'
@@ -50,10 +55,13 @@ class SSQP(Method):
                 "SSQP needs an LqHinge term, and takes no other nonsmooth term and no constraints. "
                 "State linear constraints as a Polyhedron domain, or use method=None."
             )
+        size = form.layout.size
+        height = form.hinges.weights.size + form.row_count + size * (self.move != "projected")
+        require_dense_fits("SSQP", (height, size), "Use method=None, which is matrix-free.")
 
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         assert form.hinges is not None
-        matrix = on_basis(jax.linearize(form.hinges.rows, point.x)[1], point.x, form.width).T
+        matrix = value_and_jacobian(form.hinges.rows, point.x, form.width)[1]
         lipschitz = positive_or(known.objective, 1e-3 * assessment.slope / assessment.length)
         return _State(lipschitz, matrix, Milestone.first(lipschitz))
 
@@ -135,7 +143,7 @@ def _solve_qp(
 ) -> tuple[Array, Array]:
     """The model's minimiser over the domain with `normals` d ≤ `limits`, and the domain's multipliers."""
     limited = replace(form, blocks=(Nonpositive(limits.size), *form.blocks))
-    domain = on_basis(form.jacobian(point).transpose, point.y) if form.row_count else normals[:0]
+    domain = value_and_jacobian(form.domain_rows, point.x)[1]
     jacobian = jnp.concatenate([normals, domain])
     weights = 1 / positive_or(jnp.sum(jacobian**2, axis=1), 1)
     rows, exact = jnp.concatenate([-limits, point.rows]), np.ones(len(jacobian), bool)

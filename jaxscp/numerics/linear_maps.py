@@ -11,6 +11,8 @@ from .small import matmul
 
 # The most entries that the intermediate arrays of one batch of derivative passes may hold.
 _BATCH_ENTRIES = 2**24
+# One gigabyte in float64. A solve holds several arrays of its largest matrix's size.
+_DENSE_LIMIT = 2**27
 
 
 class LinearMap(NamedTuple):
@@ -36,6 +38,30 @@ def on_basis(linear: Callable[[Array], Array], like: Array, width: int = 1) -> A
     if like.size == 1:
         # A batch of one would turn the user's matrix-vector products into slower matrix products.
         return linear(jnp.ones_like(like))[None]
-    basis = jnp.eye(like.size, dtype=like.dtype)
-    batch = max(1, _BATCH_ENTRIES // width)
-    return jax.vmap(linear)(basis) if batch >= like.size else jax.lax.map(linear, basis, batch_size=batch)
+    positions, batch = jnp.arange(like.size), max(1, _BATCH_ENTRIES // max(width, like.size))
+
+    def image(position: Array) -> Array:
+        return linear((positions == position).astype(like.dtype))
+
+    return (
+        jax.vmap(image)(positions) if batch >= like.size else jax.lax.map(image, positions, batch_size=batch)
+    )
+
+
+def value_and_jacobian(function: Callable[[Array], Array], x: Array, width: int = 1) -> tuple[Array, Array]:
+    """Of a map between vectors, by whichever mode of differentiation takes fewer passes."""
+    value, linear = jax.linearize(function, x)
+    if value.size == 0:
+        return value, jnp.zeros((0, x.size), x.dtype)
+    if value.size > 2 * x.size:
+        return value, on_basis(linear, x, max(width, value.size)).T
+    return value, on_basis(LinearMap.of_function(linear, x).transpose, value, max(width, x.size))
+
+
+def require_dense_fits(holder: str, shape: tuple[int, ...], advice: str) -> None:
+    """Refuse at once a matrix that could exhaust memory."""
+    if shape[0] * shape[1] > _DENSE_LIMIT:
+        raise ValueError(
+            f"{holder} would hold a dense {shape[0]}×{shape[1]} matrix, "
+            f"and the limit is {_DENSE_LIMIT:,} entries. {advice}"
+        )

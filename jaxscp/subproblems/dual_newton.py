@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..numerics.arrays import epsilon, inner, largest, norm
+from ..numerics.arrays import either, epsilon, inner, largest, norm
 from ..numerics.cg import conjugate_gradients
 from ..numerics.linear_maps import LinearMap
 from ..numerics.roots import decreasing_root
@@ -93,7 +93,7 @@ def solve_composite(
                 stuck | (it.iterations >= _MAX_NEWTON_STEPS),
             )
 
-        return jax.lax.cond(solved, lambda it: it._replace(done=jnp.array(True)), newton, it)
+        return either(solved, lambda it: it._replace(done=jnp.array(True)), newton, it)
 
     size = largest(point.row_norms) ** 2 / gamma
     least_tau = eps**0.75 * (size + 1 / alpha)

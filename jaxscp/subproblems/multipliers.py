@@ -16,7 +16,17 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..numerics.arrays import all_finite, epsilon, inner, norm, positive_or, probe_like, probes, select
+from ..numerics.arrays import (
+    all_finite,
+    either,
+    epsilon,
+    inner,
+    norm,
+    positive_or,
+    probe_like,
+    probes,
+    select,
+)
 from ..numerics.cg import conjugate_gradients
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.roots import decreasing_root
@@ -198,7 +208,7 @@ class _Solver:
             return select(done, it, updated)
 
         settled = minimised | ((size <= 0.1 * change) & jnp.isfinite(it.last_size))
-        return jax.lax.cond(done | settled, update, newton, it)
+        return either(done | settled, update, newton, it)
 
     def convexified(self, it: _Iterate) -> _Iterate:
         """Curvature that is negative only along blocked directions yields to a stiffer P."""

@@ -1,13 +1,12 @@
 """The nearest point of the domain, a polyhedron's rows included."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..form import StandardForm
 from ..numerics.arrays import epsilon, largest, norm, positive_or, replace
-from ..numerics.linear_maps import LinearMap, on_basis
+from ..numerics.linear_maps import LinearMap, value_and_jacobian
 from .multipliers import Model, solve_model
 
 
@@ -21,8 +20,7 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array]:
     if not form.domain_row_count:
         return form.prox.project(x), jnp.array(True)
     polyhedron = replace(form, prox=form.prox.without_terms(), blocks=form.blocks[-2:])
-    rows, pullback = jax.vjp(form.domain_rows, x)
-    matrix = on_basis(lambda y: pullback(y)[0], rows)
+    rows, matrix = value_and_jacobian(form.domain_rows, x)
     norms = positive_or(jnp.sqrt(jnp.sum(matrix**2, axis=1)), 1)
     distance = largest(polyhedron.violation(rows) / norms) + largest(form.prox.project(x) - x)
     max_gap = rounding_gap(x, distance)
