@@ -65,7 +65,6 @@ class Assessment(NamedTuple):
     step: Array  # t
     penalty: Array  # σ
     subgradient: Array  # of P, the one that the prox picks
-    row_mismatch: Array
 
     @property
     def error(self) -> Array:
@@ -93,7 +92,7 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     unit = _gradient_unit(point, scales, slope, noise, share)
 
     reach = point.row_norms * size
-    row_units = jnp.minimum(1, 0.1 * jnp.maximum(reach, _MEMORY * scales.rows))
+    row_units = jnp.minimum(1, jnp.minimum(share, 0.1) * jnp.maximum(reach, _MEMORY * scales.rows))
     row_units = positive_or(jnp.maximum(row_units, jnp.clip(noise, 1e-5, 1) * point.row_spreads), 1)
 
     pull = point.gradient + point.reaction
@@ -101,7 +100,7 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     subgradient = form.prox.subgradient(point.x, -step * pull, step)
     # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
     penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
-    mismatch = (form.dual(point.rows, point.y, penalty) - point.y) / penalty
+    mismatch = _mismatch(form, point, penalty)
     violation = form.violation(point.rows)
     return Assessment(
         stationarity=largest(pull + subgradient) / unit,
@@ -116,8 +115,11 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
         step=step,
         penalty=penalty,
         subgradient=subgradient,
-        row_mismatch=mismatch,
     )
+
+
+def _mismatch(form: StandardForm, point: Point, penalty: Array) -> Array:
+    return (form.dual(point.rows, point.y, penalty) - point.y) / penalty
 
 
 def _gradient_unit(point: Point, scales: Scales, slope: Array, noise: Array, share: Array) -> Array:
@@ -142,7 +144,12 @@ def is_locally_infeasible(form: StandardForm, point: Point, assessment: Assessme
     They weigh the constraints into one that is violated by `gap` and that, to first order, a move
     as long as x itself cannot repair: Farkas' lemma, applied to the linearised constraints.
     """
-    gap = inner(point.y, assessment.row_mismatch)
+    # The multipliers grow without limit here. The penalty must keep up, or rounding hides the rows.
+    shift = largest(point.y / assessment.penalty / assessment.row_units) / positive_or(
+        assessment.feasibility, 1
+    )
+    penalty = assessment.penalty * jnp.maximum(1, form.layout.epsilon**0.25 * shift)
+    gap = inner(point.y, _mismatch(form, point, penalty))
     step = 1e-2 * assessment.length / positive_or(largest(point.reaction), 1)
     descent = point.reaction + form.prox.overshoot(point.x, -step * point.reaction) / step
     repairable = norm(descent) * assessment.length

@@ -161,10 +161,11 @@ class Newton(Method):
         )
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.
         decades = _SUSPICION + (3 if eps < 1e-10 else 2)
-        exhausted = (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
-        exhausted |= (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment)
+        infeasible = (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment)
+        exhausted = infeasible | (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
         curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
-        return Step(trial, accepted, state, curvature, exhausted | ~jnp.isfinite(damping))
+        # The point that proves infeasibility is kept, since the next one may not.
+        return Step(trial, accepted & ~infeasible, state, curvature, exhausted | ~jnp.isfinite(damping))
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(penalty=jnp.where(state.merit.setbacks > 0, known.penalty, state.merit.penalty))
