@@ -27,7 +27,12 @@ def main():
     options = arguments.parse_args()
     commands = [[name] for name in options.names or SELF_CONTAINED]
     if not options.quick and not options.names:
-        commands += [["completion", "--large"], ["conic", "--schedules"], ["sweep"]]
+        commands += [
+            ["recovery", "--methods"],
+            ["completion", "--large"],
+            ["conic", "--schedules"],
+            ["sweep"],
+        ]
     if options.data:
         commands += [
             ["hock_schittkowski", options.data / "hock_schittkowski.json"],

@@ -1,19 +1,45 @@
 """One sparse recovery: the default beside SPGL1, and the paper's methods beside each other."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
-from spgl1 import spgl1
+from jax.custom_derivatives import linear_call
 
 import jaxscp as scp
+from jaxscp.models.operators import Operator
 
-from .instances import GAMMA, loss_value, recovery_instance
+from . import spgl1_peer
+from .instances import GAMMA, recovery_instance
 from .timing import RESULTS, Table, once, parser, require, timed
 
 recover = scp.models.sparse_recovery
+
+
+def passes(A, b, delta, tol):
+    """How many products with the whole of A or its transpose a solve makes."""
+    plain, calls = Operator.__call__, []
+
+    def on_host(matrix):
+        def product(v):
+            calls.append(None)
+            return matrix @ np.asarray(v)
+
+        return lambda _, v: jax.pure_callback(product, jax.ShapeDtypeStruct(matrix.shape[:1], A.dtype), v)
+
+    def counted(operator, x):
+        is_whole = x.size == A.shape[1]
+        return linear_call(on_host(A), on_host(A.T), (), x) if is_whole else plain(operator, x)
+
+    jax.clear_caches()
+    with mock.patch.object(Operator, "__call__", counted):
+        recover(A, b, delta, tol=tol)
+    jax.clear_caches()
+    return len(calls)
 
 
 def against_spgl1(sizes, seeds):
@@ -25,52 +51,41 @@ def against_spgl1(sizes, seeds):
         "SPGL1 ms",
         "ratio",
         "compile s",
-        "objective gap",
-        "constraint gap",
+        "error",
+        "SPGL1 error",
         "steps",
-        "SPGL1 products",
-        "ms a product",
+        "passes",
+        "SPGL1 passes",
+        "ms a pass",
     )
     for rows, columns in sizes:
-        measured = {np.float64: [], np.float32: []}
+        measured = {dtype: [] for dtype in spgl1_peer.ACCURACY}
         for seed in range(seeds):
             A, b, delta, _ = recovery_instance(rows, columns, seed=seed)
-            for dtype, results in measured.items():
-                As, bs = A.astype(dtype), b.astype(dtype)
-                accuracy = 1e-8 if dtype == np.float64 else 1e-4
-                (x, *_, info), peer, _ = timed(
-                    lambda: spgl1(As, bs, sigma=(2 * delta) ** 0.5, opt_tol=accuracy), 3
-                )
-                solution, ours, compile_time = timed(lambda: recover(As, bs, delta), 5)
-                gap = abs(float(solution.objective) / np.abs(x).sum() - 1)
-                excess = abs(loss_value("squares", A @ np.asarray(solution.x) - b) / delta - 1)
-                require(max(gap, excess) <= 100 * accuracy, "the solution differs from SPGL1's")
+            for dtype, tol in spgl1_peer.ACCURACY.items():
+                As, bs = np.asarray(A, dtype), b.astype(dtype)
+                solution, ours, compile_time = timed(lambda: recover(As, bs, delta, tol=tol), 9)
+                if dtype == np.float64:
+                    instance = A, b, delta, spgl1_peer.lower_bound(A, b, delta, solution.x)
+                opt_tol = spgl1_peer.loosest_tolerance([instance], dtype)
+                (x, products), peer, _ = timed(lambda: spgl1_peer.solve(As, bs, delta, opt_tol), 3)
+                errors = [spgl1_peer.error(*instance, each) for each in (solution.x, x)]
+                require(errors[0] <= tol, "the solution is less accurate than its tolerance")
                 product = timed(lambda: As @ x.astype(dtype))[1]
-                results.append(
-                    (
-                        ours,
-                        peer,
-                        compile_time,
-                        gap,
-                        excess,
-                        solution.stats.steps,
-                        info["nprodA"] + info["nprodAt"],
-                        product,
-                    )
+                measured[dtype].append(
+                    (ours, peer, compile_time, *errors, solution.stats.steps, products, product)
                 )
         for dtype, results in measured.items():
-            ours, peer, _, _, _, steps, products, product = np.median(results, axis=0)
-            compile_time, gap, excess = np.max(results, axis=0)[2:5]
+            ours, peer, *_, steps, products, product = np.median(results, axis=0)
             table.row(
                 f"{rows}×{columns}",
                 dtype.__name__,
                 1e3 * ours,
                 1e3 * peer,
                 peer / ours,
-                compile_time,
-                gap,
-                excess,
+                *np.max(results, axis=0)[2:5],
                 int(steps),
+                passes(np.asarray(A, dtype), b.astype(dtype), delta, spgl1_peer.ACCURACY[dtype]),
                 int(products),
                 1e3 * product,
             )
@@ -143,11 +158,14 @@ def papers_methods(sizes, scp_steps):
 
 
 def main():
-    quick = parser(__doc__).parse_args().quick
-    sizes = [(288, 1024)] if quick else [(720, 2560), (3600, 12800)]
-    against_spgl1(sizes, 1 if quick else 3)
-    if not quick:
-        papers_methods(sizes, [3000, 150])
+    arguments = parser(__doc__)
+    arguments.add_argument("--methods", action="store_true", help="compare the paper's methods instead")
+    options = arguments.parse_args()
+    sizes = [(288, 1024)] if options.quick else [(720, 2560), (3600, 12800)]
+    if options.methods:
+        papers_methods(sizes, [3000, 150][: len(sizes)])
+    else:
+        against_spgl1(sizes, 1 if options.quick else 3)
 
 
 if __name__ == "__main__":

@@ -7,26 +7,27 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from spgl1 import spgl1
 from threadpoolctl import threadpool_limits
 
 import jaxscp as scp
 
-from .instances import batch_of_instances, loss_value, recovery_instance
+from . import spgl1_peer
+from .instances import batch_of_instances, recovery_instance
 from .timing import Table, once, parser, peak_megabytes, require, timed
 
 recover = scp.models.sparse_recovery
 
 
-def spgl1_loop(count, shared, part=slice(None)):
-    """The objectives, and the seconds that the solves took."""
+def spgl1_loop(count, shared, dtype, opt_tol, part=slice(None)):
+    """The solutions with their numbers of passes, and the seconds that the solves took."""
     A, b, delta = batch_of_instances(72, 256, count, shared)
-
-    def solve(i):
-        return np.abs(spgl1(A if shared else A[i], b[i], sigma=(2 * delta[i]) ** 0.5, opt_tol=1e-8)[0]).sum()
-
+    A, b = A.astype(dtype), b.astype(dtype)
     with threadpool_limits(1):
-        return once(lambda: np.array([solve(i) for i in range(count)[part]]))
+        return once(
+            lambda: [
+                spgl1_peer.solve(A if shared else A[i], b[i], delta[i], opt_tol) for i in range(count)[part]
+            ]
+        )
 
 
 def batches(count):
@@ -38,36 +39,44 @@ def batches(count):
         "SPGL1 ms",
         "ratio",
         "SPGL1 on two processes ms",
+        "largest error",
+        "SPGL1 share as accurate",
         "mean steps",
-        "objective gap",
+        "SPGL1 passes",
+        "ms a pass",
         "compile s",
     )
     for shared in (False, True):
         A, b, delta = batch_of_instances(72, 256, count, shared)
-        expected, peer = spgl1_loop(count, shared)
-        with multiprocessing.get_context("spawn").Pool(2) as pool:
-            halves = pool.starmap(spgl1_loop, [(count, shared, slice(half, None, 2)) for half in range(2)])
-        for dtype, tol, accuracy in ((np.float64, 1e-6, 1e-6), (np.float32, 1e-4, 1e-3)):
+        members = list(zip(np.broadcast_to(A, (count, 72, 256)), b, delta, strict=True))
+        for dtype, tol in spgl1_peer.ACCURACY.items():
             As, bs = A.astype(dtype), b.astype(dtype)
-            solutions, seconds, compile_time = timed(lambda: recover(As, bs, delta, tol=tol), 3)
-            # SPGL1 sometimes stops early, so only an objective above its own counts against ours.
-            gap = float(np.max(solutions.objective / expected - 1))
-            excess = loss_value("squares", (A @ np.asarray(solutions.x)[..., None])[..., 0] - b) / delta - 1
-            require(
-                solutions.success.all()
-                and np.median(solutions.objective / expected - 1) <= accuracy
-                and excess.max() <= 2 * accuracy,
-                "a batch differs from SPGL1",
-            )
-            times = 1e3 * np.array([seconds, peer, max(half[1] for half in halves)]) / count
+            solutions, seconds, compile_time = timed(lambda: recover(As, bs, delta, tol=tol), 7)
+            found = np.asarray(solutions.x)
+            if dtype == np.float64:
+                pairs = zip(members, found, strict=True)
+                instances = [(*member, spgl1_peer.lower_bound(*member, x)) for member, x in pairs]
+            error = max(spgl1_peer.error(*each, x) for each, x in zip(instances, found, strict=True))
+            require(solutions.success.all() and error <= tol, "a member is less accurate than its tolerance")
+            settings = count, shared, dtype, spgl1_peer.loosest_tolerance(instances[:64], dtype)
+            results, peer = spgl1_loop(*settings)
+            with multiprocessing.get_context("spawn").Pool(2) as pool:
+                halves = pool.starmap(spgl1_loop, [(*settings, slice(half, None, 2)) for half in range(2)])
+            errors = [spgl1_peer.error(*each, x) for each, (x, _) in zip(instances, results, strict=True)]
+            # The floor: a pass with the matrix in the cache, at the speed of a matrix-matrix product.
+            one_pass = timed(lambda: bs @ (As if shared else As[0]))[1]
+            times = 1e3 * np.array([seconds, peer, max(half[1] for half in halves), one_pass]) / count
             table.row(
                 "shared" if shared else "own",
                 dtype.__name__,
                 *times[:2],
                 peer / seconds,
                 times[2],
+                error,
+                np.mean(np.array(errors) <= tol),
                 float(solutions.stats.steps.mean()),
-                gap,
+                np.mean([passes for _, passes in results]),
+                times[3],
                 compile_time,
             )
 

@@ -197,7 +197,10 @@ def _exactness(data: SparseRecovery) -> tuple[bool, bool]:
         return False, False
     if is_traced((data.delta, data.gamma)):
         return True, False
-    b_norm = 1.0 if is_traced(data.b) else np.linalg.norm(np.nan_to_num(np.asarray(data.b)))
+    b_norm = 1.0
+    if not is_traced(data.b):
+        own_axes = tuple(range(-len(data.A.output_shape or ()), 0))
+        b_norm = np.sqrt(np.sum(np.abs(np.nan_to_num(np.asarray(data.b))) ** 2.0, own_axes))
     eps = float(jnp.finfo(precision_of(data.A, data.b)).eps)
     known = replace(data, gamma=np.asarray(data.gamma))
     delta = np.asarray(data.delta)
