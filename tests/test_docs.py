@@ -1,9 +1,11 @@
-"""Every example in the README and the manual runs, and its assertions hold."""
+"""Every example in the README, the manual and the notebooks runs, and its assertions hold."""
 
+import json
 import re
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -36,3 +38,16 @@ PAGES = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_manual(page, getting_started):
     run_examples(page, dict(getting_started))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, monkeypatch):
+    """It runs, its assertions hold, and it draws as many pictures as it has stored."""
+    cells = [cell for cell in json.loads(path.read_text(encoding="utf-8"))["cells"] if "outputs" in cell]
+    plt.switch_backend("Agg")
+    shown, namespace = [], {}
+    monkeypatch.setattr(plt, "show", lambda: shown.append(plt.close()))
+    for cell in cells:
+        exec(compile("".join(cell["source"]), str(path), "exec"), namespace)
+    stored = [output for cell in cells for output in cell["outputs"] if "image/png" in output.get("data", ())]
+    assert len(shown) == len(stored) > 0
