@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 from spgl1 import spgl1
 
 from .instances import loss_value
@@ -15,7 +16,9 @@ ACCURACY = {np.float64: 1e-6, np.float32: 1e-4}
 
 def solve(A, b, delta, opt_tol):
     """The solution, and the number of products with A or its transpose."""
-    x, *_, info = spgl1(A, b, sigma=(2 * delta) ** 0.5, opt_tol=opt_tol)
+    operator = aslinearoperator(A)
+    operator.imag = np.float64(0)  # SPGL1 calls np.isreal on the operator, which needs this in NumPy 2.5
+    x, *_, info = spgl1(operator, b, sigma=(2 * delta) ** 0.5, opt_tol=opt_tol)
     return x, info["nprodA"] + info["nprodAt"]
 
 

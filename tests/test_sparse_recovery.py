@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 from jax.experimental import sparse
 from sklearn.datasets import load_breast_cancer
-from spgl1 import spgl1
 
 import jaxscp as scp
+from benchmarks import spgl1_peer
 from benchmarks.instances import loss_value, recovery_instance
 
 from .helpers import assert_close, cvxpy_minimum
@@ -51,7 +51,7 @@ def test_working_set_on_a_matrix_read_in_place(offset):
     placed[:], b = A, b + A[:, [0, 1, 6, -1]].sum(axis=1)
     solution = recover(placed, b, delta)
     assert_kkt(A, b, delta, solution)
-    assert_close(solution.objective, np.abs(spgl1(A, b, sigma=(2 * delta) ** 0.5, opt_tol=1e-8)[0]).sum())
+    assert_close(solution.objective, np.abs(spgl1_peer.solve(A, b, delta, 1e-8)[0]).sum())
 
 
 AWKWARD = {

@@ -200,11 +200,12 @@ def _exactness(data: SparseRecovery) -> tuple[bool, bool]:
     b_norm = 1.0
     if not is_traced(data.b):
         own_axes = tuple(range(-len(data.A.output_shape or ()), 0))
-        b_norm = np.sqrt(np.sum(np.abs(np.nan_to_num(np.asarray(data.b))) ** 2.0, own_axes))
+        squares = np.abs(np.nan_to_num(np.asarray(data.b))) ** 2.0
+        b_norm = np.sqrt(np.max(np.sum(squares, own_axes), initial=0))
     eps = float(jnp.finfo(precision_of(data.A, data.b)).eps)
     known = replace(data, gamma=np.asarray(data.gamma))
     delta = np.asarray(data.delta)
-    return bool(np.any(delta < known.smallest_delta(b_norm, eps))), not delta.any()
+    return bool(np.any(delta < np.max(known.smallest_delta(b_norm, eps), initial=0))), not delta.any()
 
 
 def _recover_all(
