@@ -26,11 +26,12 @@ class _HostMatrix(eqx.Module):
 
     JAX copies an array unless it starts on a 64-byte boundary, and NumPy's do not. A view that
     starts `skip` entries in does. Each of its rows holds the end of one row of the matrix and then
-    the start of the next, so the first `skip` columns and the last row are kept apart.
+    the start of the next, so the first `skip` columns and the outer rows are kept apart.
     """
 
     view: Any
     first_columns: Any
+    first_row: Any
     last_row: Any
     skip: Any
 
@@ -40,22 +41,20 @@ class _HostMatrix(eqx.Module):
         view = matrix.reshape(-1)[skip:][: matrix.size - width].reshape(-1, width)
         # The columns are padded to a fixed number, so that the address does not shape the program.
         first_columns = np.where(np.arange(_MAX_SKIP) < skip, matrix[:, :_MAX_SKIP], 0)
-        return cls(view, first_columns, matrix[-1].copy(), np.int32(skip))
+        return cls(view, first_columns, matrix[0].copy(), matrix[-1].copy(), np.int32(skip))
 
     def __matmul__(self, x: Array) -> Array:
         kept = jnp.where(jnp.arange(x.size) < self.skip, 0, x)
         upper = jnp.matmul(self.view, jnp.roll(kept, -self.skip), precision="highest")
-        return jnp.append(upper, jnp.sum(self.last_row * kept)) + jnp.sum(
-            self.first_columns * x[:_MAX_SKIP], axis=1
-        )
+        first = jnp.matmul(self.first_columns, x[:_MAX_SKIP], precision="highest")
+        return jnp.append(upper, jnp.sum(self.last_row * kept)) + first
 
     def columns(self, indices: Array) -> Array:
         rows = jnp.arange(len(self.first_columns), dtype=indices.dtype)[:, None] - (indices < self.skip)
         gathered = _take(
             self.view, jnp.clip(rows, 0, len(self.view) - 1), (indices - self.skip) % self.last_row.size
         )
-        first_row = jnp.where(indices < self.skip, self.first_columns[0, indices], gathered[0])
-        return gathered.at[0].set(first_row).at[-1].set(self.last_row[indices])
+        return gathered.at[0].set(self.first_row[indices]).at[-1].set(self.last_row[indices])
 
 
 def _take(matrix: Array, rows: Array, columns: Array) -> Array:

@@ -13,15 +13,9 @@ from .recovery_problem import SparseRecovery
 from .recovery_start import Start
 
 _MAX_ROUNDS = 12
-# What float32 products reach from a distant start.
-_MIXED_TOL = 1e-6
-
-
-class _Slopes(NamedTuple):
-    """The loss's gradient at one point."""
-
-    in_image: Array
-    in_x: Array
+_MAX_STAGES, _STAGE_STEPS, _ROUGH_STEPS = 5, 75, 10
+# The first stage's tolerance, and its fall in each later one. Float32 products allow little more.
+_FIRST_TOL, _TOL_FALL = 1e-4, 1e-3
 
 
 class _MixedPrecision(SparseRecovery):
@@ -33,21 +27,29 @@ class _MixedPrecision(SparseRecovery):
 
     x: Array
     image: Array
-    slopes: _Slopes
+    image_slope: Array  # the loss's gradient in the image
+    slope: Array  # and in x
 
     def loss_of(self, x: Array) -> Array:
         move = x - self.x
         change = self.A(cast(move, jnp.float32)).astype(self.image.dtype)
-        correction = jnp.sum(self.slopes.in_x * move) - jnp.sum(self.slopes.in_image * change)
+        correction = jnp.sum(self.slope * move) - jnp.sum(self.image_slope * change)
         return self.loss_at(self.image + change) + correction.real
 
 
 class _Round(NamedTuple):
     start: Start
-    slopes: _Slopes
-    missing: Array  # the columns outside the set that would enter the solution
+    slope: Array  # the loss's gradient, for every column
+    is_settled: Array  # the next set is likely to be the last; accuracy is wasted on any other
     rounds: Array
-    is_near: Array  # the last round solved the whole problem, if loosely
+    done: Array
+
+
+class _Stage(NamedTuple):
+    start: Start
+    image: Array
+    tol: Array
+    stages: Array
     done: Array
 
 
@@ -67,51 +69,62 @@ def working_set_start(data: SparseRecovery, x: Array, warm: WarmStart | None, to
     """
     size = working_set_size(data.A)
 
-    def slopes_at(image: Array) -> _Slopes:
-        """One pass over A."""
-        slope = jax.grad(lambda z: data.loss_at(z))(image)
-        return _Slopes(slope, jax.vjp(lambda x: data.A(x), x)[1](slope)[0])
-
     def one_round(state: _Round) -> _Round:
         start = state.start
-        usefulness = _usefulness(start, state.slopes.in_x.conj() / data.loss_unit)
+        usefulness = _usefulness(start, state.slope.conj() / data.loss_unit)
         indices = jnp.sort(jax.lax.top_k(usefulness.astype(jnp.float32), size)[1])
-        columns = data.A.columns(indices)
-        reduced = _reduced(
-            data, columns, start.x[indices], state.slopes._replace(in_x=state.slopes.in_x[indices])
-        )
         lean = start.warm.lean[: real_size(start.x[indices])]
         part = start._replace(x=start.x[indices], warm=start.warm._replace(lean=lean))
-        # Accuracy is wasted on a set that is still changing.
-        settled = state.missing <= size // 3
-        round_tol = jnp.where(state.is_near, tol, jnp.maximum(tol, _MIXED_TOL))
-        part = part.improved(reduced, round_tol, jnp.where(settled, 300, 10), limit)
+        settled = state.is_settled
+        part, image = _solved(replace(data, A=data.A.columns(indices)), part, settled, tol, limit)
         whole = part._replace(
             x=jnp.zeros_like(x).at[indices].set(part.x), warm=part.warm._replace(lean=start.warm.lean)
         )
-        slopes = slopes_at(columns(part.x))
-        pull = part.warm.y[0] * slopes.in_x / data.loss_unit
+        slope = _slopes(data, x, image)[1]
+        pull = part.warm.y[0] * slope / data.loss_unit
         missing = jnp.sum(jnp.abs(pull).at[indices].set(0) > 1 + tol, dtype=jnp.int32)
         # A set that is still full after a few rounds is too small for the solution.
         overflows = (state.rounds >= 3) & jnp.all(part.x != 0)
-        solved = settled & (missing == 0)
-        done = (
-            (solved & (round_tol <= tol)) | overflows | (part.steps >= limit) | (state.rounds >= _MAX_ROUNDS)
-        )
-        return _Round(whole, slopes, missing, state.rounds + 1, solved, done)
+        done = (settled & (missing == 0)) | overflows | (part.steps >= limit) | (state.rounds >= _MAX_ROUNDS)
+        # Far from the bound few columns are missing only because the multiplier is still small.
+        near_bound = (data.loss_at(image) - data.delta <= data.loss_unit) | (state.rounds >= 3)
+        return _Round(whole, slope, near_bound & (missing <= size // 3), state.rounds + 1, done)
 
     nothing = jnp.zeros_like(jax.eval_shape(lambda: data.A(x)))
-    image = only_if(jnp.any(x != 0), lambda _: data.A(x), nothing)
-    false = jnp.array(False)
-    first = _Round(Start.at(x, warm), slopes_at(image), jnp.int32(x.size), jnp.int32(0), false, false)
+    slope = _slopes(data, x, only_if(jnp.any(x != 0), lambda _: data.A(x), nothing))[1]
+    first = _Round(Start.at(x, warm), slope, jnp.array(False), jnp.int32(0), jnp.array(False))
     return jax.lax.while_loop(lambda state: ~state.done, one_round, first).start
 
 
-def _reduced(data: SparseRecovery, columns: Operator, x: Array, slopes: _Slopes) -> SparseRecovery:
-    if epsilon(x) > 1e-10:
-        return replace(data, A=columns)
-    fields = data.b, data.delta, data.mu, data.gamma, data.loss
-    return _MixedPrecision(cast(columns, jnp.float32), *fields, x, columns(x), slopes)
+def _slopes(data: SparseRecovery, like: Array, image: Array) -> tuple[Array, Array]:
+    """The loss's gradient in the image and in x: one pass over A."""
+    image_slope = jax.grad(lambda z: data.loss_at(z))(image)
+    return image_slope, jax.vjp(lambda x: data.A(x), like)[1](image_slope)[0]
+
+
+def _solved(data: SparseRecovery, start: Start, fully: Array, tol: Any, limit: Any) -> tuple[Start, Array]:
+    """The solution on one set of columns, or a few steps towards it, and its image."""
+    if epsilon(start.x) > 1e-10:
+        end = start.improved(data, tol, jnp.where(fully, _MAX_STAGES * _STAGE_STEPS, _ROUGH_STEPS), limit)
+        return end, data.A(end.x)
+    fields = cast(data.A, jnp.float32), data.b, data.delta, data.mu, data.gamma, data.loss
+    steps = jnp.where(fully, _STAGE_STEPS, _ROUGH_STEPS)
+
+    def one_stage(stage: _Stage) -> _Stage:
+        x = stage.start.x
+        mixed = _MixedPrecision(*fields, x, stage.image, *_slopes(data, x, stage.image))
+        end = stage.start.improved(mixed, jnp.maximum(stage.tol, tol), steps, limit)
+        reached = end.steps < stage.start.steps + steps
+        is_full = jnp.count_nonzero(end.x) > 0.95 * x.size
+        done = ~fully | jnp.where(reached, stage.tol <= tol, is_full) | (stage.stages >= _MAX_STAGES)
+        return _Stage(
+            end, data.A(end.x), jnp.where(reached, _TOL_FALL, 1) * stage.tol, stage.stages + 1, done
+        )
+
+    first = _Stage(
+        start, data.A(start.x), jnp.full_like(data.delta, _FIRST_TOL), jnp.int32(1), jnp.array(False)
+    )
+    return jax.lax.while_loop(lambda stage: ~stage.done, one_stage, first)[:2]
 
 
 def _usefulness(start: Start, gradient: Array) -> Array:
