@@ -15,7 +15,7 @@ from jaxscp.models.operators import Operator
 
 from . import spgl1_peer
 from .instances import GAMMA, recovery_instance
-from .timing import RESULTS, Table, once, parser, require, timed
+from .timing import RESULTS, Table, in_turns, once, parser, require, timed
 
 recover = scp.models.sparse_recovery
 
@@ -42,6 +42,26 @@ def passes(A, b, delta, tol):
     return len(calls)
 
 
+def ours(A, b, delta, tol=None):
+    solution = recover(A, b, delta, tol=tol)
+    return solution.x, solution.stats.steps
+
+
+def compare(instance, data, dtype):
+    """One row's figures, with each solver at the loosest tolerance that reaches the accuracy."""
+    tol, opt_tol = (spgl1_peer.loosest_tolerance([instance], dtype, f) for f in (ours, spgl1_peer.solve))
+    (x, steps), (peer_x, peer_passes) = ours(*data, tol), spgl1_peer.solve(*data, opt_tol)
+    errors = [spgl1_peer.error(*instance, each) for each in (x, peer_x)]
+    require(errors[0] <= spgl1_peer.ACCURACY[dtype], "the solution is not accurate")
+    seconds = in_turns(
+        lambda: ours(*data, tol),
+        lambda: spgl1_peer.solve(*data, opt_tol),
+        lambda: ours(*data),
+        lambda: data[1] @ data[0],
+    )
+    return *(1e3 * seconds), tol, steps, peer_passes, *errors
+
+
 def against_spgl1(sizes, seeds):
     table = Table(
         "recovery",
@@ -50,44 +70,34 @@ def against_spgl1(sizes, seeds):
         "ms",
         "SPGL1 ms",
         "ratio",
-        "compile s",
-        "error",
-        "SPGL1 error",
+        "ms at the default tol",
+        "tol",
         "steps",
         "passes",
         "SPGL1 passes",
         "ms a pass",
+        "error",
+        "SPGL1 error",
+        "compile s",
     )
     for rows, columns in sizes:
         measured = {dtype: [] for dtype in spgl1_peer.ACCURACY}
         for seed in range(seeds):
             A, b, delta, _ = recovery_instance(rows, columns, seed=seed)
-            for dtype, tol in spgl1_peer.ACCURACY.items():
-                As, bs = np.asarray(A, dtype), b.astype(dtype)
-                solution, ours, compile_time = timed(lambda: recover(As, bs, delta, tol=tol), 9)
+            for dtype, results in measured.items():
+                data = np.asarray(A, dtype), b.astype(dtype), delta
+                (x, _), _, compile_time = timed(lambda: ours(*data), 1)
                 if dtype == np.float64:
-                    instance = A, b, delta, spgl1_peer.lower_bound(A, b, delta, solution.x)
-                opt_tol = spgl1_peer.loosest_tolerance([instance], dtype)
-                (x, products), peer, _ = timed(lambda: spgl1_peer.solve(As, bs, delta, opt_tol), 3)
-                errors = [spgl1_peer.error(*instance, each) for each in (solution.x, x)]
-                require(errors[0] <= tol, "the solution is less accurate than its tolerance")
-                product = timed(lambda: As @ x.astype(dtype))[1]
-                measured[dtype].append(
-                    (ours, peer, compile_time, *errors, solution.stats.steps, products, product)
-                )
+                    instance = A, b, delta, spgl1_peer.lower_bound(A, b, delta, x)
+                results.append((*compare(instance, data, dtype), compile_time))
         for dtype, results in measured.items():
-            ours, peer, *_, steps, products, product = np.median(results, axis=0)
+            own, peer, default, one_pass, tol, steps, peer_passes = np.median(results, axis=0)[:7]
             table.row(
                 f"{rows}×{columns}",
                 dtype.__name__,
-                1e3 * ours,
-                1e3 * peer,
-                peer / ours,
-                *np.max(results, axis=0)[2:5],
-                int(steps),
-                passes(np.asarray(A, dtype), b.astype(dtype), delta, spgl1_peer.ACCURACY[dtype]),
-                int(products),
-                1e3 * product,
+                *(own, peer, peer / own, default, tol, steps),
+                passes(np.asarray(A, dtype), b.astype(dtype), delta, tol),
+                *(peer_passes, one_pass, *np.max(results, axis=0)[7:]),
             )
 
 

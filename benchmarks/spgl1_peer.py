@@ -10,7 +10,7 @@ from .instances import loss_value
 
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 
-# The relative accuracy at which solvers are compared, which is also our `tol`.
+# The relative accuracy at which solvers are compared.
 ACCURACY = {np.float64: 1e-6, np.float32: 1e-4}
 
 
@@ -38,13 +38,13 @@ def error(A, b, delta, lowest, x):
     return max(abs(np.abs(x).sum() / lowest - 1), loss_value("squares", A @ x - b) / delta - 1)
 
 
-def loosest_tolerance(instances, dtype):
-    """The largest `opt_tol` at which nine in ten of the (A, b, delta, lowest) reach the accuracy."""
-    for opt_tol in 10.0 ** -np.arange(3, 9):
+def loosest_tolerance(instances, dtype, solve=solve):
+    """The largest tolerance at which nine in ten of the (A, b, delta, lowest) reach the accuracy."""
+    for tol in 10.0 ** -np.arange(3, 9):
         errors = [
-            error(A, b, delta, lowest, solve(np.asarray(A, dtype), b.astype(dtype), delta, opt_tol)[0])
+            error(A, b, delta, lowest, solve(np.asarray(A, dtype), b.astype(dtype), delta, float(tol))[0])
             for A, b, delta, lowest in instances
         ]
         if np.quantile(errors, 0.9) <= ACCURACY[dtype]:
             break
-    return float(opt_tol)
+    return float(tol)

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..numerics.arrays import epsilon, largest, norm, positive_or, stop_gradient
@@ -27,7 +28,9 @@ class NormCone(Cone):
             raise ValueError(f"A norm cone needs at least two entries, but got shape {shape}.")
 
     def project(self, z: Array) -> Array:
-        if self.p >= 2:
+        if self.p == 2:
+            return _onto_second_order_cone(z)
+        if self.p > 2:
             return _project(z, self.p)
         # Moreau's decomposition: the dual cone's exponent is above 2, where Newton's method is safe.
         return z + _project(-z, _conjugate(self.p))
@@ -63,6 +66,14 @@ def _p_norm(sizes: Array, p: float) -> Array:
     return largest(sizes) if p == math.inf else top * jnp.sum((sizes / top) ** p) ** (1 / p)
 
 
+def _onto_second_order_cone(z: Array) -> Array:
+    """A solve holds dozens of copies of this, so it is kept to one reduction, which compiles fast."""
+    length, t = norm(z[:-1]), z[-1]
+    height = jnp.where(length <= -t, 0, (length + t) / 2)
+    outside = jnp.where(np.arange(z.size) < z.size - 1, z / positive_or(length, 1), 1) * height
+    return jnp.where(length <= t, z, outside)
+
+
 def _project(z: Array, p: float) -> Array:
     u, t = z[:-1], z[-1]
     sizes = stop_gradient(jnp.abs(u))
@@ -70,10 +81,7 @@ def _project(z: Array, p: float) -> Array:
     # Where the boundary's formula is not used it gets a harmless input, to keep NaN out of derivatives.
     unused = inside | opposite
     u, t = jnp.where(unused, 1, u), jnp.where(unused, 0, t)
-    if p == 2:
-        boundary = (norm(u) + t) / 2 * jnp.append(u / norm(u), 1)
-    else:
-        boundary = _onto_max_cone(u, t) if p == math.inf else _onto_power_cone(u, t, p)
+    boundary = _onto_max_cone(u, t) if p == math.inf else _onto_power_cone(u, t, p)
     return jnp.where(inside, z, jnp.where(opposite, 0, boundary))
 
 
