@@ -249,7 +249,9 @@ def _updated(
         outcome.residual * length <= merit.penalty * distance**2
     )
     minimised &= (merit.setbacks < 3) | settled | (distance <= 0.5 * merit.distance)
-    setback = minimised & (assessment.feasibility > assessment.tol) & (distance > 0.9 * merit.distance)
+    # A violation that may be rounding error is no evidence, and a search would leave a good point.
+    violated = assessment.feasibility > jnp.maximum(assessment.tol, epsilon(unit) ** 0.4)
+    setback = minimised & violated & (distance > 0.9 * merit.distance)
     slow = (distance > 0.03 * merit.distance) & (
         jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol
     )
