@@ -92,8 +92,12 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     unit = _gradient_unit(point, scales, slope, noise, share)
 
     reach = point.row_norms * size
-    row_units = jnp.minimum(1, jnp.minimum(share, 0.1) * jnp.maximum(reach, _MEMORY * scales.rows))
-    row_units = positive_or(jnp.maximum(row_units, jnp.clip(noise, 1e-5, 1) * point.row_spreads), 1)
+
+    def units(part: Array | float) -> Array:
+        small = jnp.minimum(1, part * jnp.maximum(reach, _MEMORY * scales.rows))
+        return positive_or(jnp.maximum(small, jnp.clip(noise, 1e-5, 1) * point.row_spreads), 1)
+
+    row_units = units(0.1)
 
     pull = point.gradient + point.reaction
     step = share / 10 * length / unit
@@ -104,7 +108,7 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     violation = form.violation(point.rows)
     return Assessment(
         stationarity=largest(pull + subgradient) / unit,
-        feasibility=largest(violation / row_units),
+        feasibility=largest(violation / units(jnp.minimum(share, 0.1))),
         complementarity=largest(mismatch / jnp.maximum(row_units, 1e-2 * reach)),
         violation=largest(violation),
         tol=tol,
