@@ -15,11 +15,11 @@ def counts(problem, size, optimum, method):
 
 
 def main():
-    last = 1 if parser(__doc__).parse_args().quick else None
+    first = -1 if parser(__doc__).parse_args().quick else None
     table = Table("dc", "problem", "ILPA", "default", "paper's iLPA (quoted)", "paper's nmBDCA (quoted)")
-    for name, (problem, size, optimum, *quoted) in list(EXAMPLES.items())[:last]:
+    for name, (problem, size, optimum, *quoted) in list(EXAMPLES.items())[first:]:
         table.row(name, *(counts(problem, size, optimum, method) for method in (scp.ILPA(), None)), *quoted)
-    for name, (objective, rows, box, size, penalty, optimum, *quoted) in list(CONSTRAINED.items())[:last]:
+    for name, (objective, rows, box, size, penalty, optimum, *quoted) in list(CONSTRAINED.items())[first:]:
         penalised = scp.Problem(objective, scp.Hinge(penalty).of(rows), domain=box)
         constrained = scp.Problem(objective, constraints=[scp.Inequality(rows)], domain=box)
         table.row(

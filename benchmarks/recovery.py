@@ -47,22 +47,23 @@ def ours(A, b, delta, tol=None):
     return solution.x, solution.stats.steps
 
 
-def compare(instance, data, dtype):
+def compare(instance, data, dtype, quick):
     """One row's figures, with each solver at the loosest tolerance that reaches the accuracy."""
     tol, opt_tol = (spgl1_peer.loosest_tolerance([instance], dtype, f) for f in (ours, spgl1_peer.solve))
     (x, steps), (peer_x, peer_passes) = ours(*data, tol), spgl1_peer.solve(*data, opt_tol)
     errors = [spgl1_peer.error(*instance, each) for each in (x, peer_x)]
     require(errors[0] <= spgl1_peer.ACCURACY[dtype], "the solution is not accurate")
-    seconds = in_turns(
+    times = in_turns(
         lambda: ours(*data, tol),
         lambda: spgl1_peer.solve(*data, opt_tol),
         lambda: ours(*data),
         lambda: data[1] @ data[0],
+        seconds=0 if quick else 1,
     )
-    return *(1e3 * seconds), tol, steps, peer_passes, *errors
+    return *(1e3 * times), tol, steps, peer_passes, *errors
 
 
-def against_spgl1(sizes, seeds):
+def against_spgl1(sizes, quick):
     table = Table(
         "recovery",
         "size",
@@ -82,21 +83,21 @@ def against_spgl1(sizes, seeds):
     )
     for rows, columns in sizes:
         measured = {dtype: [] for dtype in spgl1_peer.ACCURACY}
-        for seed in range(seeds):
+        for seed in range(1 if quick else 3):
             A, b, delta, _ = recovery_instance(rows, columns, seed=seed)
             for dtype, results in measured.items():
                 data = np.asarray(A, dtype), b.astype(dtype), delta
                 (x, _), _, compile_time = timed(lambda: ours(*data), 1)
                 if dtype == np.float64:
                     instance = A, b, delta, spgl1_peer.lower_bound(A, b, delta, x)
-                results.append((*compare(instance, data, dtype), compile_time))
+                results.append((*compare(instance, data, dtype, quick), compile_time))
         for dtype, results in measured.items():
             own, peer, default, one_pass, tol, steps, peer_passes = np.median(results, axis=0)[:7]
             table.row(
                 f"{rows}×{columns}",
                 dtype.__name__,
                 *(own, peer, peer / own, default, tol, steps),
-                passes(np.asarray(A, dtype), b.astype(dtype), delta, tol),
+                "" if quick else passes(np.asarray(A, dtype), b.astype(dtype), delta, tol),
                 *(peer_passes, one_pass, *np.max(results, axis=0)[7:]),
             )
 
@@ -175,7 +176,7 @@ def main():
     if options.methods:
         papers_methods(sizes, [3000, 150][: len(sizes)])
     else:
-        against_spgl1(sizes, 1 if options.quick else 3)
+        against_spgl1(sizes, options.quick)
 
 
 if __name__ == "__main__":

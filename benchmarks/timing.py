@@ -29,17 +29,17 @@ def timed(function, repeats=5):
     return result, median, max(first - median, 0.0)
 
 
-def in_turns(*functions, turns=3):
+def in_turns(*functions, seconds=1.0):
     """Each function's median time. Taking turns exposes all to the same drift in the machine's speed."""
 
     def median(function):
-        # A second outlasts the last function's spinning BLAS threads and its hold on the cache.
+        # A turn must outlast the last function's spinning BLAS threads and its hold on the cache.
         times = [once(function)[1]]
-        while sum(times) < 1:
+        while sum(times) < seconds:
             times.append(once(function)[1])
         return np.median(times)
 
-    return np.median([[median(function) for function in functions] for _ in range(turns)], axis=0)
+    return np.median([[median(function) for function in functions] for _ in range(3)], axis=0)
 
 
 class Table:

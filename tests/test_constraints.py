@@ -154,3 +154,15 @@ def test_a_polyhedron_of_very_many_rows():
     angles = np.linspace(0, 2 * np.pi, 60_000, endpoint=False)
     problem = scp.Problem(distance, domain=scp.Polyhedron(np.c_[np.cos(angles), np.sin(angles)], 1.0))
     assert_close(scp.solve(problem, np.zeros(2), np.array([3.0, 4.0])).x, [0.6, 0.8], 1e-4)
+
+
+def test_infeasible_where_the_constraints_gradient_vanishes():
+    """The multiplier grows so large here that adding a row to it changes nothing."""
+    rng = np.random.default_rng(0)
+    Q, q, target = rng.standard_normal((3, 60)), rng.standard_normal(3), rng.standard_normal(60)
+    impossible = scp.Inequality(lambda x, unit: unit * (jnp.sum((Q @ x - q) ** 2) + 1))
+    problem = scp.Problem(lambda x, _: distance(x, target), scp.L1(0.1), [impossible])
+    for unit in (1e-6, 1.0, 1e6):
+        solution = scp.solve(problem, rng.standard_normal(60), unit, throw=False)
+        assert solution.status == scp.Status.INFEASIBLE
+        assert_close(Q @ solution.x, q, 1e-4)
