@@ -51,7 +51,10 @@ def map_members(
         own.append(None if axis is None else library.moveaxis(leaf, axis, 0) if axis else leaf)
     shapes = [a.shape for a in own if a is not None]
     if len({shape[0] for shape in shapes}) != 1 or not shapes[0][0]:
-        raise ValueError(f"The batched arrays must share one nonzero batch size, but have shapes {shapes}.")
+        raise ValueError(
+            f"The batched arrays must share one nonzero batch size, but have shapes {shapes}. "
+            "Give a shared value the axis None, as in in_axes=(None, 0) for one x0 and many args."
+        )
     shared = jax.tree.unflatten(
         structure, [leaf if mine is None else _Own() for leaf, mine in zip(leaves, own, strict=True)]
     )

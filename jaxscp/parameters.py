@@ -31,6 +31,8 @@ def as_jax_sparse(matrix: Any) -> Any:
 
 def as_parameter(value: Any) -> Any:
     """A floating-point array, so that a new value is new data and never a new program."""
+    if callable(value):
+        raise TypeError("A parameter cannot be a function. To apply a term to one, write `L1(w).of(F)`.")
     array = as_data("A parameter", value)
     # A weakly typed array would be traced apart from an ordinary one.
     return array.astype(array.dtype if array.dtype.kind in "fc" else float, copy=False)

@@ -66,6 +66,8 @@ def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:
         return ()
     listed = tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
     for constraint in listed:
+        if isinstance(constraint, Domain):
+            raise TypeError(f"A {type(constraint).__name__} is no constraint; pass it as `domain=`.")
         holds = isinstance(constraint, Constraint)
         _require("Each constraint", constraint, holds, "wrapped, as in `Inequality(g)` or `Equality(h)`")
     return listed
@@ -87,4 +89,6 @@ class Problem(eqx.Module):
             _require_function("smooth", self.smooth)
         _require_term(self.nonsmooth)
         holds = self.domain is None or isinstance(self.domain, Domain)
-        _require("domain", self.domain, holds, "a Box, Ball, Simplex or Polyhedron")
+        _require(
+            "domain", self.domain, holds, "one Box, Ball, Simplex or Polyhedron (state others as constraints)"
+        )

@@ -195,14 +195,17 @@ def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Op
 def raise_on_failure(solution: Solution) -> Solution:
     """Raise now if the status is known, and otherwise when the compiled program runs."""
     if is_traced(solution.status):
-        messages = [f"The solve ended with status {each.name}. {each.advice}" for each in Status]
+        messages = [_failure_message(each) for each in Status]
         failed: Array = solution.status != Status.CONVERGED
         return eqx.branched_error_if(solution, failed, solution.status, messages)
     status = Status(int(solution.status))
     if status != Status.CONVERGED:
-        raise SolveError(
-            f"The solve ended with status {status.name}. {status.advice} "
-            "Pass throw=False to get the best point and its status instead.",
-            solution,
-        )
+        raise SolveError(_failure_message(status), solution)
     return solution
+
+
+def _failure_message(status: Status) -> str:
+    return (
+        f"The solve ended with status {status.name}. {status.advice} "
+        "Pass throw=False to get the best point and its status instead."
+    )

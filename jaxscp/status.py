@@ -43,11 +43,12 @@ _ADVICE = {
     ),
     Status.NONFINITE: (
         "A function or its gradient is not finite (NaN or infinite) at the start. Check x0 and the "
-        "data, or keep x where the functions are defined with a `domain`."
+        "data, or keep x where the functions are defined with a `domain`. A norm has no gradient at "
+        "zero: square it, or use `L2().of(F)`."
     ),
     Status.INVALID_INPUT: (
         "A parameter is outside its range: a negative weight, radius or tolerance, a shape "
         "parameter out of bounds, a lower bound above an upper one, or a matrix for PSDCone that "
-        "is not symmetric."
+        "is not symmetric for every x (of a matrix variable X, use (X + X.T) / 2 throughout)."
     ),
 }

@@ -44,6 +44,8 @@ def pick(x: Any, where: Where | None) -> Any:
         return x
     if callable(where):
         return where(x)
+    if isinstance(x, dict) and where not in x:
+        raise KeyError(f"`.on` names {where!r}, but the keys of x are {list(x)}.")
     return getattr(x, where) if isinstance(where, str) and not isinstance(x, dict) else x[where]
 
 

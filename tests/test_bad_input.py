@@ -38,6 +38,11 @@ def solving(x0=(0.0, 0.0, 0.0), **fields):
         (solving(nonsmooth=scp.L1().on(lambda x: 2 * x[:1])), "must pick"),
         (solving(domain=scp.Box(np.zeros(2), 1)), r"lower has shape \(2,\).*\(3,\)"),
         (solving(x0=[]), "no variables"),
+        (solving(constraints=scp.Inequality(lambda x, _: x.sum() <= 1)), "Constraint 0.*comparison"),
+        (solving(constraints=scp.Equality(lambda x, _: [x[0], x == 1])), "Constraint 0.*comparison"),
+        (solving(smooth=lambda x: x @ x), r"called with \(x, args\)"),
+        (lambda: scp.Problem(constraints=[scp.Box(0, 1)]), "domain="),
+        (lambda: scp.L1(distance), r"\.of\(F\)"),
         (lambda: scp.solve(scp.Problem(), 0.0, tol=-1), "tol"),
         (lambda: scp.solve(scp.Problem(), 0.0, method=scp.SCPls), "method must be"),
         (

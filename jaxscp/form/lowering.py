@@ -72,6 +72,10 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
     )
 
 
+def _is_boolean(leaf: Any) -> bool:
+    return isinstance(leaf, bool) or getattr(leaf, "dtype", None) == bool  # noqa: E721
+
+
 def _has_kinks(part: Summand) -> bool:
     return part.subtracted and not part.term.differentiable
 
@@ -91,9 +95,19 @@ class _Lowering:
 
     def user_map(self, name: str, function: Callable[[Any, Any], Any]) -> "_Hoisted":
         def flat(x: Array) -> Any:
-            value = function(self.layout.unflatten(x), self.args)
+            try:
+                value = function(self.layout.unflatten(x), self.args)
+            except TypeError as error:
+                unset = ", and no `args` was given" if self.args is None else ""
+                error.add_note(f"{name} is called with (x, args){unset}. It must use jax.numpy.")
+                raise
             if value is None:
                 raise TypeError(f"{name} returned None.")
+            if any(map(_is_boolean, jax.tree.leaves(value))):
+                raise TypeError(
+                    f"{name} returned a comparison's result, not a number. State a <= b as an "
+                    "Inequality that returns a - b, and a == b as an Equality that returns a - b."
+                )
             return as_variables(value)
 
         return self.hoist(flat, 1)
