@@ -52,6 +52,16 @@ class _Result(eqx.Module):
     rest: Any = eqx.field(static=True)
 
 
+def _with_automatic_sharding(function: Callable[[list[Any]], T], data: list[Any]) -> T:
+    """`function(data)`. On a mesh with explicit axes, every product would have to name its sharding."""
+    meshes = [jax.typeof(array).sharding.mesh for array in data if array is not None]
+    mesh = next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(data)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(data)
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jit`, with arrays and Python floats as data and every other leaf fixed.
 
@@ -59,7 +69,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     def program(data: list[Any], rest: Any) -> _Result:
-        return _Result(*_separate(function(*_combine(data, rest))))
+        return _with_automatic_sharding(
+            lambda data: _Result(*_separate(function(*_combine(data, rest)))), data
+        )
 
     nested = jax.jit(program, static_argnums=1)
     outermost = jax.jit(program, static_argnums=1, compiler_options=_COMPILER_OPTIONS)

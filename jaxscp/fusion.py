@@ -13,8 +13,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+
+from .kernel_mark import as_one_kernel
 
 T = TypeVar("T")
 
@@ -163,8 +164,7 @@ def _kernel(loop: Any, inputs: list[Any]) -> list[Any]:
         return loop.primitive.bind(*(large.get(i, a) for i, a in enumerate(unpacked)), **loop.params)
 
     packed = jnp.concatenate([converted(a, carrier, a).ravel() for a in small])
-    results = jax.jit(kernel)(*jax.lax.optimization_barrier((packed, large)))
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return as_one_kernel(jax.jit(kernel)(*jax.lax.optimization_barrier((packed, large))))
 
 
 def _descend(equation: Any, inputs: list[Any]) -> list[Any]:

@@ -70,10 +70,26 @@ def test_axes_that_disagree():
         scp.solve_batch(PROJECTION, np.zeros((4, 3)), data, (0, AXES[1]))
 
 
-def test_one_problem_with_a_sharded_matrix():
+def explicit_mesh():
+    return jax.make_mesh((jax.device_count(),), ("devices",), (jax.sharding.AxisType.Explicit,))
+
+
+@pytest.mark.parametrize("make_mesh", [mesh, explicit_mesh])
+def test_one_problem_with_a_sharded_matrix(make_mesh):
     A, b, delta, _ = recovery_instance(36, 128)
-    sharded = jax.device_put(A, NamedSharding(mesh(), PartitionSpec(None, "devices")))
+    sharded = jax.device_put(A, NamedSharding(make_mesh(), PartitionSpec(None, "devices")))
     assert_close(scp.models.sparse_recovery(sharded, b, delta).x, scp.models.sparse_recovery(A, b, delta).x)
+
+
+def test_sharding_given_to_jit_or_by_the_context():
+    targets, shrinkage = np.arange(12.0).reshape(4, 3), scp.Problem(distance, scp.L1())
+    solve_each = jax.vmap(lambda target: scp.solve(shrinkage, np.zeros(3), target, throw=False).x)
+    divided = NamedSharding(mesh(), PartitionSpec("devices"))
+    assert_close(jax.jit(solve_each, in_shardings=divided)(targets), np.maximum(targets - 1, 0))
+    with jax.set_mesh(explicit_mesh()):
+        batch = scp.solve_batch(shrinkage, np.zeros(3), targets, (None, 0), mesh=explicit_mesh())
+    assert_close(batch.x, np.maximum(targets - 1, 0))
+    assert "xla_cpu_small_call" in jax.jit(solve_each).lower(targets).as_text()
 
 
 WORKER = """
