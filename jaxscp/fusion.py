@@ -9,12 +9,14 @@ anything else, such as a large product or a LAPACK call, is left to the threaded
 import math
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from .deferred import deferred
 from .kernel_mark import as_one_kernel
 
 T = TypeVar("T")
@@ -59,7 +61,7 @@ def _batchable(jaxpr: Any, shares_products: bool) -> Callable[..., list[Any]]:
 
     @run.def_vmap
     def _(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
-        def together() -> list[Any]:
+        def together(*inputs: Any) -> list[Any]:
             return jax.vmap(plain, [0 if flag else None for flag in batched])(*inputs)
 
         def member(own: list[Any]) -> list[Any]:
@@ -73,8 +75,19 @@ def _batchable(jaxpr: Any, shares_products: bool) -> Callable[..., list[Any]]:
         # On a CPU, members solved in turn stay in cache and do not wait for the slowest. Running
         # them together pays only when they share a matrix too large for the cache.
         shared = max((jnp.size(a) for a, flag in zip(inputs, batched, strict=True) if not flag), default=0)
-        on_cpu = together if shares_products and shared > _SMALL_ENTRIES else in_turn
-        outputs = jax.lax.platform_dependent(cpu=lambda: fused(on_cpu), default=together)
+        on_cpu = partial(together, *inputs) if shares_products and shared > _SMALL_ENTRIES else in_turn
+        types: list[Any] = []
+
+        def cpu() -> list[Any]:
+            outputs = fused(on_cpu)
+            types[:] = map(jax.typeof, outputs)
+            return outputs
+
+        def elsewhere() -> list[Any]:
+            # Batching nested loops takes longer than all other tracing, and a CPU has no use for it.
+            return deferred(together, inputs, types) if types and not jaxpr.effects else together(*inputs)
+
+        outputs = jax.lax.platform_dependent(cpu=cpu, default=elsewhere)
         return outputs, [True] * len(outputs)
 
     return run

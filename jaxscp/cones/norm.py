@@ -1,6 +1,7 @@
 """The cones ‖u‖ₚ ≤ t, for points z = (u, t)."""
 
 import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -74,6 +75,8 @@ def _onto_second_order_cone(z: Array) -> Array:
     return jnp.where(length <= t, z, outside)
 
 
+# A solve projects in dozens of places, and so this is traced once for all.
+@partial(jax.jit, static_argnums=1)
 def _project(z: Array, p: float) -> Array:
     u, t = z[:-1], z[-1]
     sizes = stop_gradient(jnp.abs(u))
