@@ -31,6 +31,7 @@ def main():
             ["recovery", "--methods"],
             ["completion", "--large"],
             ["conic", "--schedules"],
+            ["conic", "--rows"],
             ["sweep"],
         ]
     if options.data:

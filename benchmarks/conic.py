@@ -103,6 +103,24 @@ def schedules(size, count):
         table.row(rate, paper.stats.accepted_steps, *error_and_violation(paper.x, data, best))
 
 
+def many_rows(sizes):
+    """The point nearest a target in an intersection of balls, by the default and by SMBA."""
+    problem = scp.Problem(
+        lambda x, d: jnp.sum((x - d["target"]) ** 2) / 2,
+        scp.L1(0.1),
+        [scp.Inequality(lambda x, d: x @ x - 2 * d["centers"] @ x - 1)],
+    )
+    table = Table("many_rows", "n, m", "default s", "SMBA s", "objective gap")
+    for size, count in sizes:
+        rng = np.random.default_rng(0)
+        data = {"centers": jnp.asarray(rng.standard_normal((count, size))), "target": rng.normal(size=size)}
+        (default, seconds, _), (smba, smba_seconds, _) = (
+            timed(lambda: scp.solve(problem, np.zeros(size), data, method=method, tol=1e-6), 1)
+            for method in (None, scp.SMBA())
+        )
+        table.row(f"{size}, {count}", seconds, smba_seconds, float(smba.objective / default.objective - 1))
+
+
 def read_sdpa(path):
     """The costs, and for each block the matrices F₀, F₁, … as one array."""
     lines = [
@@ -152,11 +170,14 @@ def main():
         "--sdplib", type=Path, help="a folder of SDPLIB files; run these instead of the QCQP"
     )
     arguments.add_argument("--schedules", action="store_true", help="compare the paper's schedules instead")
+    arguments.add_argument("--rows", action="store_true", help="compare with SMBA on many rows instead")
     options = arguments.parse_args()
     if options.sdplib:
         sdplib(options.sdplib)
     elif options.schedules:
         schedules(500, 100)
+    elif options.rows:
+        many_rows([(20, 2000), (20, 100_000), (300, 10_000), (300, 30_000)])
     elif options.quick:
         against_peers([(100, 20)])
     else:

@@ -166,3 +166,14 @@ def test_infeasible_where_the_constraints_gradient_vanishes():
         solution = scp.solve(problem, rng.standard_normal(60), unit, throw=False)
         assert solution.status == scp.Status.INFEASIBLE
         assert_close(Q @ solution.x, q, 1e-4)
+
+
+def test_few_variables_and_very_many_rows_stay_dense():
+    """The nearest point of a polygon with 2.1 million sides, which is the unit disc to 1e-12."""
+    angles = np.linspace(0, 2 * np.pi, 2_100_000, endpoint=False)
+    sides = scp.Inequality(lambda x, d: d[1] @ x - 1)
+    problem = scp.Problem(lambda x, d: distance(x, d[0]), constraints=[sides])
+    data = np.array([3.0, 4.0]), np.c_[np.cos(angles), np.sin(angles)]
+    solution = scp.solve(problem, np.zeros(2), data, tol=1e-5)
+    assert solution.stats.method == "newton"
+    assert_close(solution.x, [0.6, 0.8], 1e-3)

@@ -21,7 +21,8 @@ from .kinks import infinitesimal
 
 # Above these sizes no n×n or m×n array is formed.
 _DENSE_VARIABLES = 1000
-_DENSE_ENTRIES = 4_000_000
+_DENSE_ENTRIES = 30_000_000
+_DENSE_PRODUCTS = 4_000_000_000  # the multiplications in JᵀJ
 # Forming H takes a pass over the user's functions for each variable, and can cost more than CG.
 _DENSE_WORK = 30_000_000
 # This few rows are cheaper to differentiate once than to apply in every product.
@@ -81,7 +82,8 @@ class StandardForm(eqx.Module):
     @property
     def is_dense(self) -> bool:
         size = self.layout.size
-        fits = size <= _DENSE_VARIABLES and size * self.row_count <= _DENSE_ENTRIES
+        entries = size * self.row_count
+        fits = size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES and size * entries <= _DENSE_PRODUCTS
         return fits and (size <= 64 or size * self.width <= _DENSE_WORK) and not self.is_first_order
 
     @property
