@@ -28,7 +28,7 @@ def _is_partitioned(axis_context: Any) -> bool:
 
 def _lower(context: Any, result: Any) -> list[Any]:
     if not _is_partitioned(context.module_context.axis_context) and not isinstance(result.owner, ir.Block):
-        attributes = {name: ir.StringAttr.get(value) for name, value in _ATTRIBUTES.items()}
+        attributes: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in _ATTRIBUTES.items()}
         result.owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
     return [result]
 
