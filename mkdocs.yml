@@ -8,6 +8,7 @@ nav:
   - batches.md
   - statuses.md
   - precision.md
+  - saving.md
   - migrating.md
   - benchmarks.md
   - architecture.md

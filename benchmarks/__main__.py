@@ -1,9 +1,7 @@
 """Rerun every published figure. Tables and plots go to `benchmarks/results/`."""
 
-import os
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 from .timing import RESULTS, parser
@@ -35,6 +33,7 @@ def main():
             ["conic", "--schedules"],
             ["conic", "--rows"],
             ["sweep"],
+            ["sizes"],
         ]
     if options.data:
         commands += [
@@ -42,10 +41,6 @@ def main():
             ["conic", "--sdplib", options.data / "sdplib"],
             ["completion", "--jester", options.data / "jester5k.tsv.gz"],
         ]
-    if options.quick:
-        # The quick mode checks answers, and is nearly all compilation.
-        older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
     # Each runs in its own process, so that none inherits another's compiled programs or memory.
     quick = ["--quick"] if options.quick else []
     failed = [

@@ -92,8 +92,6 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("optima", type=Path, help="a JSON file of optimal values by problem name")
     options = arguments.parse_args()
-    # Handing a call to another thread takes longer than these solves. SLSQP's callbacks gain too.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
     optima = list(json.loads(options.optima.read_text()).items())[: 3 if options.quick else None]
     table = Table(
         "hock_schittkowski",

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from .errors import raise_on_failure
 from .mapping import leaf_axes, map_members
 from .problem import Problem
 from .solution import Solution
-from .solver import Options, as_start, raise_on_failure, solve_traced
+from .solver import Options, as_start, solve_traced
 from .status import Status
 from .variables import is_number_list
 
@@ -27,7 +28,7 @@ def solve_batch(
     progress: bool = False,
     **keywords: Any,
 ) -> Solution:
-    """Solve one problem for many starts or many `args`. It never raises for one member.
+    """Solve one problem for many starts or many `args`. Each member has its own status.
 
     Args:
         problem: Shared by all members.
@@ -37,7 +38,7 @@ def solve_batch(
             shared value, or a pytree of those.
         mesh: Devices to divide the batch among. The batch may have any size.
         progress: Show a progress bar. Only a call outside `jit` and `grad` can.
-        **keywords: Those of `solve`, except that `throw` has no effect.
+        **keywords: Those of `solve`, except that `throw` is False unless given.
 
     Returns:
         A `Solution` whose arrays have the batch as their first axis.
@@ -46,14 +47,15 @@ def solve_batch(
         raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
         raise ValueError(f"in_axes must be a pair, the axes of x0 and of args, got {in_axes!r}.")
-    options = Options.checked(**keywords)._replace(throw=False)
+    options = Options.checked(**keywords)._replace(throw=bool(keywords.get("throw")))
     x, warm = as_start(x0)
     if in_axes[1] is not None:
         args = jax.tree.map(lambda a: np.asarray(a) if is_number_list(a) else a, args, is_leaf=is_number_list)
     warm_axis = None if in_axes[0] is None else 0
     arguments = problem, x, warm, args, options
     axes = leaf_axes(arguments, (None, in_axes[0], warm_axis, in_axes[1], None))
-    return map_members(solve_traced, arguments, axes, mesh, progress)
+    solutions = map_members(solve_traced, arguments, axes, mesh, progress)
+    return raise_on_failure(solutions) if options.throw else solutions
 
 
 def multistart(

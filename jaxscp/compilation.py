@@ -1,8 +1,7 @@
 """Compiling a function of pytrees so that new numbers never cause a new trace."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -62,23 +61,46 @@ def _with_automatic_sharding(function: Callable[[list[Any]], T], data: list[Any]
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(data)
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+def owned(tree: T) -> T:
+    """`tree` with its NumPy arrays copied. JAX may read one in place, long after a call has returned."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+class compiled(Generic[T]):
     """`jit`, with arrays and Python floats as data and every other leaf fixed.
 
-    `equinox.filter_jit` fixes floats too, and waits for the result on every call.
+    Once a call returns, nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes
+    floats too, and waits for the result on every call.
     """
 
-    def program(data: list[Any], rest: Any) -> _Result:
-        return _with_automatic_sharding(
-            lambda data: _Result(*_separate(function(*_combine(data, rest)))), data
-        )
+    def __init__(self, function: Callable[..., T]):
+        def program(data: list[Any], rest: Any) -> _Result:
+            return _with_automatic_sharding(
+                lambda data: _Result(*_separate(function(*_combine(data, rest)))), data
+            )
 
-    nested = jax.jit(program, static_argnums=1)
-    outermost = jax.jit(program, static_argnums=1, compiler_options=_COMPILER_OPTIONS)
+        self._nested = jax.jit(program, static_argnums=1)
+        self._outermost = jax.jit(program, static_argnums=1, compiler_options=_COMPILER_OPTIONS)
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> T:
-        result = (outermost if is_eager() else nested)(*_separate(arguments))
+    def __call__(self, *arguments: Any) -> T:
+        data, rest = _separate(arguments)
+        # A transformation may keep an argument for later, as a reverse pass does.
+        result = self._outermost(data, rest) if is_eager() else self._nested(owned(data), rest)
+        if is_eager() and any(isinstance(array, np.ndarray) for array in data):
+            jax.block_until_ready(result.data)
         return _combine(result.data, result.rest)
 
-    return call
+    def for_threads(self, *like: Any) -> Callable[..., T]:
+        """This function for arguments shaped as `like`, with this thread's settings built in.
+
+        JAX's settings are local to a thread, and nearly all act when a program is traced.
+        """
+        executable = self._outermost.lower(*_separate(like)).compile()
+        x64, checks_nans = jax.enable_x64.value, jax.debug_nans.value
+
+        def call(*arguments: Any) -> T:
+            with jax.enable_x64(x64), jax.debug_nans(checks_nans):
+                result = executable(_separate(arguments)[0])
+            return _combine(result.data, result.rest)
+
+        return call

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .compilation import owned
 from .numerics.arrays import replace
 from .problem import Problem
 from .solution import Solution
@@ -37,9 +38,9 @@ class Layer(eqx.Module):
         Options.checked(**keywords)
         trained = problem, as_variables(x0), as_variables(params)
         self.problem, self.x0, self.params = jax.tree.map(
-            lambda a: jnp.asarray(a) if eqx.is_array(a) else a, trained
+            lambda a: jnp.asarray(a) if eqx.is_array(a) else a, owned(trained)
         )
-        self.keywords = {"throw": False} | keywords
+        self.keywords = {"throw": False} | owned(keywords)
 
     def solve(self, inputs: Any = None, **keywords: Any) -> Solution:
         """The whole `Solution`, with its status."""

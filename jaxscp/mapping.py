@@ -63,7 +63,7 @@ def map_members(
     chunk = min(count, _CHUNK_MEMBERS, max(1, _CHUNK_ENTRIES // max(entries, 1)))
     if mesh is not None:
         return _across_mesh(function, shared, own, chunk, mesh)
-    if is_eager() and count > chunk and jax.default_backend() == "cpu":
+    if is_eager() and count > chunk and jax.default_backend() == "cpu" and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _in_threads(function, shared, own, chunk, progress)
     return _compiled_in_chunks(function, shared, own, chunk)
 
@@ -116,24 +116,21 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
     shared = jax.tree.map(
         lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.size > _CHUNK_ENTRIES // 16 else a, shared
     )
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def run(start: int) -> Any:
-        # The precision may have been set for the caller's thread alone.
-        with jax.enable_x64(x64):
-            members = [_padded(a[start : start + chunk], chunk) for a in own]
-            result = _compiled_in_chunks(function, shared, members, chunk)
-            return jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, result)
+    parts = [[_padded(a[start : start + chunk], chunk) for a in own] for start in range(0, count, chunk)]
+    program = _compiled_in_chunks.for_threads(function, shared, parts[0], chunk)
+
+    def run(members: list[Any]) -> Any:
+        return jax.block_until_ready(program(function, shared, members, chunk))
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # JAX makes the other threads wait while the first compiles the program.
     results: list[Any] = []
     with ThreadPoolExecutor(cores) as pool:
-        finished: Any = pool.map(run, range(0, count, chunk))
+        finished: Any = pool.map(run, parts)
         if progress:
             from tqdm.auto import tqdm
 
-            finished = tqdm(finished, total=-(-count // chunk), unit="chunk")
+            finished = tqdm(finished, total=len(parts), unit="chunk")
         results += finished
 
     def stacked(*parts: Any) -> Any:

@@ -26,7 +26,7 @@ def as_jax_sparse(matrix: Any) -> Any:
     # Importing JAX's sparse module is slow, so only its users pay for it.
     from jax.experimental import sparse
 
-    return sparse.BCOO.from_scipy_sparse(matrix)
+    return sparse.BCOO.from_scipy_sparse(matrix.copy())
 
 
 def as_parameter(value: Any) -> Any:
@@ -35,7 +35,9 @@ def as_parameter(value: Any) -> Any:
         raise TypeError("A parameter cannot be a function. To apply a term to one, write `L1(w).of(F)`.")
     array = as_data("A parameter", value)
     # A weakly typed array would be traced apart from an ordinary one.
-    return array.astype(array.dtype if array.dtype.kind in "fc" else float, copy=False)
+    dtype = array.dtype if array.dtype.kind in "fc" else float
+    # The copy lets the caller overwrite its array.
+    return array.astype(dtype, copy=isinstance(array, np.ndarray))
 
 
 def as_optional_parameter(value: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .compilation import owned
 from .domains import Box
 from .methods import Method
 from .numerics.arrays import is_traced
@@ -49,7 +50,7 @@ def minimize(
 
     if callback is not None:
         raise TypeError('A compiled solve takes no callback; use options={"disp": True}.')
-    x0, args = jnp.atleast_1d(jnp.asarray(x0)), args if isinstance(args, tuple) else (args,)
+    x0, args = jnp.atleast_1d(jnp.asarray(owned(x0))), args if isinstance(args, tuple) else (args,)
     listed = (
         constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
     )

@@ -2,25 +2,24 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from . import routes
 from .compilation import compiled, keep_floats_fixed
 from .derivative import check_system, with_derivative
+from .errors import raise_on_failure
 from .form import StandardForm, lower
-from .fusion import fused
 from .homotopy import hinge_epsilon, with_final_smoothing
 from .loop import Run, Settings, conclude
 from .methods import Method
 from .numerics.arrays import cast, flat_unless, is_traced, replace, stop_gradient
 from .optimality import default_tolerance
 from .problem import Problem
-from .solution import Residuals, Solution, SolveError, Stats, WarmStart
+from .solution import Residuals, Solution, Stats, WarmStart
 from .status import Status
+from .turns import taking_turns
 from .variables import Layout, as_variables
 
 
@@ -141,7 +140,7 @@ def solve_traced(
     if form.hinges is not None:
         form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
     frozen = stop_gradient(form)
-    run = fused(lambda: routes.follow(frozen, route, x, warm, settings))
+    run = taking_turns(lambda: routes.follow(frozen, route, x, warm, settings))
     return _report(form, run, route, options)
 
 
@@ -189,23 +188,4 @@ def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Op
         if options.check_derivative
         else None,
         _warm_start=jax.tree.map(lambda a: jnp.where(trusted, a, 0), warm)._replace(lean=warm.lean),
-    )
-
-
-def raise_on_failure(solution: Solution) -> Solution:
-    """Raise now if the status is known, and otherwise when the compiled program runs."""
-    if is_traced(solution.status):
-        messages = [_failure_message(each) for each in Status]
-        failed: Array = solution.status != Status.CONVERGED
-        return eqx.branched_error_if(solution, failed, solution.status, messages)
-    status = Status(int(solution.status))
-    if status != Status.CONVERGED:
-        raise SolveError(_failure_message(status), solution)
-    return solution
-
-
-def _failure_message(status: Status) -> str:
-    return (
-        f"The solve ended with status {status.name}. {status.advice} "
-        "Pass throw=False to get the best point and its status instead."
     )

@@ -89,7 +89,6 @@ def test_sharding_given_to_jit_or_by_the_context():
     with jax.set_mesh(explicit_mesh()):
         batch = scp.solve_batch(shrinkage, np.zeros(3), targets, (None, 0), mesh=explicit_mesh())
     assert_close(batch.x, np.maximum(targets - 1, 0))
-    assert "xla_cpu_small_call" in jax.jit(solve_each).lower(targets).as_text()
 
 
 WORKER = """
@@ -172,3 +171,29 @@ def test_a_shared_matrix_is_never_copied_for_each_member(model):
     ).mlir_module()
     assert "tensor<7x1100x" in module
     assert "tensor<7x300x1100x" not in module
+
+
+def _told_by_settings(x, seed):
+    """Its minimiser shows the random-number settings, the precision of products and the width of floats."""
+    is_coarse = jax.default_matmul_precision.value == "bfloat16"
+    drawn = jax.random.normal(jax.random.key(seed), (3,))
+    return distance(x, drawn + is_coarse + drawn.dtype.itemsize)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        lambda: jax.threefry_partitionable(False),
+        lambda: jax.default_matmul_precision("bfloat16"),
+        lambda: jax.default_device(jax.devices()[-1]),
+        lambda: jax.enable_x64(False),
+    ],
+    ids=["random numbers", "precision", "device", "x64"],
+)
+def test_the_callers_settings_reach_every_member(setting):
+    seeds = np.arange(200)
+    with setting():
+        batch = scp.solve_batch(scp.Problem(_told_by_settings), np.zeros(3), seeds, (None, 0))
+        expected = -jax.vmap(jax.grad(_told_by_settings), (None, 0))(jnp.zeros(3), seeds)
+    assert (batch.x.dtype, batch.x.devices()) == (expected.dtype, expected.devices())
+    assert_close(batch.x, expected, 1e-4)

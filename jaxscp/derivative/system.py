@@ -18,11 +18,11 @@ import lineax as lx
 from jax import Array
 
 from ..form import StandardForm
-from ..fusion import fused
 from ..loop import Run
 from ..numerics.arrays import all_finite, epsilon, only_if, positive_or, stop_gradient
 from ..numerics.linear_maps import LinearMap, on_basis
 from ..numerics.minres import MINRES
+from ..turns import taking_turns
 
 # Systems up to the first size are solved directly, and up to the second if MINRES fails.
 _DIRECT_SIZE = 96
@@ -109,7 +109,7 @@ class System:
         pull, rows = self._coupling(a, b)
 
         def solve(apply: Any, right_side: Array) -> Array:
-            solution, solved = fused(lambda: self.solve(apply, jnp.where(usable, right_side, 0)))
+            solution, solved = taking_turns(lambda: self.solve(apply, jnp.where(usable, right_side, 0)))
             solved &= all_finite(right_side, solution)
             if throw:
                 solution = eqx.error_if(solution, usable & ~solved, _UNSOLVED)
@@ -125,8 +125,7 @@ class System:
     def solve(self, apply: Any, right_side: Array) -> tuple[Array, Array]:
         """A least-squares solution, and whether the solver finished.
 
-        The solvers are called directly: `lineax.linear_solve` would add only a derivative rule, and
-        would hide their loops from `fused`.
+        The solvers are called directly: `lineax.linear_solve` would add only a derivative rule.
         """
         eps, size, like = epsilon(right_side), right_side.size, jax.eval_shape(lambda: right_side)
 

@@ -54,7 +54,7 @@ class Hinges(eqx.Module):
         return cls(hoist(rows, 1), join(weights, like.dtype), join(powers, like.dtype), one, tuple(kinds))
 
     def smoothed(self, t: Array) -> Array:
-        theta = jnp.where(t > self.mu, t, jnp.where(t > 0, t, 0) ** 2 / (2 * self.mu) + self.mu / 2)
+        theta = jnp.where(t > self.mu, t, jnp.where(t <= 0, 0, t) ** 2 / (2 * self.mu) + self.mu / 2)
         # Less its value at zero, which is large beside the changes that a line search must see.
         return inner(self.weights, jnp.exp(self.powers * jnp.log(theta)) - (self.mu / 2) ** self.powers)
 

@@ -1,5 +1,6 @@
 """Robust matrix completion: model (2) of the iLPA paper."""
 
+import math
 import operator
 from typing import Any, NamedTuple
 
@@ -8,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compilation import compiled
-from ..numerics.arrays import flat_unless, is_traced, norm, positive_or, probes, replace, stop_gradient
+from ..compilation import compiled, owned
+from ..errors import raise_on_failure
+from ..numerics.arrays import flat_unless, is_traced, join, norm, positive_or, probes, replace, stop_gradient
 from ..parameters import as_parameter
 from ..problem import Problem
 from ..solution import WarmStart
-from ..solver import Options, raise_on_failure, solve_traced
+from ..solver import Options, solve_traced
 from ..terms import GroupL2
 from .alternating import Alternating, Factors, Observations, balanced, robust_loss
 from .fitted import Fitted
+from .numbering import Numbering
 from .operators import precision_of
-from .samples import Samples, as_indices, as_triplets
+from .samples import Samples
+from .triplets import as_indices, as_triplets
 
 # Values are rescaled to the median magnitude of the paper's test matrices, which its loss is tuned to.
 _TYPICAL = 2.1
@@ -37,6 +41,23 @@ class Completion(Fitted):
     """The number of nonzero columns of `U` and `V`. Outside `jit` they have no others."""
     penalty: Any
     """The penalty used, which is the chosen one if there were several."""
+
+    @property
+    def empty_rows(self) -> Array:
+        """The rows with no observed entry. Each is predicted as the mean of the other rows."""
+        return self._without_data(0)
+
+    @property
+    def empty_cols(self) -> Array:
+        """The columns with no observed entry. Each is predicted as the mean of the other columns."""
+        return self._without_data(1)
+
+    def _without_data(self, side: int) -> Array:
+        # Stored results fix the number of leaves, so this is read from one that they have: `_placed`
+        # gives no lean to the variables that took no part in the solve.
+        left, right = self.solution.x
+        lean = jnp.split(self.solution._warm_start.lean, [left.size])[side]
+        return jnp.flatnonzero(~lean.reshape((left, right)[side].shape).any(axis=0))
 
     def predict(self, rows: Any, cols: Any) -> Array:
         """The entries at these indices, which broadcast. Under `jit`, one out of range gives NaN."""
@@ -65,8 +86,8 @@ def complete_matrix(
     It minimises Σ SCAD((UVᵀ)ᵢⱼ − value) + λ Σ(‖Uₖ‖ + ‖Vₖ‖) over the columns k, from a truncated SVD.
 
     Args:
-        rows: The entries' rows, from 0; repeats are allowed. Or, alone, a SciPy sparse matrix whose
-            stored entries are the observed ones, or an array with NaN for the others.
+        rows: The entries' rows, from 0; repeats are allowed. Or, alone, a SciPy or JAX sparse
+            matrix whose stored entries are the observed ones, or an array with NaN for the others.
         cols: The entries' columns.
         values: The entries' values.
         shape: The matrix's shape.
@@ -89,18 +110,39 @@ def complete_matrix(
             or not (is_traced(penalty) or np.all(np.asarray(penalty) > 0))
         ):
             raise ValueError(f"penalty must be a positive number or a list of them, got {penalty}.")
-    if max_rank is None:
-        max_rank = max(1, min(_WIDEST, min(shape) // 2, -(-values.size // sum(shape))))
-    if operator.index(max_rank) < 1:
+    if max_rank is not None and operator.index(max_rank) < 1:
         raise ValueError(f"max_rank must be at least 1, got {max_rank}.")
-    samples, width = Samples(jnp.asarray(rows), jnp.asarray(cols), shape), min(max_rank, *shape)
-    values = jnp.asarray(values, precision_of(values))
+    numbering = Numbering.of(rows, cols, values, shape)
+    samples = numbering.samples
+    values = jnp.asarray(owned(values), precision_of(values))[numbering.order]
+    if max_rank is None:
+        # Traced indices hide how many rows and columns have data; this many is the fewest possible.
+        sides = 2 * math.isqrt(values.size) if is_traced(samples) else sum(samples.shape)
+        max_rank = max(1, min(_WIDEST, min(samples.shape) // 2, -(-values.size // sides)))
+    width = min(max_rank, *samples.shape)
     if penalty is not None and penalty.ndim:
         penalty = _best_on_held_out(samples, values, penalty, width, options)
-    completion = _fit(samples, values, penalty, width, options)
-    return (
-        replace(completion, solution=raise_on_failure(completion.solution)) if options.throw else completion
+    completion = _placed(_fit(samples, values, penalty, width, options), numbering)
+    if options.throw:
+        raise_on_failure(completion.solution)
+    return completion
+
+
+@compiled
+def _placed(fit: Completion, numbering: Numbering) -> Completion:
+    """`fit` in the caller's numbering. A row or column without data gets the mean of the others' factors."""
+    solution, warm, history = fit.solution, fit.solution._warm_start, fit.solution.history
+    U, V = (
+        jnp.where(seen[:, None], factor.T, jnp.sum(factor, axis=1) / jnp.sum(seen))
+        for factor, seen in zip(numbering.restored((fit.U.T, fit.V.T)), numbering.has_data, strict=True)
     )
+    parts = zip(jnp.split(warm.lean, [solution.x[0].size]), solution.x, strict=True)
+    leans = numbering.restored(tuple(lean.reshape(like.shape) for lean, like in parts))
+    if history is not None and history.x is not None:
+        history = replace(history, x=numbering.restored(history.x))
+    warm = warm._replace(lean=join(list(leans), warm.lean.dtype))
+    solution = replace(solution, x=numbering.restored(solution.x), history=history, _warm_start=warm)
+    return replace(fit, solution=solution, U=U, V=V)
 
 
 def _best_on_held_out(samples: Samples, values: Array, penalties: Any, width: int, options: Options) -> Array:
@@ -118,9 +160,7 @@ def _best_on_held_out(samples: Samples, values: Array, penalties: Any, width: in
 
 def _fit(samples: Samples, values: Array, penalty: Any, width: int, options: Options) -> Completion:
     # Factors with more entries than half the observations fit noise, so the default penalty rises.
-    most_rank = (
-        max(1, min(values.size // (2 * sum(samples.shape)), _WIDEST - 1)) if penalty is None else width
-    )
+    most_rank = samples.widest(0.5, _WIDEST - 1) if penalty is None else np.int32(width)
     penalty = _DEFAULT_PENALTY if penalty is None else penalty
     observations, unit = _rescaled(samples, values, penalty)
     start = _narrowed_start(stop_gradient(observations), width, most_rank)
@@ -160,7 +200,7 @@ class _Start(NamedTuple):
     done: Array
 
 
-def _narrowed_start(observations: Observations, width: int, most_rank: int) -> _Start:
+def _narrowed_start(observations: Observations, width: int, most_rank: Any) -> _Start:
     """Sweeps from the truncated SVD that drop dead columns, until the rank rests.
 
     A compiled program cannot change its shapes, so under `jit` the dead columns stay, as zeros.
@@ -175,11 +215,10 @@ def _narrowed_start(observations: Observations, width: int, most_rank: int) -> _
         rounds,
         jnp.array(False),
     )
-    limit = np.int32(most_rank)
     if is_traced(start):
-        return jax.lax.while_loop(lambda s: ~s.done, lambda s: _round(observations, s, limit), start)
+        return jax.lax.while_loop(lambda s: ~s.done, lambda s: _round(observations, s, most_rank), start)
     while not start.done:
-        start = _round(observations, start, limit)
+        start = _round(observations, start, most_rank)
         # Few widths mean few programs to compile.
         narrower = max(8, 1 << (int(start.rank) - 1).bit_length())
         if narrower < len(start.factors[0]):
@@ -198,7 +237,8 @@ def _truncated_svd(observations: Observations, width: int) -> Factors:
         left = jnp.linalg.qr(samples.against(values, factors[1]).T)[0].T
         return left, samples.transposed.against(values, left)
 
-    start = probes(width, samples.shape[0], ones.dtype), probes(width, samples.shape[1], ones.dtype)
+    # Drawn a row of the matrix at a time, so that the start does not depend on how many rows are empty.
+    start = probes(samples.shape[0], width, ones.dtype).T, probes(samples.shape[1], width, ones.dtype).T
     left, right = balanced(jax.lax.fori_loop(0, 3, iterate, start))
     # The weighting also inflates the noise, and a least-squares factor takes that back.
     fitted = samples.entries(left, right)

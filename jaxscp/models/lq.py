@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compilation import compiled
+from ..compilation import compiled, owned
 from ..domains import Box
+from ..errors import raise_on_failure
 from ..numerics.arrays import cast, epsilon, flat_unless, replace, stop_gradient
 from ..parameters import (
     Checked,
@@ -22,7 +23,7 @@ from ..parameters import (
 )
 from ..problem import Problem
 from ..solution import Solution
-from ..solver import Options, as_start, raise_on_failure, solve, solve_traced
+from ..solver import Options, as_start, solve, solve_traced
 from ..terms import LqHinge
 from .fitted import Fitted
 from .operators import precision_of
@@ -62,7 +63,7 @@ class Classifier(Fitted):
             raise ValueError(
                 f"features has shape {features.shape}, but the weights have shape {self.weights.shape}."
             )
-        return features @ self.weights + self.bias
+        return owned(features) @ self.weights + self.bias
 
     def predict(self, features: Any) -> Array:
         """Labels in the coding that the training labels used."""

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..compilation import is_eager
-from ..fusion import fused
+from ..errors import raise_on_failure
 from ..mapping import map_leading_axes
 from ..methods import Elastic
 from ..numerics.arrays import (
@@ -25,8 +25,9 @@ from ..numerics.arrays import (
 )
 from ..parameters import as_data, as_parameter
 from ..solution import Solution, WarmStart
-from ..solver import Options, as_start, raise_on_failure
+from ..solver import Options, as_start
 from ..status import Status
+from ..turns import taking_turns
 from .losses import LOSSES, RESIDUAL_LOSSES
 from .operators import Operator, precision_of
 from .recovery_active_set import active_set_start, fitted_on_support, suits_active_set
@@ -73,7 +74,7 @@ def sparse_recovery(
         x_shape: The shape of `x`, needed when `A` is a function and there is no `x0`.
         mesh: For a batch, as in `solve_batch`.
         progress: For a batch, as in `solve_batch`.
-        **keywords: Those of `solve`. A batch never raises for one member, whatever `throw` is.
+        **keywords: Those of `solve`. For a batch, `throw` is False unless given.
     """
     if loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
@@ -106,11 +107,10 @@ def sparse_recovery(
         data.gamma.ndim,
     ]
     if any(batch_axes) or (start is not None and start.ndim > len(shape)):
-        return _recover_lazily(data, start, warm, options._replace(throw=False), plan, mesh, progress)
-    if plan.start is working_set_start and is_eager():
-        # The program reads the caller's own memory, so it must end before the caller goes on.
-        in_place = replace(data, A=data.A.without_copy())
-        solution = jax.block_until_ready(_recover_lazily(in_place, start, warm, options, plan))
+        options = options._replace(throw=bool(keywords.get("throw")))
+        solution = _recover_lazily(data, start, warm, options, plan, mesh, progress)
+    elif plan.start is working_set_start and is_eager():
+        solution = _recover_lazily(replace(data, A=data.A.without_copy()), start, warm, options, plan)
     else:
         solution = _recover_lazily(data, start, warm, options, plan)
     return raise_on_failure(solution) if options.throw else solution
@@ -119,14 +119,14 @@ def sparse_recovery(
 def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: Any) -> Solution:
     """`sparse_recovery` at each of `deltas` in turn, each warm-started from the one before.
 
-    Order them from large to small. The result is a batch along `deltas`, and never raises for one
-    member. The keywords are those of `sparse_recovery`.
+    Order them from large to small. The result is a batch along `deltas`. The keywords are those of
+    `sparse_recovery`, and `throw` is False unless given.
     """
     deltas = as_parameter(deltas)
     if deltas.ndim != 1 or not deltas.size:
         raise ValueError(f"deltas must be a vector with at least one entry, but has shape {deltas.shape}.")
 
-    keywords["throw"] = False
+    throw, keywords["throw"] = keywords.get("throw"), False
 
     def next_on_path(start: Any, delta: Any) -> tuple[Solution, Solution]:
         solution = sparse_recovery(A, b, delta, x0=start, **keywords)
@@ -135,12 +135,14 @@ def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: An
     solutions = [next_on_path(x0, deltas[0])[0]]
     if not is_eager():
         rest = jax.lax.scan(next_on_path, solutions[0], deltas[1:])[1]
-        return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), solutions[0], rest)
-    for delta in deltas[1:]:
-        solutions.append(next_on_path(solutions[-1], delta)[0])
-    method = max((solution.stats.method for solution in solutions), key=len)
-    named = [replace(each, stats=replace(each.stats, method=method)) for each in solutions]
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *named)
+        path = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), solutions[0], rest)
+    else:
+        for delta in deltas[1:]:
+            solutions.append(next_on_path(solutions[-1], delta)[0])
+        method = max((solution.stats.method for solution in solutions), key=len)
+        named = [replace(each, stats=replace(each.stats, method=method)) for each in solutions]
+        path = jax.tree.map(lambda *parts: jnp.stack(parts), *named)
+    return raise_on_failure(path) if throw else path
 
 
 def _plan(data: SparseRecovery, x0: Any, options: Options) -> _Plan:
@@ -265,7 +267,7 @@ def _started(
         return solve_bounded_loss(data, x, warm, options)
     tol, limit = options.limits(epsilon(x))
     make_start, frozen = plan.start, stop_gradient((data, x, warm, tol, limit))
-    start = fused(lambda: make_start(*frozen), shares_products=make_start is graduated_start)
+    start = taking_turns(lambda: make_start(*frozen), shares_products=make_start is graduated_start)
     solution = solve_bounded_loss(data, start.x, start.warm, options._replace(max_steps=limit - start.steps))
     if make_start is working_set_start:
         solution = with_reduced_derivative(data, solution, options.throw)

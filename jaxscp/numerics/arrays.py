@@ -90,14 +90,20 @@ def real_size(like: Any) -> int:
     return int(np.prod(like.shape)) * (2 if jnp.issubdtype(like.dtype, jnp.complexfloating) else 1)
 
 
+def scrambled(bits: Any) -> Any:
+    """A hash of each 32-bit unsigned integer, in NumPy or in JAX."""
+    bits = bits * np.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    return bits
+
+
 def probes(count: int, size: int, dtype: Any) -> Array:
     """`count` fixed pseudo-random vectors whose entries have mean 0 and variance 1.
 
     An integer hash compiles far faster than `jax.random` and embeds no constant.
     """
-    bits = jnp.arange(1, count * size + 1, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    bits = scrambled(jnp.arange(1, count * size + 1, dtype=jnp.uint32))
     uniform = ((bits >> 8).astype(dtype) + 0.5) / 2**23 - 1
     return (3**0.5 * uniform).reshape(count, size)
 
@@ -122,14 +128,19 @@ def only_if(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
+def largest_of_members(value: Array) -> Array:
+    """The scalar `value`, or under `vmap` its largest over the batch, which is then not batched."""
+    return value
+
+
+@largest_of_members.def_vmap
+def _largest_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return largest_of_members(jnp.max(value)), False
+
+
 def any_member(condition: Array) -> Array:
     """`condition`, or under `vmap` whether it holds for any member. A `cond` on it stays a branch."""
-    return condition
-
-
-@any_member.def_vmap
-def _any_member_of_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return any_member(jnp.any(condition)), False
+    return largest_of_members(condition)
 
 
 def either(condition: Array, if_true: Callable[[T], T], if_false: Callable[[T], T], value: T) -> T:

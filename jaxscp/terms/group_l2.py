@@ -34,7 +34,7 @@ class GroupL2(Term):
             self.labels, self.group_count = None, None
             self.group_size = None if groups is None else int(groups)
             return
-        self.labels = groups if is_traced(groups) else np.asarray(groups)
+        self.labels = groups if is_traced(groups) else np.array(groups)
         if self.labels.dtype.kind not in "iu":
             raise TypeError(f"GroupL2: groups must be integer labels, got {self.labels.dtype}.")
         self.group_size = None
