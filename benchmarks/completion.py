@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxscp as scp
-from jaxscp.models.samples import Samples
+from jaxscp.models.completion.samples import Samples
 
 from .timing import Table, once, parser, peak_megabytes, require, timed
 

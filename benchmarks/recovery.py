@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from jax.custom_derivatives import linear_call
 
 import jaxscp as scp
-from jaxscp.models.operators import Operator
+from jaxscp.inputs.operators import Operator
 
 from . import spgl1_peer
 from .instances import GAMMA, recovery_instance

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .errors import raise_on_failure
-from .mapping import leaf_axes, map_members
+from .engine.options import Options
+from .inputs.variables import is_number_list
 from .problem import Problem
-from .solution import Solution
-from .solver import Options, as_start, solve_traced
+from .runtime.mapping import leaf_axes, map_members
+from .solution import Solution, raise_on_failure
+from .solver import as_start, solve_traced
 from .status import Status
-from .variables import is_number_list
 
 
 def solve_batch(

@@ -6,14 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .compilation import owned
-from .numerics.arrays import replace
+from .engine.options import Options
+from .inputs.variables import as_variables
+from .numerics.trees import replace
 from .problem import Problem
+from .runtime.compilation import owned
 from .solution import Solution
-from .solver import Options, solve
+from .solver import solve
 from .terms import Expression, Summand
 from .terms.base import Sum
-from .variables import as_variables
 
 
 class Layer(eqx.Module):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .compilation import owned
 from .domains import Box
+from .inputs.parameters import as_jax_sparse
 from .methods import Method
-from .numerics.arrays import is_traced
-from .parameters import as_jax_sparse
+from .numerics.trees import is_traced
 from .problem import Constraint, Equality, Inequality, Problem
+from .runtime.compilation import owned
 from .solver import solve
 from .status import Status
 

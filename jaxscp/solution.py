@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .form.optimality import Scales
 from .methods import Curvatures
-from .numerics.arrays import is_traced, probes, replace
-from .optimality import Scales
+from .numerics.probes import probes
+from .numerics.trees import is_traced, replace
+from .runtime.errors import raise_when_run
 from .status import Status
 
 
@@ -136,3 +138,27 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, solution: Any = None):
         super().__init__(message)
         self.solution = solution
+
+
+def raise_on_failure(solution: Solution) -> Solution:
+    """`solution`, or an error: now if the status is known, and otherwise when the program runs."""
+    if is_traced(solution.status):
+        raise_when_run(solution.status, [*map(_failure_message, Status)])
+        return solution
+    statuses = np.asarray(solution.status)
+    if not statuses.any():
+        return solution
+    message = _failure_message(Status(statuses[statuses != 0][0]))
+    if statuses.ndim:
+        failed = np.argwhere(statuses)
+        message = (
+            f"{len(failed)} of {statuses.size} members failed; the first is {failed[0].tolist()}. {message}"
+        )
+    raise SolveError(message, solution)
+
+
+def _failure_message(status: Status) -> str:
+    return (
+        f"The solve ended with status {status.name}. {status.advice} "
+        "Pass throw=False to get the best point and its status instead."
+    )

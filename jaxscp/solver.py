@@ -1,74 +1,25 @@
 """`solve`, the entry point."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from . import routes
-from .compilation import compiled, keep_floats_fixed
 from .derivative import check_system, with_derivative
-from .errors import raise_on_failure
+from .engine import router
+from .engine.homotopy import hinge_epsilon, with_final_smoothing
+from .engine.loop import Run, conclude, warm_start
+from .engine.options import Options
+from .engine.router import Route
 from .form import StandardForm, lower
-from .homotopy import hinge_epsilon, with_final_smoothing
-from .loop import Run, Settings, conclude
+from .form.layout import Layout
+from .inputs.variables import as_variables
 from .methods import Method
-from .numerics.arrays import cast, flat_unless, is_traced, replace, stop_gradient
-from .optimality import default_tolerance
+from .numerics.trees import cast, flat_unless, replace, stop_gradient
 from .problem import Problem
-from .solution import Residuals, Solution, Stats, WarmStart
+from .runtime.compilation import compiled, keep_floats_fixed
+from .solution import Residuals, Solution, Stats, WarmStart, raise_on_failure
 from .status import Status
-from .turns import taking_turns
-from .variables import Layout, as_variables
-
-
-class Options(NamedTuple):
-    """`solve`'s keywords, checked, with the numbers among them as data."""
-
-    method: Method | None = None
-    # NaN and −1 ask for the defaults. Unlike None they are numbers, so overriding one does not recompile.
-    tol: Any = np.nan
-    max_steps: Any = np.int32(-1)
-    throw: bool = True
-    verbose: bool = False
-    history: int = 0
-    keep_iterates: bool = False
-    check_derivative: bool = False
-
-    @classmethod
-    def checked(cls, **keywords: Any) -> "Options":
-        if unknown := sorted(set(keywords) - set(cls._fields)):
-            raise TypeError(f"Unknown keyword {unknown[0]!r}; those of `solve` are {', '.join(cls._fields)}.")
-        options = cls(**{name: value for name, value in keywords.items() if value is not None})
-        method, tol, max_steps = options.method, keywords.get("tol"), keywords.get("max_steps")
-        if method is not None and not isinstance(method, Method):
-            raise TypeError(f"method must be None or a method such as `SCPls()`, got {method!r}.")
-        if tol is not None and not is_traced(tol):
-            if np.ndim(tol) or not 0 < float(tol) < np.inf:
-                raise ValueError(f"tol must be a positive number, got {tol}.")
-            options = options._replace(tol=float(tol))
-        if max_steps is not None and not is_traced(max_steps):
-            if np.ndim(max_steps) or not float(max_steps) >= 0:
-                raise ValueError(f"max_steps must be a nonnegative integer, got {max_steps}.")
-            options = options._replace(max_steps=np.int32(min(float(max_steps), 2**31 - 1)))
-        if isinstance(options.history, bool) or not isinstance(options.history, int) or options.history < 0:
-            raise ValueError(f"history must be the number of iterates to record, got {options.history!r}.")
-        if options.keep_iterates and not options.history:
-            raise ValueError("keep_iterates needs a history to keep them in, as in history=100.")
-        return options
-
-    def limits(self, eps: float, has_hinges: bool = False) -> tuple[Any, Any]:
-        """`tol` and `max_steps`, with their defaults filled in."""
-        default_steps = (self.method or Method).default_max_steps
-        tol = jnp.where(jnp.isnan(self.tol), default_tolerance(eps, has_hinges), self.tol)
-        return tol, jnp.where(self.max_steps < 0, default_steps, self.max_steps)
-
-    def settings(self, form: StandardForm) -> Settings:
-        layout = form.layout
-        tol, steps = self.limits(layout.epsilon, form.hinges is not None)
-        limits = stop_gradient((jnp.asarray(tol, layout.dtype), jnp.asarray(steps, jnp.int32)))
-        return Settings(*limits, self.verbose, self.history, self.keep_iterates)
 
 
 def solve(
@@ -124,23 +75,28 @@ def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
 
 
 def solve_traced(
-    problem: Problem, x0: Any, warm: WarmStart | None, args: Any, options: Options, is_valid: Any = True
+    problem: Problem,
+    x0: Any,
+    warm: WarmStart | None,
+    args: Any,
+    options: Options,
+    is_valid: Any = True,
+    is_lazy: bool = False,
 ) -> Solution:
     """`solve` for callers that compile it themselves. It never raises for a status.
 
-    `is_valid` is the caller's verdict on data that only it can check.
+    `is_valid` is the caller's verdict on data that only it can check. For `is_lazy`, see `router.choose`.
     """
     layout = Layout(x0)
     form = lower(problem, layout, args)
     form = replace(form, is_valid=form.is_valid & is_valid)
-    route = routes.choose(form, stop_gradient(options.method))
-    form = replace(form, is_first_order=route[0].is_first_order)
+    route = router.choose(form, stop_gradient(options.method), options.is_watched, is_lazy)
+    form = replace(form, is_first_order=route.methods[0].is_first_order)
     settings = options.settings(form)
     x, warm = stop_gradient((layout.flatten(x0), usable_warm_start(form, warm)))
     if form.hinges is not None:
         form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
-    frozen = stop_gradient(form)
-    run = taking_turns(lambda: routes.follow(frozen, route, x, warm, settings))
+    run = router.follow(stop_gradient(form), route, x, warm, settings)
     return _report(form, run, route, options)
 
 
@@ -154,12 +110,12 @@ def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart |
     return cast(warm, form.layout.dtype)
 
 
-def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Options) -> Solution:
+def _report(form: StandardForm, run: Run, route: Route, options: Options) -> Solution:
     """The `Solution` of a finished run, differentiable in the leaves of `form`."""
     end, status = conclude(stop_gradient(form), run)
     converged = status == Status.CONVERGED
     x, y, objective = with_derivative(form, (end.x, end.y, end.objective), run, converged, options.throw)
-    epsilon = route[0].epsilon(stop_gradient(form), run.point, run.assessment)
+    epsilon = route.methods[0].epsilon(stop_gradient(form), run.point, run.assessment)
     multipliers = form.multipliers(y)
     if form.hinges is not None:
         hinges = flat_unless(converged, form.hinges)
@@ -173,19 +129,16 @@ def _report(form: StandardForm, run: Run, route: tuple[Method, ...], options: Op
     history = run.history
     if history is not None and history.x is not None:
         history = replace(history, x=jax.vmap(form.layout.arrays)(history.x))
-    warm = WarmStart(end.y, run.point.lean, run.curvatures, run.scales)
-    # What a failed solve learned, such as diverging multipliers, would mislead the next one.
-    trusted = converged | (status == Status.MAX_STEPS)
     return Solution(
         x=form.layout.unflatten(x),
         objective=objective,
         multipliers=multipliers,
         status=status,
         residuals=Residuals(*end.residuals),
-        stats=Stats(routes.name(route), run.steps, run.accepted_steps, run.assessment.tol, epsilon),
+        stats=Stats(route.name, run.steps, run.accepted_steps, run.assessment.tol, epsilon),
         history=history,
         derivative_check=check_system(stop_gradient(form), run, converged)
         if options.check_derivative
         else None,
-        _warm_start=jax.tree.map(lambda a: jnp.where(trusted, a, 0), warm)._replace(lean=warm.lean),
+        _warm_start=warm_start(run, end, status),
     )

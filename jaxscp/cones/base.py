@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..parameters import Checked
+from ..inputs.parameters import Checked
 
 
 class Cone(Checked):

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import epsilon, largest, norm, positive_or, stop_gradient
+from ..inputs.parameters import Requirements
+from ..numerics import tolerances
+from ..numerics.arrays import epsilon, largest, norm, positive_or
 from ..numerics.roots import differentiable_root
-from ..parameters import Requirements
+from ..numerics.trees import stop_gradient
 from .base import Cone
 
 
@@ -115,7 +117,9 @@ def _onto_power_cone(u: Array, t: Array, p: float) -> Array:
         return height, newton(0, newton(0, w))
 
     lesser = differentiable_root(
-        lambda r: _p_norm(jnp.abs(height_and_shares(r)[1]), p) - 1, jnp.ones_like(t), 8 * epsilon(u)
+        lambda r: _p_norm(jnp.abs(height_and_shares(r)[1]), p) - 1,
+        jnp.ones_like(t),
+        tolerances.value_rounding(u),
     )
     height, shares = height_and_shares(lesser)
     return unit * height * jnp.append(signs * shares, 1)

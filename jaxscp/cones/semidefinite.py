@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import epsilon, largest
+from ..numerics import tolerances
+from ..numerics.arrays import largest
 from ..numerics.spectral import negative_part
 from .base import Cone
 
@@ -19,7 +20,7 @@ class PSDCone(Cone):
             raise ValueError(f"PSDCone needs square matrices, but got shape {shape}.")
 
     def is_malformed(self, z: Array) -> Array:
-        return largest(z - z.T) > epsilon(z) ** 0.5 * largest(z)
+        return largest(z - z.T) > tolerances.distinct(z) * largest(z)
 
     def project(self, z: Array) -> Array:
         # Rounding leaves a skew part. The cone ignores it, so it never enters a multiplier.

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..engine.loop import Run
 from ..form import StandardForm
-from ..loop import Run
-from ..numerics.arrays import largest, norm, positive_or, probes
+from ..numerics.arrays import largest, norm, positive_or
+from ..numerics.probes import probes
 from ..solution import DerivativeCheck
+from .rule import fastest_response
 from .system import Anchor, System
 
 
@@ -15,11 +17,11 @@ def check_system(form: StandardForm, run: Run, converged: Array) -> DerivativeCh
     system = System(form, point.x, point.y, anchor)
     x_probe, y_probe = (probes(2, a.size, a.dtype) for a in (point.x, point.y))
     # A random force on the free entries can be balanced only if the minimiser is isolated.
-    force = jnp.concatenate([system.free(x_probe[0]), jnp.zeros_like(point.y)])
-    response, _ = system.solve(system.apply, jnp.where(converged, force, 0))
-    size = positive_or(norm(force), 1)
+    force = jnp.where(converged, jnp.concatenate([x_probe[0], jnp.zeros_like(point.y)]), 0)
+    move = fastest_response(form, point.x, point.y, anchor, system)(force).x
     # The solve's own error perturbs the system, so a response that it could explain is no solution.
-    residual = (norm(system.apply(response) - force) + 1e-3 * assessment.tol * norm(response)) / size
+    residual = norm(system.imbalance(move, force)) + 1e-3 * assessment.tol * norm(move)
+    residual /= positive_or(norm(system.restricted(force)), 1)
 
     # The proxes are differentiated on either side of the solution's uncertainty.
     reach = 10 * assessment.tol

@@ -7,12 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..engine.loop import Run
+from ..engine.starts.working_set import suits_working_set
 from ..form import StandardForm
-from ..loop import Run
-from ..numerics.arrays import inner, stop_gradient
-from .system import Anchor, System, residual_maps
+from ..numerics.arrays import all_finite, inner
+from ..numerics.trees import stop_gradient
+from ..runtime.turns import taking_turns
+from .support import on_support
+from .system import Anchor, Response, System, residual_maps
 
 Result = tuple[Array, Array, Array]  # x, y and the objective
+
+_UNSOLVED = (
+    "The linear solve for the derivative failed: the problem is too ill-conditioned at its solution, "
+    "or its curvature there is not finite. Rescale or regularise it, "
+    "or pass throw=False to accept the approximation."
+)
 
 
 def with_derivative(form: StandardForm, result: Result, run: Run, converged: Array, throw: bool) -> Result:
@@ -46,7 +56,22 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
         jnp.zeros_like(like) if t is None else t
         for t, like in ((x_change, x), (y_change, y), (value_change, objective))
     )
-    return (x, y, objective), gated((*system.response(x_change, y_change, converged, throw), value_change))
+
+    def respond(force: Array) -> Array:
+        frozen, usable = stop_gradient((form, x, y, anchor)), jnp.where(converged, force, 0)
+        move, _, finished = taking_turns(lambda: fastest_response(*frozen, system)(usable))
+        if throw:
+            move = eqx.error_if(move, converged & ~(finished & all_finite(force, move)), _UNSOLVED)
+        return jnp.where(converged & jnp.isfinite(move), move, 0)
+
+    return (x, y, objective), gated((*system.moves(x_change, y_change, respond), value_change))
+
+
+def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: System) -> Response:
+    """The rule's linear solve, by whatever the problem's structure allows."""
+    if form.recovery is not None and suits_working_set(form.recovery.A):
+        return on_support(form, x, y, anchor, system.respond)
+    return system.respond
 
 
 def _envelope(form: StandardForm, x: Array, y: Array, center: Array, anchor: Anchor) -> Array:

@@ -9,24 +9,25 @@ Writing X = Du + a and Y = Ev + b turns this into a symmetric system in (u, v) t
 the ranges of D and E, which are the free entries and the active rows.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
+import numpy as np
 from jax import Array
 
+from ..engine.loop import Run
 from ..form import StandardForm
-from ..loop import Run
-from ..numerics.arrays import all_finite, epsilon, only_if, positive_or, stop_gradient
-from ..numerics.linear_maps import LinearMap, on_basis
-from ..numerics.minres import MINRES
-from ..turns import taking_turns
+from ..linear.base import Linear, Solved, Symmetric
+from ..linear.choice import for_derivative
+from ..linear.maps import LinearMap
+from ..numerics import tolerances
+from ..numerics.arrays import norm, positive_or
+from ..numerics.trees import stop_gradient
 
-# Systems up to the first size are solved directly, and up to the second if MINRES fails.
-_DIRECT_SIZE = 96
-_FALLBACK_SIZE = 2000
+# From a force (p, q), the (Du, Ev) that solve the symmetric system with the right side (Dp, Eq).
+Response = Callable[[Array], Solved]
 
 
 class Anchor(NamedTuple):
@@ -58,7 +59,7 @@ class System:
     def __init__(self, form: StandardForm, x: Array, y: Array, anchor: Anchor):
         self._width, step = form.width, anchor.step
         # The system is no more accurate than the solution that it is taken at.
-        self._rtol = jnp.clip(10 * anchor.tol, 30 * epsilon(x), epsilon(x) ** 0.44)
+        self.rtol = jnp.clip(10 * anchor.tol, tolerances.solve_rounding(x), tolerances.loosest_derivative(x))
         self._x_unit, self._y_unit = jnp.sqrt(step), jnp.sqrt(anchor.penalty)
         self.pull, self._second = jax.linearize(lambda x: form.lagrangian_gradient(x, y, anchor.lean), x)
         self.rows, linear = jax.linearize(form.functions(stop_gradient(x), anchor.lean)[1], x)
@@ -78,93 +79,49 @@ class System:
             [blocked, jax.jvp(self._dual, (y_shift,), (self._y_unit * v,))[1] / self._y_unit]
         )
 
-    def free(self, u: Array) -> Array:
-        """D."""
-        return u - self._blocked(u)
-
-    def active(self, v: Array) -> Array:
-        """E."""
-        return self._active(self._y_unit * v) / self._y_unit
-
-    def _coupling(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        """HX + JᵀY and JX."""
+    def _coupled(self, move: Array) -> Array:
+        """(X − HX − JᵀY, −Y − JX), a symmetric map."""
+        X, Y = jnp.split(move, [self.pull.size])
         dx, dy = self._x_unit * X, self._y_unit * Y
         # An entry held at a kink may have infinite curvature, as |x|^1.5 has at zero; it does not count.
         moving = self._moving
         pull = jnp.where(moving, self._second(jnp.where(moving, dx, 0)), 0) + self._jacobian.transpose(dy)
-        return self._x_unit * pull, self._y_unit * self._jacobian.apply(dx)
+        return jnp.concatenate([X - self._x_unit * pull, -Y - self._y_unit * self._jacobian.apply(dx)])
 
-    def _restricted(self, first: Array, second: Array) -> Array:
-        return jnp.concatenate([self.free(first), self.active(second)])
+    def restricted(self, move: Array) -> Array:
+        """(DX, EY)."""
+        X, Y = jnp.split(move, [self.pull.size])
+        return jnp.concatenate([X - self._blocked(X), self._active(self._y_unit * Y) / self._y_unit])
 
-    def apply(self, unknowns: Array) -> Array:
-        u, v = jnp.split(unknowns, [self.pull.size])
-        X, Y = self.free(u), self.active(v)
-        pull, rows = self._coupling(X, Y)
-        return self._restricted(u - X + pull, rows - (v - Y))
+    def _signed(self, move: Array) -> Array:
+        return jnp.where(np.arange(move.size) < self.pull.size, move, -move)
 
-    def response(self, x_change: Array, y_change: Array, usable: Array, throw: bool) -> tuple[Array, Array]:
+    def equations(self, move: Array) -> Array:
+        """The change (a, b) that explains the move (X, Y)."""
+        return move - self._signed(self.restricted(self._coupled(move)))
+
+    def imbalance(self, move: Array, force: Array) -> Array:
+        """What a response to `force` leaves unsolved."""
+        return self._signed(self.equations(move)) - self.restricted(force)
+
+    def respond(self, force: Array) -> Solved:
+        """A `Response` for any problem, of least squares."""
+
+        def apply(unknowns: Array) -> Array:
+            return self.restricted(self._signed(unknowns) - self._coupled(self.restricted(unknowns)))
+
+        right_side, algebra = self.restricted(force), for_derivative(force.size, self._width)
+        solved = algebra.factor(Symmetric(apply, force, False))(right_side, self.rtol * norm(right_side))
+        return solved._replace(x=self.restricted(solved.x))
+
+    def moves(self, x_change: Array, y_change: Array, respond: Linear) -> tuple[Array, Array]:
         """How x and y move when the data move `residual_maps` by these changes."""
-        a, b = x_change / self._x_unit, y_change / self._y_unit
-        pull, rows = self._coupling(a, b)
-
-        def solve(apply: Any, right_side: Array) -> Array:
-            solution, solved = taking_turns(lambda: self.solve(apply, jnp.where(usable, right_side, 0)))
-            solved &= all_finite(right_side, solution)
-            if throw:
-                solution = eqx.error_if(solution, usable & ~solved, _UNSOLVED)
-            return jnp.where(usable & jnp.isfinite(solution), solution, 0)
-
         # Lineax's own derivative rule raises when a solve fails, whatever `throw` says.
-        unknowns = jax.lax.custom_linear_solve(
-            self.apply, self._restricted(a - pull, -b - rows), solve, symmetric=True
+        move = jax.lax.custom_linear_solve(
+            self.equations,
+            jnp.concatenate([x_change / self._x_unit, y_change / self._y_unit]),
+            lambda _, change: change + respond(self._coupled(change)),
+            lambda _, change: change + self._coupled(respond(change)),
         )
-        u, v = jnp.split(unknowns, [self.pull.size])
-        return self._x_unit * (self.free(u) + a), self._y_unit * (self.active(v) + b)
-
-    def solve(self, apply: Any, right_side: Array) -> tuple[Array, Array]:
-        """A least-squares solution, and whether the solver finished.
-
-        The solvers are called directly: `lineax.linear_solve` would add only a derivative rule.
-        """
-        eps, size, like = epsilon(right_side), right_side.size, jax.eval_shape(lambda: right_side)
-
-        def direct(_: Any) -> tuple[Array, Array]:
-            matrix = jnp.nan_to_num(on_basis(apply, right_side, self._width))
-            scale = _equilibration(matrix)
-            # A matrix operator would not know the vector's sharding, and Lineax compares the two.
-            operator = lx.FunctionLinearOperator(lambda v: scale * (matrix @ (scale * v)), like)
-            solver = lx.SVD(rcond=16 * eps)
-            return scale * solver.compute(solver.init(operator, {}), scale * right_side, {})[0], jnp.array(
-                True
-            )
-
-        if size <= _DIRECT_SIZE:
-            return direct(None)
-        operator = lx.FunctionLinearOperator(apply, like, lx.symmetric_tag)
-        can_fall_back = size <= _FALLBACK_SIZE
-        solver = MINRES(rtol=self._rtol, max_steps=size if can_fall_back else 20_000)
-        solution, outcome, _ = solver.compute(operator, right_side, {})
-        result = solution, outcome == lx.RESULTS.successful
-        return only_if(~result[1], direct, result) if can_fall_back else result
-
-
-def _equilibration(matrix: Array) -> Array:
-    """Ruiz's scaling s, which brings the largest entry of each row of s M s near one.
-
-    The system's units make a typical entry one, so a row far below that is rounding error.
-    """
-    limit = epsilon(matrix) ** -0.375
-
-    def refine(_: Any, scale: Array) -> Array:
-        sizes = scale * jnp.max(jnp.abs(matrix) * scale, axis=1)
-        return jnp.minimum(scale * positive_or(sizes, 1) ** -0.5, limit)
-
-    return jax.lax.fori_loop(0, 3, refine, jnp.ones(len(matrix), matrix.dtype))
-
-
-_UNSOLVED = (
-    "The linear solve for the derivative failed: the problem is too ill-conditioned at its solution, "
-    "or its curvature there is not finite. Rescale or regularise it, "
-    "or pass throw=False to accept the approximation."
-)
+        X, Y = jnp.split(move, [self.pull.size])
+        return self._x_unit * X, self._y_unit * Y

@@ -4,8 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import epsilon, norm, positive_or, replace
-from ..parameters import Requirements, as_parameter, nonnegative, scalar
+from ..inputs.parameters import Requirements, as_parameter, nonnegative, scalar
+from ..numerics import tolerances
+from ..numerics.arrays import norm, positive_or
+from ..numerics.trees import replace
 from .base import Domain, as_parameter_tree, spread_over
 
 
@@ -28,5 +30,5 @@ class Ball(Domain):
         center = 0 if self.center is None else self.center
         length = norm(x - center)
         # Landing just inside keeps functions such as sqrt(radius² − ‖x‖²) defined.
-        inside = self.radius * (1 - 2 * epsilon(x))
+        inside = self.radius * (1 - tolerances.last_place(x))
         return jnp.where(length < inside, x, center + (x - center) * (inside / positive_or(length, 1)))

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import replace
-from ..parameters import Checked, as_parameter, require_broadcast
-from ..variables import Where, as_one_array, is_number_list
+from ..inputs.parameters import Checked, as_parameter, require_broadcast
+from ..inputs.variables import Where, as_one_array, is_number_list
+from ..numerics.trees import replace
 
 
 class Domain(Checked):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import replace
-from ..parameters import Requirements
+from ..inputs.parameters import Requirements
+from ..numerics.trees import replace
 from .base import Domain, as_parameter_tree, require_real, spread_over
 
 

@@ -2,9 +2,9 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.linear_maps import require_dense_fits
-from ..parameters import Requirements, as_parameter
-from ..variables import as_one_array
+from ..inputs.parameters import Requirements, as_parameter
+from ..inputs.variables import as_one_array
+from ..linear.maps import require_dense_fits
 from .box import Box
 
 

@@ -3,8 +3,8 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
+from ..inputs.parameters import Requirements, as_parameter, nonnegative, scalar
 from ..numerics.simplex import project_simplex
-from ..parameters import Requirements, as_parameter, nonnegative, scalar
 from .base import Domain, require_real
 
 

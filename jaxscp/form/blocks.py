@@ -8,18 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import (
-    epsilon,
-    from_real,
-    join,
-    norm,
-    positive_or,
-    probe_like,
-    real_size,
-    stop_gradient,
-    to_real,
-)
+from ..numerics import tolerances
+from ..numerics.arrays import norm, positive_or
+from ..numerics.flat import from_real, join, real_size, to_real
+from ..numerics.probes import probe_like
 from ..numerics.roots import differentiable_root
+from ..numerics.trees import stop_gradient
 from ..terms import Summand
 
 
@@ -167,7 +161,9 @@ class Epigraph(Block):
             return g_penalty * jnp.where(excess > 0, excess, 0), duals
 
         guess = stop_gradient(jnp.sum(self.reported(y)))
-        total = differentiable_root(lambda t: jnp.sum(given(t)[0]) - t, guess, 8 * epsilon(y) * guess)
+        total = differentiable_root(
+            lambda t: jnp.sum(given(t)[0]) - t, guess, tolerances.value_rounding(y) * guess
+        )
         shares, duals = given(total)
         # `shares` cancels heavily at a large penalty; only their proportions are used.
         shares = jnp.where(jnp.sum(shares) > 0, shares, g == jnp.max(g))

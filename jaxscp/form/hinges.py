@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import partial_eval
 
-from ..numerics.arrays import inner, join, positive_or
+from ..numerics.arrays import inner, positive_or
+from ..numerics.flat import join
 from ..numerics.roots import decreasing_root
 from ..terms import LqHinge, Summand
 from .blocks import split

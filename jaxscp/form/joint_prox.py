@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..domains import Ball, Box, Domain, Simplex
-from ..numerics.arrays import largest, probe_like, replace
+from ..numerics.arrays import largest
+from ..numerics.probes import probe_like
+from ..numerics.trees import replace
 from ..terms import L1, L2, Summand
-from ..variables import Selection
+from .layout import Selection
 
 Link = tuple[Summand, Selection]
 

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import epsilon, inner, largest, positive_or, stop_gradient, tiny
+from ..numerics import tolerances
+from ..numerics.arrays import inner, largest, positive_or, tiny
+from ..numerics.trees import stop_gradient
 
 
 def infinitesimal(x: Array, toward: Array) -> Array:
     """A move from `x` along `toward`, a few rounding errors long."""
-    length = 64 * epsilon(x) * largest(x) + tiny(x) ** 0.75
+    length = tolerances.beyond_rounding(x) * largest(x) + tiny(x) ** 0.75
     return toward * (length / positive_or(largest(toward), 1))
 
 
@@ -23,5 +25,5 @@ def leaning(function: Callable[[Array], Array], x: Array, lean: Array) -> Array:
     frozen = stop_gradient(x)
     nearby_point = frozen + stop_gradient(lean)
     here, nearby = jax.vmap(jax.grad(function))(jnp.stack([frozen, nearby_point]))
-    kink = ~(jnp.abs(nearby - here) <= epsilon(x) ** 0.5 * largest(nearby))
+    kink = ~(jnp.abs(nearby - here) <= tolerances.distinct(x) * largest(nearby))
     return function(jnp.where(kink, frozen, x)) + inner(jnp.where(kink, nearby, 0), x - frozen)

@@ -1,27 +1,29 @@
 """From a `Problem` to the standard form, checking shapes on the way."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..cones import Cone
 from ..domains import Domain, Polyhedron
-from ..numerics.arrays import cast, join, replace, stop_gradient, to_real
-from ..numerics.small import matmul
-from ..parameters import requirements_hold
+from ..inputs.parameters import requirements_hold
+from ..inputs.variables import as_one_array, as_variables, pick
+from ..linear.maps import matmul
+from ..numerics.flat import join, to_real
+from ..numerics.trees import cast, replace, stop_gradient
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
 from ..terms import Expression, LqHinge, Summand
-from ..variables import Layout, as_one_array, as_variables, pick
 from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
 from .cone_block import ConeBlock
 from .hinges import Hinges
+from .hoisting import Hoisted, widest_array
 from .joint_prox import JointProx
 from .kinks import leaning
+from .layout import Layout
+from .recovery import SparseRecovery
 from .standard import StandardForm
 
 FlatMap = Callable[[Array], Any]
@@ -69,6 +71,9 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
         has_kinks=any(_has_kinks(part) for part in objective),
         rows_have_kinks=lowering.rows_have_kinks,
         width=lowering.width,
+        recovery=next(
+            (c.function for c in problem.constraints if isinstance(c.function, SparseRecovery)), None
+        ),
     )
 
 
@@ -84,16 +89,16 @@ class _Lowering:
     def __init__(self, layout: Layout, args: Any):
         self.layout, self.args = layout, args
         self.width, self.rows_have_kinks = layout.size, False
-        self._maps: dict[int, _Hoisted] = {}
+        self._maps: dict[int, Hoisted] = {}
         self.like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def hoist(self, function: Callable[..., Any], arity: int) -> Any:
         """`function` as a pytree whose leaves are all the arrays that it closes over."""
-        hoisted = _Hoisted(function, *[self.like] * arity)
-        self.width = max(self.width, _widest(hoisted.jaxpr))
+        hoisted = Hoisted(function, *[self.like] * arity)
+        self.width = max(self.width, widest_array(hoisted.jaxpr))
         return hoisted
 
-    def user_map(self, name: str, function: Callable[[Any, Any], Any]) -> "_Hoisted":
+    def user_map(self, name: str, function: Callable[[Any, Any], Any]) -> Hoisted:
         def flat(x: Array) -> Any:
             try:
                 value = function(self.layout.unflatten(x), self.args)
@@ -227,35 +232,3 @@ def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], Flat
         return join([_without_minus_infinity(matmul(A, z) - b), matmul(A_eq, z) - b_eq], x.dtype)
 
     return [Nonpositive(len(A)), Zero(len(A_eq))], rows
-
-
-class _Hoisted(eqx.Module):
-    """A traced function. What it closed over, tracers included, is now data."""
-
-    constants: list[Any]
-    jaxpr: Any = eqx.field(static=True)
-    returns: Any = eqx.field(static=True)
-
-    def __init__(self, function: Callable[..., Any], *like: Any):
-        closed, self.returns = jax.make_jaxpr(function, return_shape=True)(*like)
-        self.constants, self.jaxpr = list(closed.consts), closed.jaxpr
-
-    def __call__(self, *arguments: Array) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *arguments)
-        return jax.tree.unflatten(jax.tree.structure(self.returns), list(map(jnp.asarray, outputs)))
-
-
-def _widest(jaxpr: Any) -> int:
-    """The size of the largest array that `jaxpr` computes from its inputs."""
-    varying, widest = set(map(id, jaxpr.invars)), 1
-    for equation in jaxpr.eqns:
-        if varying.intersection(map(id, equation.invars)):
-            varying.update(map(id, equation.outvars))
-            # A sparse product or a gather works on an array as long as its indices; a dense one does not.
-            touched = equation.outvars + (
-                [] if equation.primitive.name in ("dot_general", "jit") else equation.invars
-            )
-            sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in touched]
-            nested = [_widest(p.jaxpr) for p in equation.params.values() if hasattr(p, "consts")]
-            widest = max(widest, *sizes, *nested, 1)
-    return widest

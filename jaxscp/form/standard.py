@@ -9,24 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import all_finite, inner, join, largest, positive_or, probe_like, probes, replace
-from ..numerics.linear_maps import LinearMap, on_basis, value_and_jacobian
-from ..numerics.small import matmul
-from ..variables import Layout
+from ..linear.base import Algebra
+from ..linear.choice import for_models
+from ..linear.maps import LinearMap, matmul, on_basis, value_and_jacobian
+from ..numerics import limits
+from ..numerics.arrays import all_finite, inner, largest, positive_or
+from ..numerics.flat import join
+from ..numerics.probes import probe_like, probes
+from ..numerics.trees import replace
 from .blocks import Block, Free, split
 from .cone_block import ConeBlock
 from .hinges import Hinges
 from .joint_prox import JointProx
 from .kinks import infinitesimal
+from .layout import Layout
+from .recovery import SparseRecovery
 
-# Above these sizes no n×n or m×n array is formed.
-_DENSE_VARIABLES = 1000
-_DENSE_ENTRIES = 30_000_000
-_DENSE_PRODUCTS = 4_000_000_000  # the multiplications in JᵀJ
-# Forming H takes a pass over the user's functions for each variable, and can cost more than CG.
-_DENSE_WORK = 30_000_000
-# This few rows are cheaper to differentiate once than to apply in every product.
-_FEW_ROWS = 16
 _PROBES = 4
 
 
@@ -72,6 +70,7 @@ class StandardForm(eqx.Module):
     has_composite_terms: bool = eqx.field(static=True)
     rows_have_kinks: bool = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the size of the largest array that f or F makes
+    recovery: SparseRecovery | None  # the problem's data, if it has that structure
     # Set for methods that never use J or H whole, to spare them the cost.
     is_first_order: bool = eqx.field(static=True, default=False)
 
@@ -80,11 +79,8 @@ class StandardForm(eqx.Module):
         return sum(block.size for block in self.blocks)
 
     @property
-    def is_dense(self) -> bool:
-        size = self.layout.size
-        entries = size * self.row_count
-        fits = size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES and size * entries <= _DENSE_PRODUCTS
-        return fits and (size <= 64 or size * self.width <= _DENSE_WORK) and not self.is_first_order
+    def algebra(self) -> Algebra:
+        return for_models(self.layout.size, self.row_count, self.width, self.is_first_order)
 
     @property
     def in_domain_rows(self) -> np.ndarray:
@@ -151,7 +147,7 @@ class StandardForm(eqx.Module):
             objective = smooth + self.prox.value(x) + self.block_value(rows)
             scales = near.row_norms, near.row_spreads
             return Point(x, y, lean, objective, smooth, gradient, rows, None, pullback(y)[0], *scales)
-        if self.is_dense or (self.row_count <= _FEW_ROWS and not self.is_first_order):
+        if self.algebra.is_direct or (self.row_count <= limits.FEW_ROWS and not self.is_first_order):
             rows, jacobian = value_and_jacobian(rows_of, x, self.width)
             reaction = matmul(y, jacobian)
             squares = jnp.sum(jacobian**2, axis=1), jnp.sum((jacobian * x) ** 2, axis=1)
@@ -193,7 +189,7 @@ class StandardForm(eqx.Module):
             image = linear(v)
             return jnp.where(jnp.isfinite(image), image, 0)
 
-        if self.is_dense:
+        if self.algebra.is_direct:
             return LinearMap.of_matrix(on_basis(apply, point.x, self.width))
         return LinearMap(apply, apply)
 

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..numerics.arrays import epsilon, inner, norm, positive_or, select
-from ..optimality import Assessment
+from ..form.optimality import Assessment
+from ..numerics import tolerances
+from ..numerics.arrays import inner, norm, positive_or
+from ..numerics.trees import select
 from .base import Curvatures, Method, Step, objective_change, value_noise
 from .penalty import first_penalty, penalised, reach, row_weights
 from .spectral import Milestone
@@ -70,7 +72,7 @@ class Augmented(Method):
         before, after = penalised(form, state.center, penalties, point.rows, trial.rows)
         blocks = form.block_value(trial.rows) - form.block_value(point.rows)
         change = objective_change(point, trial, assessment.length) - blocks + (after - before)
-        noise = value_noise(point, point.y) + 8 * epsilon(move) * jnp.abs(before)
+        noise = value_noise(point, point.y) + tolerances.value_rounding(move) * jnp.abs(before)
         accepted = trial.is_finite & (
             change <= jnp.max(state.merits) - 1e-4 * state.curvature * squared_move + noise
         )
@@ -80,7 +82,9 @@ class Augmented(Method):
             jnp.clip(secant, 2 * state.curvature, 100 * state.curvature), 8 * state.curvature
         )
         curvature = jnp.where(accepted, positive_or(secant, state.curvature / 4), raised)
-        curvature = jnp.maximum(curvature, epsilon(move) ** 0.5 * assessment.slope / assessment.length)
+        curvature = jnp.maximum(
+            curvature, tolerances.least_curvature(move) * assessment.slope / assessment.length
+        )
 
         # The relative-error test of inexact multiplier methods. It tightens as the penalty stiffens,
         # or the steps' own zigzag across the constraints would pass it.

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..numerics.arrays import epsilon, inner, largest
-from ..optimality import Assessment
-from ..parameters import Checked
+from ..form.optimality import Assessment
+from ..inputs.parameters import Checked
+from ..numerics import tolerances
+from ..numerics.arrays import inner, largest
 
 
 class Curvatures(NamedTuple):
@@ -77,7 +78,7 @@ def smooth_change(point: Point, trial: Point, length: Array) -> Array:
     move = trial.x - point.x
     measured = trial.smooth - point.smooth
     integrated = inner(point.gradient + trial.gradient, move) / 2
-    short = largest(move) <= 8 * epsilon(move) ** 0.5 * length
+    short = largest(move) <= tolerances.cancelling_move(move) * length
     return jnp.where(short, jnp.minimum(measured, integrated), measured)
 
 
@@ -90,4 +91,4 @@ def value_noise(point: Point, y: Array) -> Array:
     """The rounding error to expect in a value of the Lagrangian."""
     objective = jnp.abs(point.smooth) + jnp.abs(point.objective - point.smooth)
     rows = inner(jnp.abs(y), jnp.abs(point.rows) + point.row_spreads)
-    return 8 * epsilon(y) * (objective + jnp.sum(jnp.abs(point.gradient * point.x)) + rows)
+    return tolerances.value_rounding(y) * (objective + jnp.sum(jnp.abs(point.gradient * point.x)) + rows)

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..numerics.arrays import inner, largest, positive_or, select
-from ..optimality import Assessment
+from ..form.optimality import Assessment
+from ..numerics.arrays import inner, largest, positive_or
+from ..numerics.trees import select
 from ..subproblems.ball import Ball, solve_ball
 from .base import Curvatures, Method, Step, objective_change, value_noise
 from .spectral import Milestone, bounded_below, first_curvatures, secants
@@ -91,7 +92,7 @@ class Elastic(Method):
             state.milestone.after(assessment.error),
         )
         # A Newton step costs more of these steps when it is matrix-free.
-        patience = 100 if form.is_dense else 2000
+        patience = 100 if form.algebra.is_direct else 2000
         return Step(trial, accepted, state, secant.lagrangian, state.milestone.is_overdue(patience))
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..numerics.arrays import epsilon, inner, largest, positive_or
-from ..optimality import Assessment
-from ..parameters import Requirements, above, as_optional_parameter
+from ..form.optimality import Assessment
+from ..inputs.parameters import Requirements, above, as_optional_parameter
+from ..numerics import tolerances
+from ..numerics.arrays import inner, largest, positive_or
 from ..subproblems.dual_newton import solve_composite
 from .base import Curvatures, Method, Step, objective_change, value_noise
 from .spectral import Milestone
@@ -98,7 +99,7 @@ class ILPA(Method):
             milestone=state.milestone.after(assessment.error),
         )
         exhausted = state.milestone.is_overdue(_PATIENCE)
-        exhausted |= state.gamma * epsilon(move) ** 2 > state.least_gamma
+        exhausted |= state.gamma > tolerances.hopeless_curvature(move) * state.least_gamma
         return Step(trial, accepted, state, jnp.abs(bent) / squared_move, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

@@ -11,9 +11,8 @@ from jax import Array
 from ..form import Point, StandardForm
 from ..form.blocks import Zero
 from ..form.cone_block import ConeBlock
-from ..numerics.arrays import epsilon, inner, positive_or, select
-from ..optimality import Assessment
-from ..parameters import (
+from ..form.optimality import Assessment
+from ..inputs.parameters import (
     Requirements,
     above,
     as_optional_parameter,
@@ -22,6 +21,9 @@ from ..parameters import (
     require_broadcast,
     scalar,
 )
+from ..numerics import tolerances
+from ..numerics.arrays import inner, positive_or
+from ..numerics.trees import select
 from ..subproblems.ball import Ball, has_one_ball, solve_ball
 from ..subproblems.multipliers import Model, solve_model
 from ..subproblems.projection import rounding_gap
@@ -81,7 +83,7 @@ class _MovingBalls(Method):
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         # Aiming a little inside absorbs rounding and an inexact dual. The aim is never deeper than
         # the current point, which so stays in the model's feasible set.
-        rounding = 4 * epsilon(point.x) * point.row_spreads
+        rounding = tolerances.sum_rounding(point.x) * point.row_spreads
         depth = 0.1 * assessment.tol * assessment.row_units
         if has_one_ball(form):
             margin = jnp.maximum(jnp.minimum(-point.rows, depth), jnp.minimum(rounding, 3 * depth))

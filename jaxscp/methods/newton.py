@@ -8,9 +8,12 @@ from jax import Array
 
 from ..domains import Box
 from ..form import Point, StandardForm
-from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, probe_like, select, tiny
-from ..numerics.linear_maps import LinearMap
-from ..optimality import Assessment, is_locally_infeasible
+from ..form.optimality import Assessment, is_locally_infeasible
+from ..linear.maps import LinearMap
+from ..numerics import tolerances
+from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, tiny
+from ..numerics.probes import probe_like
+from ..numerics.trees import select
 from ..subproblems.multipliers import Model, ModelSolution, solve_model
 from ..subproblems.projection import rounding_gap
 from .base import Curvatures, Method, Step, objective_change, value_noise
@@ -143,7 +146,7 @@ class Newton(Method):
         # them better than damping, which would shorten the move of every entry alike.
         holds_back = usable & ~trial.is_finite & ~state.holds_back & (form.prox.domain is not None)
         damping = jnp.where(retry | holds_back, solved.damping, jnp.where(kick, state.damping, damping))
-        damping = jnp.maximum(damping, eps * 1e-2 * assessment.gradient_unit / length)
+        damping = jnp.maximum(damping, tolerances.least_damping(eps) * assessment.gradient_unit / length)
         descended = outcome.actual < -8 * outcome.noise - assessment.tol * jnp.abs(point.objective)
         progressed = (assessment.error < 0.9 * state.best_error) | (accepted & descended)
         state = _State(
@@ -160,7 +163,7 @@ class Newton(Method):
             is_new=jnp.array(False),
         )
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.
-        decades = _SUSPICION + (3 if eps < 1e-10 else 2)
+        decades = _SUSPICION + (3 if tolerances.is_double(eps) else 2)
         infeasible = (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment)
         exhausted = infeasible | (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
         curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
@@ -214,8 +217,8 @@ def _try_step(
         move=move,
         predicted=jnp.where(state.promised < 0, state.promised, predicted),
         actual=objective_change(point, trial, assessment.length) - block_change + (after - before),
-        noise=value_noise(point, trial.y) + 8 * epsilon(move) * jnp.abs(before),
-        is_rounding=largest(move) <= epsilon(move) ** 0.8 * largest(point.x),
+        noise=value_noise(point, trial.y) + tolerances.value_rounding(move) * jnp.abs(before),
+        is_rounding=largest(move) <= tolerances.prox_rounding(move) * largest(point.x),
         missed=trial.rows - linearised,
         missed_cost=after - modelled,
         residual=norm(trial.gradient + trial.reaction - modelled_pull),
@@ -250,13 +253,12 @@ def _updated(
     )
     minimised &= (merit.setbacks < 3) | settled | (distance <= 0.5 * merit.distance)
     # A violation that may be rounding error is no evidence, and a search would leave a good point.
-    violated = assessment.feasibility > jnp.maximum(assessment.tol, epsilon(unit) ** 0.4)
+    violated = assessment.feasibility > jnp.maximum(assessment.tol, tolerances.real_violation(unit))
     setback = minimised & violated & (distance > 0.9 * merit.distance)
     slow = (distance > 0.03 * merit.distance) & (
         jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol
     )
-    # Beyond this the penalty amplifies the rows' rounding errors past the tolerance.
-    affordable = (merit.penalty < unit * epsilon(unit) ** -0.45) & (solved.effort < 0.3)
+    affordable = (merit.penalty < unit * tolerances.stiffest_penalty(unit)) & (solved.effort < 0.3)
     # The least violating point depends on the weights. While it is sought they rest, and are as
     # nearly equal as conditioning allows, so that it is least in the user's units.
     common = jnp.max(jnp.where(form.violation(trial.rows) > 0, merit.weights, 0), initial=0)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
+from ..form.optimality import Assessment
 from ..numerics.arrays import largest, positive_or
-from ..optimality import Assessment
 
 
 def first_penalty(form: StandardForm) -> float:

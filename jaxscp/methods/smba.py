@@ -10,9 +10,11 @@ from jax import Array
 from ..form import Point, StandardForm
 from ..form.blocks import Nonpositive
 from ..form.cone_block import ConeBlock
-from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, select, tiny
-from ..optimality import Assessment
-from ..parameters import Requirements, as_optional_parameter
+from ..form.optimality import Assessment
+from ..inputs.parameters import Requirements, as_optional_parameter
+from ..numerics import tolerances
+from ..numerics.arrays import epsilon, inner, largest, norm, positive_or, tiny
+from ..numerics.trees import select
 from ..subproblems.ball import Ball, solve_ball
 from .base import Curvatures, Method, Step, objective_change, value_noise
 from .spectral import bounded_below
@@ -90,7 +92,9 @@ class SMBA(Method):
         smoothed = jax.value_and_grad(lambda rows: _smoothed(form, rows, mu))
         level, weights = smoothed(point.rows)
         normal = form.jacobian(point).transpose(weights)
-        rounding = 4 * epsilon(mu) * inner(jnp.abs(weights), point.row_spreads + jnp.abs(point.rows))
+        rounding = tolerances.sum_rounding(mu) * inner(
+            jnp.abs(weights), point.row_spreads + jnp.abs(point.rows)
+        )
         ball = Ball(level + jnp.minimum(rounding, -level), normal, state.row_curvature / mu, rounding)
         x, multiplier = solve_ball(form, point, state.curvature, ball, state.multiplier)
         # Equation (3.40).
@@ -154,7 +158,7 @@ class SMBA(Method):
 
     def epsilon(self, form: StandardForm, point: Point, assessment: Assessment) -> Array:
         """Definition 2.8, with z = x."""
-        pull, step = point.gradient + point.reaction, epsilon(point.x) ** 0.25 * assessment.step
+        pull, step = point.gradient + point.reaction, tolerances.subgradient_step(point.x) * assessment.step
         residual = pull + form.prox.subgradient(point.x, -step * pull, step)
         return jnp.maximum(inner(residual, residual), -inner(point.y, point.rows))
 

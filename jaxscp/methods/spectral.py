@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..numerics.arrays import epsilon, inner, norm, positive_or
-from ..optimality import Assessment
+from ..form.optimality import Assessment
+from ..numerics import tolerances
+from ..numerics.arrays import inner, norm, positive_or
 from .base import Curvatures, Method
 
 
@@ -68,5 +69,5 @@ def first_curvatures(
 
 def bounded_below(objective: Array, rows: Array, point: Point, assessment: Assessment) -> tuple[Array, Array]:
     """Curvatures no lower than those at which the model's prox would round x away."""
-    floor = epsilon(objective) ** 0.5 / assessment.length
+    floor = tolerances.least_curvature(objective) / assessment.length
     return jnp.maximum(objective, floor * assessment.slope * 1e-2), jnp.maximum(rows, floor * point.row_norms)

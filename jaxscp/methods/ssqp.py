@@ -10,10 +10,12 @@ from jax import Array
 
 from ..form import Point, StandardForm
 from ..form.blocks import Nonpositive
-from ..numerics.arrays import epsilon, inner, norm, positive_or, replace
-from ..numerics.linear_maps import LinearMap, require_dense_fits, value_and_jacobian
-from ..optimality import Assessment
-from ..parameters import Requirements
+from ..form.optimality import Assessment
+from ..inputs.parameters import Requirements
+from ..linear.maps import LinearMap, require_dense_fits, value_and_jacobian
+from ..numerics import tolerances
+from ..numerics.arrays import inner, norm, positive_or
+from ..numerics.trees import replace
 from ..subproblems.multipliers import Model, solve_model
 from ..subproblems.projection import rounding_gap
 from .base import Curvatures, Method, Step, value_noise
@@ -94,10 +96,14 @@ class SSQP(Method):
         h = replace(form, hinges=None).functions(point.x, point.lean)[0]
         (before, after), (slope, new_slope) = jax.vmap(jax.value_and_grad(h))(jnp.stack([point.x, trial.x]))
         excess = (
-            after - before - inner(slope, move) - value_noise(point, y) - 8 * epsilon(x) * jnp.abs(before)
+            after
+            - before
+            - inner(slope, move)
+            - value_noise(point, y)
+            - tolerances.value_rounding(x) * jnp.abs(before)
         )
         accepted = trial.is_finite & (excess <= state.lipschitz * inner(move, move) / 2)
-        least = epsilon(x) ** 0.5 * assessment.slope / assessment.length
+        least = tolerances.least_curvature(x) * assessment.slope / assessment.length
         lipschitz = jnp.where(
             accepted, jnp.maximum(inner(move, new_slope - slope) / squared_move, least), 2 * state.lipschitz
         )

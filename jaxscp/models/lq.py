@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compilation import compiled, owned
 from ..domains import Box
-from ..errors import raise_on_failure
-from ..numerics.arrays import cast, epsilon, flat_unless, replace, stop_gradient
-from ..parameters import (
+from ..engine.options import Options
+from ..inputs.operators import precision_of
+from ..inputs.parameters import (
     Checked,
     Requirements,
     above,
@@ -21,12 +20,14 @@ from ..parameters import (
     require_broadcast,
     requirements_hold,
 )
+from ..numerics import tolerances
+from ..numerics.trees import cast, flat_unless, replace, stop_gradient
 from ..problem import Problem
-from ..solution import Solution
-from ..solver import Options, as_start, solve, solve_traced
+from ..runtime.compilation import compiled, owned
+from ..solution import Solution, raise_on_failure
+from ..solver import as_start, solve, solve_traced
 from ..terms import LqHinge
 from .fitted import Fitted
-from .operators import precision_of
 
 
 def _matrix_and_vector(names: tuple[str, str], matrix: Any, vector: Any) -> tuple[Any, Any]:
@@ -185,9 +186,8 @@ def _admit(network: Network, term: LqHinge, options: Options) -> Admission:
     solution = solve_traced(problem, stop_gradient(needs), None, None, options, requirements_hold(network))
 
     def least_powers(admitted: Array, A: Array, b: Array) -> Array:
-        # The margin keeps rounding from leaving a link just under its target.
         system = jnp.where(admitted[:, None] & admitted, A, jnp.eye(b.size, dtype=b.dtype))
-        return jnp.linalg.solve(system, jnp.where(admitted, b * (1 + epsilon(b) ** 0.7), 0))
+        return jnp.linalg.solve(system, jnp.where(admitted, b * (1 + tolerances.target_margin(b)), 0))
 
     def try_link(admitted: Array, link: Array) -> tuple[Array, None]:
         wider = admitted.at[link].set(True)

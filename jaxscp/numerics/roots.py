@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import tolerances
 from .arrays import epsilon, positive_or
 
 _MAX_EVALUATIONS = 200
@@ -47,7 +48,7 @@ def decreasing_root(
     def unfinished(search: _Search) -> Array:
         low, high = search.bracket
         met = (search.value <= 0) & ((search.value >= -tolerance) | (search.t == 0))
-        closed = (low >= cap) | (low >= (1 - 4 * eps) * high)
+        closed = (low >= cap) | (low >= (1 - tolerances.sum_rounding(eps)) * high)
         return ~(met | closed) & jnp.isfinite(search.t) & (search.evaluations < _MAX_EVALUATIONS)
 
     def refine(search: _Search) -> _Search:
@@ -55,7 +56,11 @@ def decreasing_root(
         # Aiming inside the accepted interval ends the one-sided approach of Newton's method.
         error = search.value + tolerance / 2
         move = -error / search.slope
-        newton = jnp.clip(search.t + jnp.sign(move) * jnp.maximum(jnp.abs(move), 2 * eps * search.t), 0, cap)
+        newton = jnp.clip(
+            search.t + jnp.sign(move) * jnp.maximum(jnp.abs(move), tolerances.last_place(eps) * search.t),
+            0,
+            cap,
+        )
         helps = (search.slope < 0) & (newton > low) & (newton < high)
         helps &= jnp.abs(error) <= 0.5 * search.earlier_error
         t = jnp.where(helps, newton, _bisect(low, high, search.evaluations - 1, typical))

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import epsilon, stop_gradient
+from . import tolerances
 from .roots import decreasing_root
+from .trees import stop_gradient
 
 
 def project_simplex(v: Array, total: Any) -> Array:
@@ -24,7 +25,7 @@ def project_capped(v: Array, cap: Array, total: Array) -> Array:
     """The nearest point to a nonnegative `v` with entries in [0, cap] and sum at most `total`."""
     frozen, frozen_cap, frozen_total = stop_gradient((v, cap, total))
     top = jnp.max(frozen)
-    slack = 4 * epsilon(v) * frozen_total
+    slack = tolerances.sum_rounding(v) * frozen_total
     level = decreasing_root(
         lambda t: jnp.sum(jnp.clip(frozen - t, 0, frozen_cap)) - frozen_total - slack,
         jnp.zeros_like(top),

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import epsilon, largest, positive_or
+from . import tolerances
+from .arrays import largest, positive_or
 
 Scalars = Callable[[Array, Array], Array]
 
 
 def _divided_differences(values: Array, mapped: Array, slopes: Array) -> Array:
     gaps = values[:, None] - values
-    tied = jnp.abs(gaps) <= 16 * epsilon(values) * largest(values)
+    tied = jnp.abs(gaps) <= tolerances.gradient_rounding(values) * largest(values)
     quotients = (mapped[:, None] - mapped) / jnp.where(tied, 1, gaps)
     return jnp.where(tied, (slopes[:, None] + slopes) / 2, quotients)
 

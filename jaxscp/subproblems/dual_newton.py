@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..numerics.arrays import either, epsilon, inner, largest, norm
-from ..numerics.cg import conjugate_gradients
-from ..numerics.linear_maps import LinearMap
+from ..linear.base import Symmetric
+from ..linear.choice import for_duals
+from ..linear.maps import LinearMap
+from ..numerics import tolerances
+from ..numerics.arrays import epsilon, inner, largest, norm
+from ..numerics.branches import either
 from ..numerics.roots import decreasing_root
 
 _MAX_NEWTON_STEPS = 60
-_MAX_CG_STEPS = 200
 
 
 class _Iterate(NamedTuple):
@@ -52,7 +54,7 @@ def solve_composite(
         # The primal value at d less the dual value at ζ, with their common terms cancelled.
         values = form.block_value(point.rows + image), form.block_value(point.rows + row_move)
         gap = values[0] - values[1] + inner(it.zeta - alpha * (image + row_move) / 2, mismatch)
-        measurable = gamma * inner(move, move) > 64 * eps * jnp.abs(values[0])
+        measurable = gamma * inner(move, move) > tolerances.beyond_rounding(eps) * jnp.abs(values[0])
         solved = jnp.where(
             measurable, gap <= gamma * inner(move, move) / 8, norm(mismatch) <= 0.01 * norm(image)
         )
@@ -72,10 +74,8 @@ def solve_composite(
                 return tau * v + row_slope(v) - jacobian.apply(move_slope(jacobian.transpose(v)))
 
             diagonal = tau + point.row_norms**2 / gamma + jnp.abs(row_slope(jnp.ones_like(gradient)))
-            direction, _ = conjugate_gradients(
-                hessian, -gradient, lambda v: v / diagonal, 0.01 * norm(gradient), _MAX_CG_STEPS
-            )
-            direction = jnp.nan_to_num(direction)
+            system = Symmetric(hessian, gradient, True, preconditioner=lambda: lambda v: v / diagonal)
+            direction = jnp.nan_to_num(for_duals().factor(system)(-gradient, 0.01 * norm(gradient)).x)
             pulled, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
 
             def descent(length: Array) -> Array:
@@ -96,7 +96,7 @@ def solve_composite(
         return either(solved, lambda it: it._replace(done=jnp.array(True)), newton, it)
 
     size = largest(point.row_norms) ** 2 / gamma
-    least_tau = eps**0.75 * (size + 1 / alpha)
+    least_tau = tolerances.least_proximal_weight(eps) * (size + 1 / alpha)
     start = _Iterate(
         point.y, point.y, jnp.maximum(1e-3 * size, least_tau), jnp.int32(0), jnp.array(form.row_count == 0)
     )

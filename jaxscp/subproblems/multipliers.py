@@ -16,24 +16,16 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..numerics.arrays import (
-    all_finite,
-    either,
-    epsilon,
-    inner,
-    norm,
-    positive_or,
-    probe_like,
-    probes,
-    select,
-)
-from ..numerics.cg import conjugate_gradients
-from ..numerics.linear_maps import LinearMap, on_basis
+from ..linear.base import Linear, Solved, Symmetric
+from ..linear.maps import LinearMap, matmul, on_basis
+from ..numerics import tolerances
+from ..numerics.arrays import all_finite, epsilon, inner, norm, positive_or
+from ..numerics.branches import either
+from ..numerics.probes import probe_like, probes
 from ..numerics.roots import decreasing_root
-from ..numerics.small import matmul, solve_positive_definite
+from ..numerics.trees import select
 
 _MAX_ITERATIONS = 150
-_MAX_CG_STEPS = 400
 
 
 class Model(NamedTuple):
@@ -100,7 +92,7 @@ def solve_model(
     x = model.form.prox(model.x + (end.move + end.w_center / end.stiffness), 1 / end.stiffness)
     # A soft start lets many entries change sides in one step, and a stiff one saves updates.
     factor = jnp.where(end.blocked > 6, 0.03, jnp.where(end.blocked < 3, 30, 1))
-    stiffness = jnp.clip(stiffness * factor, 1e-5, 0.1 * epsilon(x) ** -0.25)
+    stiffness = jnp.clip(stiffness * factor, 1e-5, tolerances.stiffest_start(x))
     return ModelSolution(
         x, end.y, end.damping, stiffness, end.gap, (end.iterations / _MAX_ITERATIONS).astype(x.dtype)
     )
@@ -128,7 +120,7 @@ class _Solver:
         self.model, self.accuracy, self.max_gap = model, accuracy, max_gap
         self.eps = epsilon(model.x)
         # Accuracy is nearly free with a factorisation, and dear with CG.
-        self.forcing = 1e-3 if model.form.is_dense else 1e-2
+        self.forcing = 1e-3 if model.form.algebra.is_direct else 1e-2
         self.has_exact_part = bool(model.exact.any()) or not model.form.prox.is_zero
         self.hessian_size = self._hessian_size()
         self.largest_curvature = damping + self.hessian_size + model.penalty * (not model.exact.all())
@@ -171,13 +163,17 @@ class _Solver:
         gap_effect = (self.largest_curvature + self.diagonal(it, y)) * gap
 
         balanced = norm(model.gradient) + norm(reaction)
-        noise = 4 * self.eps * balanced
+        noise = tolerances.sum_rounding(self.eps) * balanced
         wanted = jnp.maximum(self.forcing * (size + jnp.minimum(change, gap_effect)), self.accuracy + noise)
         tolerance = jnp.where(it.iterations == 0, wanted, it.tolerance)
         # A full Newton step that does not shrink a small gradient has met rounding error.
-        rounded = (it.last_size == 0) | ((size > 0.7 * it.last_size) & (size < 10 * self.eps**0.5 * balanced))
+        rounded = (it.last_size == 0) | (
+            (size > 0.7 * it.last_size) & (size < tolerances.stagnant_gradient(self.eps) * balanced)
+        )
         minimised = ((size <= tolerance) & it.stepped) | rounded | (size == 0)
-        closed = (gap_effect <= tolerance) | (gap <= 2 * self.eps * norm(model.x + it.move))
+        closed = (gap_effect <= tolerance) | (
+            gap <= tolerances.last_place(self.eps) * norm(model.x + it.move)
+        )
         done = (
             (minimised & closed & (gap <= self.max_gap))
             | (it.iterations >= _MAX_ITERATIONS)
@@ -187,7 +183,7 @@ class _Solver:
 
         def newton(it: _Iterate) -> _Iterate:
             target = jnp.maximum(jnp.maximum(tolerance / 2, 0.05 * change), 0.02 * size)
-            direction, cg_steps = self.direction(
+            direction, cg_steps, _ = self.direction(
                 it, gradient, row_slope, prox_slope, jnp.minimum(target, size / 2)
             )
             convex = all_finite(direction)
@@ -197,7 +193,7 @@ class _Solver:
             )
 
         def update(it: _Iterate) -> _Iterate:
-            limit = 0.1 * self.eps**-0.5 * self.largest_curvature
+            limit = tolerances.stiffest_model(self.eps) * self.largest_curvature
             updated = it._replace(
                 y_center=jnp.where(model.exact, y, it.y_center),
                 w_center=w,
@@ -214,7 +210,7 @@ class _Solver:
         """Curvature that is negative only along blocked directions yields to a stiffer P."""
         stiff = 10 * self.largest_curvature
         stiffen = self.has_exact_part & (it.stiffness < stiff)
-        least = 1e-6 * self.hessian_size + 4 * self.eps * self.largest_curvature
+        least = 1e-6 * self.hessian_size + tolerances.sum_rounding(self.eps) * self.largest_curvature
         zero = jnp.zeros_like(it.move)
         restarted = it._replace(
             move=zero,
@@ -227,35 +223,40 @@ class _Solver:
 
     def direction(
         self, it: _Iterate, gradient: Array, row_slope: Any, prox_slope: Any, tolerance: Array
-    ) -> tuple[Array, Array]:
-        """The Newton direction, NaN if its matrix is not positive definite, and the CG steps taken."""
+    ) -> Solved:
+        """The Newton direction, NaN if its matrix is not positive definite."""
         model, diagonal = self.model, self.diagonal(it, it.y)
         jacobian = self.bent_jacobian(it.move)
-        if model.form.is_dense and jacobian.matrix is not None:
-            matrix = on_basis(lambda v: diagonal * v + prox_slope(v), gradient)
-            matrix += matmul(jax.vmap(row_slope, in_axes=1)(jacobian.matrix), jacobian.matrix)
-            if model.hessian is not None and model.hessian.matrix is not None:
-                matrix += model.hessian.matrix
-            return solve_positive_definite(matrix, -gradient), jnp.int32(0)
+
+        def matrix() -> Array:
+            assert jacobian.matrix is not None
+            total = on_basis(lambda v: diagonal * v + prox_slope(v), gradient)
+            total += matmul(jax.vmap(row_slope, in_axes=1)(jacobian.matrix), jacobian.matrix)
+            return (
+                total
+                if model.hessian is None or model.hessian.matrix is None
+                else total + model.hessian.matrix
+            )
 
         def smooth_part(v: Array) -> Array:
             image = diagonal * v + jacobian.transpose(row_slope(jacobian.apply(v)))
             return image if model.hessian is None else image + model.hessian.apply(v)
 
-        sizes = jnp.maximum(_row_sizes(smooth_part, gradient), diagonal)
-
         def free(v: Array) -> Array:
             return v - prox_slope(v) / it.stiffness
 
-        def precondition(v: Array) -> Array:
-            # The exact inverse if the smooth part is diagonal and the prox's derivative a mask.
-            moving = free(v)
-            return free(moving / sizes) + (v - moving) / (jnp.mean(sizes) + it.stiffness)
+        def preconditioner() -> Linear:
+            sizes = jnp.maximum(_row_sizes(smooth_part, gradient), diagonal)
 
-        def apply(v: Array) -> Array:
-            return smooth_part(v) + prox_slope(v)
+            def precondition(v: Array) -> Array:
+                # The exact inverse if the smooth part is diagonal and the prox's derivative a mask.
+                moving = free(v)
+                return free(moving / sizes) + (v - moving) / (jnp.mean(sizes) + it.stiffness)
 
-        return conjugate_gradients(apply, -gradient, precondition, tolerance, _MAX_CG_STEPS)
+            return precondition
+
+        system = Symmetric(lambda v: smooth_part(v) + prox_slope(v), gradient, True, matrix, preconditioner)
+        return model.form.algebra.factor(system)(-gradient, tolerance)
 
     def bent_jacobian(self, move: Array) -> LinearMap:
         jacobian, bend = self.model.jacobian, self.model.bend
@@ -283,7 +284,7 @@ class _Solver:
 
         length = decreasing_root(descent, jnp.ones_like(slack), 1.0, 2 * slack)
         full = length > 0.99
-        negligible = length * norm(direction) <= 4 * self.eps * norm(it.move)
+        negligible = length * norm(direction) <= tolerances.sum_rounding(self.eps) * norm(it.move)
         return it._replace(
             move=it.move + length * direction,
             row_move=it.row_move + length * row_direction,

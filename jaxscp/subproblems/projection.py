@@ -5,14 +5,16 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..numerics.arrays import epsilon, largest, norm, positive_or, replace
-from ..numerics.linear_maps import LinearMap, value_and_jacobian
+from ..linear.maps import LinearMap, value_and_jacobian
+from ..numerics import tolerances
+from ..numerics.arrays import largest, norm, positive_or
+from ..numerics.trees import replace
 from .multipliers import Model, solve_model
 
 
 def rounding_gap(x: Array, length: Array) -> Array:
     """The distance from a polyhedron's faces that counts as rounding error."""
-    return 32 * epsilon(x) * jnp.maximum(norm(x), length)
+    return tolerances.solve_rounding(x) * jnp.maximum(norm(x), length)
 
 
 def project(form: StandardForm, x: Array) -> tuple[Array, Array]:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import is_traced, replace
-from ..parameters import Checked, Requirements, as_parameter, nonnegative, require_broadcast, scalar
-from ..variables import Where, as_one_array, as_variables, pick
+from ..inputs.parameters import Checked, Requirements, as_parameter, nonnegative, require_broadcast, scalar
+from ..inputs.variables import Where, as_one_array, as_variables, pick
+from ..numerics.trees import is_traced, replace
 
 
 class Expression(Checked):

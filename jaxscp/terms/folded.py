@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import direction, magnitude, replace
-from ..parameters import Requirements, above, as_parameter, nonnegative, require_broadcast
+from ..inputs.parameters import Requirements, above, as_parameter, nonnegative, require_broadcast
+from ..numerics.arrays import direction, magnitude
+from ..numerics.trees import replace
 from .base import Expression, Summand, Term
 from .l1 import L1
 

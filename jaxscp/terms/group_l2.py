@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import is_traced, safe_sqrt, squared
-from ..parameters import Requirements, as_parameter, nonnegative, require_broadcast
+from ..inputs.parameters import Requirements, as_parameter, nonnegative, require_broadcast
+from ..numerics.arrays import safe_sqrt, squared
+from ..numerics.trees import is_traced
 from .base import Term
 from .l2 import removed_fraction
 

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..inputs.parameters import Requirements, as_parameter, require_broadcast
 from ..numerics.arrays import positive_or
-from ..parameters import Requirements, as_parameter, require_broadcast
 from .base import EntrywiseWeighted, require_real
 
 

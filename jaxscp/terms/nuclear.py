@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import epsilon, largest
+from ..numerics import tolerances
+from ..numerics.arrays import largest
 from ..numerics.spectral import map_singular_values
 from .base import ScalarWeighted
 
@@ -29,7 +30,7 @@ def _nuclear_norm(x: Array) -> Array:
 @_nuclear_norm.defjvp
 def _nuclear_norm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (change,) = primals, tangents
-    gradient = map_singular_values(_nonzero, x, jnp.asarray(4 * epsilon(x), x.real.dtype))
+    gradient = map_singular_values(_nonzero, x, jnp.asarray(tolerances.sum_rounding(x), x.real.dtype))
     return _nuclear_norm(x), jnp.sum(gradient.conj() * change).real
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..inputs.parameters import Requirements
 from ..numerics.arrays import direction, magnitude
 from ..numerics.simplex import project_capped
-from ..parameters import Requirements
 from .base import ScalarWeighted
 
 

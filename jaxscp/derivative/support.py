@@ -1,0 +1,35 @@
+"""A faster linear solve for a large sparse recovery, on the columns that its solution uses."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..engine.starts.working_set import working_set_size
+from ..form import StandardForm, lower
+from ..form.layout import Layout
+from ..linear.base import Solved
+from ..numerics.branches import any_member
+from ..numerics.trees import replace
+from .system import Anchor, Response, System
+
+
+def on_support(form: StandardForm, x: Array, y: Array, anchor: Anchor, whole: Response) -> Response:
+    """Entries at zero stay there under a small change, so the other columns alone decide the response."""
+    data = form.recovery
+    assert data is not None
+    size, signal = working_set_size(data.A), form.layout.unflatten(x)
+
+    def reduced(force: Array) -> Solved:
+        columns = jnp.sort(jax.lax.top_k((signal != 0).astype(jnp.float32), size)[1])
+        entries = jnp.concatenate([columns + start for start in range(0, x.size, signal.size)])
+        small = lower(replace(data, A=data.A.columns(columns)).problem, Layout(signal[columns]), None)
+        unknowns = jnp.append(entries, x.size)
+        system = System(small, x[entries], y, anchor._replace(lean=anchor.lean[entries]))
+        solved = system.respond(force[unknowns])
+        return solved._replace(x=jnp.zeros_like(force).at[unknowns].set(solved.x))
+
+    def respond(force: Array) -> Solved:
+        overflows = any_member(jnp.any(force != 0) & (jnp.count_nonzero(signal) > size))
+        return jax.lax.cond(overflows, whole, reduced, force)
+
+    return respond

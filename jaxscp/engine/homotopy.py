@@ -1,0 +1,93 @@
+"""Running a route several times, on forms that differ in one number."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import StandardForm
+from ..numerics.arrays import norm, positive_or
+from ..numerics.trees import replace, select, stop_gradient
+from ..status import RUNNING, Status
+from .loop import Run, Settings, moved_to, reopened
+
+Solving = Callable[[StandardForm, Run, Settings], Run]
+
+_SHRINK = 0.25  # the σ of the SSQP paper
+
+
+def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardForm:
+    """mu = tol, unless the hinges' rows are far from unit size; then it is in their units."""
+    hinges = form.hinges
+    assert hinges is not None
+    t, linear_part = jax.jvp(stop_gradient(hinges).rows, (x,), (x,))
+    size = positive_or(jnp.mean(jnp.abs(t - linear_part)), positive_or(jnp.mean(jnp.abs(t)), 1))
+    mu = tol * jnp.where((size >= 0.1) & (size <= 100), 1, size)
+    return replace(form, hinges=replace(hinges, mu=mu))
+
+
+def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: bool) -> Run:
+    """Steps 5 and 6 of SSQP: solve at each mu, as loosely as mu is large, down to the final one."""
+    hinges = form.hinges
+    assert hinges is not None
+    final = hinges.mu
+    # (5.9), raised where the start's rows are large, since a step moves a row by about mu.
+    first = jnp.maximum(final / settings.tol * _SHRINK, jnp.mean(jnp.maximum(hinges.rows(run.point.x), 0)))
+    stages = jnp.ceil(jnp.log(first / final) / -jnp.log(_SHRINK))
+    # A warm start keeps its basin, and one that is optimal already needs no step.
+    stages = jnp.where(run.assessment.is_optimal, 0, jnp.minimum(stages, 4)) if is_warm else stages
+
+    def stage(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, left = carry
+        growth = _SHRINK**-left
+        current = replace(form, hinges=replace(hinges, mu=final * growth))
+        # The residual is a largest entry, and (5.36) a Euclidean norm.
+        tol = jnp.where(
+            left > 0, jnp.minimum(settings.tol * growth, 0.02), settings.tol / run.point.x.size**0.5
+        )
+        loose = settings._replace(tol=tol)
+        return route(current, reopened(current, run, loose), loose), left - 1
+
+    def unfinished(carry: tuple[Run, Array]) -> Array:
+        return (carry[1] >= 0) & jnp.isin(
+            carry[0].status, jnp.array([RUNNING, Status.CONVERGED, Status.STALLED])
+        )
+
+    return jax.lax.while_loop(unfinished, stage, (run, jnp.clip(jnp.nan_to_num(stages), 0, 60)))[0]
+
+
+def hinge_epsilon(form: StandardForm, run: Run) -> Array:
+    """The least ε ≥ mu that bounds (5.36). With the multipliers (5.44), (5.35) then holds too."""
+    assert form.hinges is not None
+    point = run.point
+    pull = point.gradient + point.reaction
+    return jnp.maximum(
+        form.hinges.mu, norm(pull + form.prox.subgradient(point.x, -pull, jnp.ones_like(point.objective)))
+    )
+
+
+def restart_from_relaxation(route: Solving, form: StandardForm, run: Run, settings: Settings) -> Run:
+    """Solve; go on without the subtracted terms; solve again from there; and keep the better.
+
+    A subtracted maximum splits the space into pieces, each with its own local minimum, and the
+    start decides the piece. The minimiser of what is left without it is a second, impartial start.
+    """
+
+    def phase(index: Array, carry: tuple[Run, Run]) -> tuple[Run, Run]:
+        first, last = carry
+        relaxed = index == 1
+        current = replace(form, kink_weight=jnp.where(relaxed, 0, form.kink_weight))
+        budget = jnp.minimum(settings.max_steps, last.steps + jnp.where(relaxed, 100, 500))
+        limit = jnp.where(
+            index == 0, settings.max_steps, jnp.where(first.status == Status.CONVERGED, budget, 0)
+        )
+        limited = settings._replace(tol=jnp.where(relaxed, settings.tol**0.5, settings.tol), max_steps=limit)
+        last = route(current, select(index == 0, last, reopened(current, last, limited)), limited)
+        return select(index == 0, last, first), last
+
+    first, last = jax.lax.fori_loop(0, 3, phase, (run, run))
+    gain = first.point.objective - last.point.objective
+    better = (last.status == Status.CONVERGED) & (gain > settings.tol**0.5 * jnp.abs(first.point.objective))
+    adopted = moved_to(form, first._replace(scales=last.scales), last.point, settings)
+    return select(better & (first.status == Status.CONVERGED), adopted, first)._replace(steps=last.steps)

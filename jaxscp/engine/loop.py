@@ -1,0 +1,257 @@
+"""The one loop. It owns stopping, status, history and progress for every method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import Point, StandardForm
+from ..form.optimality import Assessment, Scales, assess, is_locally_infeasible
+from ..methods import Curvatures, Method
+from ..numerics import tolerances
+from ..numerics.arrays import largest
+from ..numerics.branches import only_if
+from ..numerics.trees import select
+from ..runtime import progress
+from ..solution import History, WarmStart
+from ..status import RUNNING, Status
+from .escape import steepest_lean
+
+
+class Settings(NamedTuple):
+    tol: Array
+    max_steps: Array
+    verbose: bool = False
+    history: int = 0
+    keep_iterates: bool = False
+
+
+class Snapshot(NamedTuple):
+    """What is reported of a point."""
+
+    x: Array
+    y: Array
+    objective: Array
+    residuals: Array  # stationarity, feasibility, complementarity, violation
+
+    @classmethod
+    def of(cls, point: Point, a: Assessment) -> "Snapshot":
+        residuals = jnp.stack([a.stationarity, a.feasibility, a.complementarity, a.violation])
+        return cls(point.x, point.y, point.objective, residuals)
+
+
+class Run(NamedTuple):
+    """The state of a solve, which passes from one method of a route to the next."""
+
+    point: Point
+    assessment: Assessment
+    scales: Scales
+    curvatures: Curvatures
+    best: Snapshot
+    status: Array
+    steps: Array
+    accepted_steps: Array
+    history: History | None
+    # The objective at the last kink that was left, and how many were left in a row without lowering it.
+    kink_objective: Array
+    futile_escapes: Array
+
+
+def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settings) -> Run:
+    """Evaluate and assess a start that lies in the domain."""
+    if warm is None:
+        y = jnp.zeros(form.row_count, x.dtype)
+        point, known = form.evaluate(x, y, form.first_lean(x)), Curvatures.unknown(y)
+        scales = Scales.at_start(form, point)
+    else:
+        point, known = form.evaluate(x, warm.y, warm.lean), warm.curvatures
+        # Near a solution the gradient says little of the problem's scale, so the old one is kept.
+        fresh = Scales.at_start(form, point)
+        gradient = jnp.maximum(fresh.gradient, jnp.minimum(warm.scales.gradient, 1e6 * fresh.gradient + 1))
+        scales = fresh._replace(gradient=gradient, curvature=warm.scales.curvature)
+    assessment = assess(form, point, scales, settings.tol)
+    status = jnp.where(point.is_finite, RUNNING, Status.NONFINITE)
+    status = jnp.where(
+        form.is_valid & (settings.tol > 0) & ~form.is_malformed(point), status, Status.INVALID_INPUT
+    ).astype(jnp.int32)
+    count = jnp.int32(0)
+    best = Snapshot.of(point, assessment)
+    run = Run(
+        point,
+        assessment,
+        scales,
+        known,
+        best,
+        status,
+        count,
+        count,
+        _blank_history(x, settings),
+        point.objective + jnp.inf,
+        count,
+    )
+    if settings.verbose:
+        progress.report("start", count, point.objective, assessment.violation, assessment.error)
+    return _recorded(run)
+
+
+def advance(form: StandardForm, method: Method, run: Run, settings: Settings) -> Run:
+    """Take `method`'s steps until the solve ends or the method is exhausted (status STALLED)."""
+
+    def one_pass(carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        run, state = carry
+        step = method.step(form, run.point, run.assessment, state)
+        point = select(step.accepted, step.trial, run.point)
+        scales = run.scales.seeing(point, jnp.where(step.trial.is_finite, step.curvature, 0))
+        assessment = assess(form, point, scales, settings.tol)
+        status = _status(form, point, assessment, scales, step.trial, step.exhausted)
+        steps, accepted_steps = run.steps + 1, run.accepted_steps + step.accepted
+        best = _better(run.best, Snapshot.of(point, assessment), settings.tol)
+        run = run._replace(
+            point=point,
+            assessment=assessment,
+            scales=scales,
+            best=best,
+            status=status,
+            steps=steps,
+            accepted_steps=accepted_steps,
+        )
+        run = _recorded(_confirmed(form, run, settings))
+        if settings.verbose:
+            shown = progress.is_due(steps) | ~unfinished((run, state))
+            progress.report(
+                method.name, steps, point.objective, run.assessment.violation, run.assessment.error, shown
+            )
+        return run, step.state
+
+    def unfinished(carry: tuple[Run, Any]) -> Array:
+        return (carry[0].status == RUNNING) & (carry[0].steps < settings.max_steps)
+
+    # A kink is examined only after a step, so a start that may be on one takes a step if it can.
+    solved = run.assessment.is_optimal & ((settings.max_steps == 0) | (not form.has_kinks))
+    status = jnp.where((run.status == RUNNING) & solved, Status.CONVERGED, run.status)
+    state = method.init(form, run.point, run.assessment, run.curvatures)
+    end, state = jax.lax.while_loop(
+        unfinished, one_pass, (run._replace(status=status.astype(jnp.int32)), state)
+    )
+    return end._replace(
+        curvatures=select(end.steps > run.steps, method.curvatures(state, run.curvatures), run.curvatures)
+    )
+
+
+def reassessed(form: StandardForm, run: Run, settings: Settings) -> Run:
+    """`run` with its point evaluated afresh and in full, which a first-order method does not do."""
+    point = form.evaluate(run.point.x, run.point.y, run.point.lean)
+    assessment = assess(form, point, run.scales, settings.tol)
+    status = jnp.where((run.status == Status.CONVERGED) & ~assessment.is_optimal, RUNNING, run.status)
+    return run._replace(point=point, assessment=assessment, status=status)
+
+
+def reopened(form: StandardForm, run: Run, settings: Settings) -> Run:
+    """`run`, about to go on from its point with a changed objective."""
+    run = reassessed(form, run, settings)
+    fresh = Snapshot.of(run.point, run.assessment)
+    return run._replace(best=fresh, status=jnp.int32(RUNNING), kink_objective=fresh.objective + jnp.inf)
+
+
+def moved_to(form: StandardForm, run: Run, point: Point, settings: Settings) -> Run:
+    """`run` after one more accepted step, to a point found elsewhere."""
+    assessment = assess(form, point, run.scales, settings.tol)
+    return _recorded(
+        run._replace(
+            point=point,
+            assessment=assessment,
+            best=_better(run.best, Snapshot.of(point, assessment), settings.tol),
+            status=jnp.where(assessment.is_optimal, Status.CONVERGED, run.status).astype(jnp.int32),
+            accepted_steps=run.accepted_steps + 1,
+        )
+    )
+
+
+def conclude(form: StandardForm, run: Run) -> tuple[Snapshot, Array]:
+    """The point to report and the final status."""
+    unresolved = (run.status == RUNNING) | (run.status == Status.STALLED)
+    infeasible = (run.status == Status.STALLED) & is_locally_infeasible(form, run.point, run.assessment)
+    # A nonconvex solve can lose a feasible point that it once had; that is no infeasibility.
+    infeasible &= run.best.residuals[1] > run.assessment.tol
+    status = jnp.where(run.status == RUNNING, Status.MAX_STEPS, run.status)
+    status = jnp.where(infeasible, Status.INFEASIBLE, status)
+    status = jnp.where(form.is_malformed(run.point), Status.INVALID_INPUT, status).astype(jnp.int32)
+    return select(unresolved & ~infeasible, run.best, Snapshot.of(run.point, run.assessment)), status
+
+
+def warm_start(run: Run, end: Snapshot, status: Array) -> WarmStart:
+    """What a concluded run hands to the next solve."""
+    # What a failed solve learned, such as diverging multipliers, would mislead the next one.
+    trusted = (status == Status.CONVERGED) | (status == Status.MAX_STEPS)
+    warm = WarmStart(end.y, run.point.lean, run.curvatures, run.scales)
+    return jax.tree.map(lambda a: jnp.where(trusted, a, 0), warm)._replace(lean=warm.lean)
+
+
+def _status(
+    form: StandardForm, point: Point, assessment: Assessment, scales: Scales, trial: Point, exhausted: Array
+) -> Array:
+    horizon = tolerances.runaway(point.x)
+    size = jnp.maximum(scales.start_length, 1)
+    fall = scales.start_objective - point.objective
+    far = (largest(point.x) > horizon * size) & (fall > 0)
+    far |= fall > horizon**1.5 * (jnp.abs(scales.start_objective) + size)
+    nearly_feasible = form.violation(point.rows) <= assessment.tol**0.5 * (
+        assessment.row_units + point.row_spreads
+    )
+    unbounded = far & jnp.all(nearly_feasible)
+    unbounded |= (trial.objective == -jnp.inf) & jnp.all(form.violation(trial.rows) == 0)
+    status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(exhausted, Status.STALLED, RUNNING))
+    return jnp.where(assessment.is_optimal, Status.CONVERGED, status).astype(jnp.int32)
+
+
+def _confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
+    """Withdraw a convergence that rests on one subgradient at a kink when another refutes it."""
+    if not form.has_kinks:
+        return run
+
+    def reconsider(carry: tuple[Point, Assessment]) -> tuple[Point, Assessment]:
+        point = steepest_lean(form, *carry)
+        assessment = assess(form, point, run.scales, settings.tol)
+        return select(assessment.stationarity > 10 * settings.tol, (point, assessment), carry)
+
+    # With multipliers, a subgradient may seem to refute a minimiser until they adjust; so tries are few.
+    objective = run.point.objective
+    fell = objective < run.kink_objective - settings.tol * (
+        jnp.abs(objective) + run.assessment.slope * run.assessment.length
+    )
+    futile = jnp.where(fell, 0, run.futile_escapes)
+    converged = (run.status == Status.CONVERGED) & (futile < 3)
+    point, assessment = only_if(converged, reconsider, (run.point, run.assessment))
+    status = jnp.where(converged & ~assessment.is_optimal, RUNNING, run.status)
+    kink = select(converged, (objective, futile + 1), (run.kink_objective, run.futile_escapes))
+    return run._replace(
+        point=point, assessment=assessment, status=status, kink_objective=kink[0], futile_escapes=kink[1]
+    )
+
+
+def _better(old: Snapshot, new: Snapshot, tol: Array) -> Snapshot:
+    """The lower objective among feasible points, and otherwise the lower violation."""
+    old_feasible, new_feasible = old.residuals[1] <= tol, new.residuals[1] <= tol
+    lower = new.objective <= old.objective + tol * jnp.abs(old.objective)
+    closer = new.residuals[3] <= old.residuals[3]
+    return select(jnp.where(old_feasible, new_feasible & lower, new_feasible | closer), new, old)
+
+
+def _blank_history(x: Array, settings: Settings) -> History | None:
+    if not settings.history:
+        return None
+    blank = jnp.full(settings.history, jnp.nan, x.dtype)
+    iterates = jnp.full((settings.history, x.size), jnp.nan, x.dtype) if settings.keep_iterates else None
+    return History(blank, blank, blank, iterates)
+
+
+def _recorded(run: Run) -> Run:
+    if run.history is None:
+        return run
+    x = None if run.history.x is None else run.point.x
+    entry = History(run.point.objective, run.assessment.violation, run.assessment.error, x)
+    history = jax.tree.map(
+        lambda a, value: a.at[run.accepted_steps].set(value, mode="drop"), run.history, entry
+    )
+    return run._replace(history=history)

@@ -1,0 +1,1 @@
+"""Starts for problems of a known structure. None claims optimality: the solve that follows checks it."""

@@ -1,0 +1,152 @@
+"""The optimality residual, which alone decides that a solve has converged.
+
+With G = ∇f + Jᵀy, a point satisfies the KKT conditions of the standard form exactly when
+
+    x = prox_{tP}(x − tG)   and   y = prox_{σφ*}(y + σF)
+
+for any t, σ > 0. The residual is the mismatch in these equations, divided by scales that are
+measured from the problem. `docs/precision.md` states the scales.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import tolerances
+from ..numerics.arrays import inner, largest, norm, positive_or, tiny
+from .standard import Point, StandardForm
+
+# A size that has since shrunk, as x does on its way to zero, still counts for this share of itself.
+_MEMORY = 1e-3
+
+
+class Scales(NamedTuple):
+    """The sizes seen so far in a solve. None depends on how short a method's steps are."""
+
+    term_slope: Array  # the nonsmooth objective's gradient
+    gradient: Array  # the largest gradient of the objective
+    rows: Array  # the largest size of each row
+    length: Array  # the largest entry of x
+    start_length: Array
+    start_objective: Array
+    curvature: Array  # the Lagrangian's, as last measured
+
+    @classmethod
+    def at_start(cls, form: StandardForm, point: Point) -> "Scales":
+        slope, length = form.term_slope(point), largest(point.x)
+        zero = jnp.zeros_like(slope)
+        start = cls(slope, slope, form.pool(jnp.abs(point.rows)), length, length, point.objective, zero)
+        return start.seeing(point, zero)
+
+    def seeing(self, point: Point, curvature: Array) -> "Scales":
+        length = largest(point.x)
+        return self._replace(
+            gradient=jnp.maximum(self.gradient, largest(point.gradient)),
+            rows=jnp.maximum(self.rows, point.row_norms * length),
+            length=jnp.maximum(self.length, length),
+            curvature=positive_or(curvature, self.curvature),
+        )
+
+
+class Assessment(NamedTuple):
+    """The residual at a point, and the units it was measured in."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    violation: Array  # the largest violation in the user's units
+    tol: Array
+    gradient_unit: Array
+    row_units: Array
+    length: Array  # the typical size of an entry of x
+    slope: Array  # the typical size of an entry of the objective's gradient
+    step: Array  # t
+    penalty: Array  # σ
+    subgradient: Array  # of P, the one that the prox picks
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(self.stationarity, jnp.maximum(self.feasibility, self.complementarity))
+
+    @property
+    def is_optimal(self) -> Array:
+        return self.error <= self.tol
+
+
+def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Assessment:
+    noise = tolerances.gradient_rounding(point.x) / tol
+    # Large quantities count for this share of their size: as little as rounding allows.
+    share = jnp.clip(16 * noise, 1e-2, 1)
+    size = largest(point.x)
+    length = positive_or(jnp.maximum(size, _MEMORY * scales.length), 1)
+    slope = jnp.maximum(jnp.maximum(largest(point.gradient), scales.term_slope), share / 10 * scales.gradient)
+    unit = _gradient_unit(point, scales, slope, noise, share)
+
+    reach = point.row_norms * size
+
+    def units(part: Array | float) -> Array:
+        small = jnp.minimum(1, part * jnp.maximum(reach, _MEMORY * scales.rows))
+        return positive_or(jnp.maximum(small, jnp.clip(noise, 1e-5, 1) * point.row_spreads), 1)
+
+    row_units = units(0.1)
+
+    pull = point.gradient + point.reaction
+    step = share / 10 * length / unit
+    subgradient = form.prox.subgradient(point.x, -step * pull, step)
+    # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
+    penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
+    mismatch = _mismatch(form, point, penalty)
+    violation = form.violation(point.rows)
+    return Assessment(
+        stationarity=largest(pull + subgradient) / unit,
+        feasibility=largest(violation / units(jnp.minimum(share, 0.1))),
+        complementarity=largest(mismatch / jnp.maximum(row_units, 1e-2 * reach)),
+        violation=largest(violation),
+        tol=tol,
+        gradient_unit=unit,
+        row_units=row_units,
+        length=length,
+        slope=positive_or(slope, 1),
+        step=step,
+        penalty=penalty,
+        subgradient=subgradient,
+    )
+
+
+def _mismatch(form: StandardForm, point: Point, penalty: Array) -> Array:
+    return (form.dual(point.rows, point.y, penalty) - point.y) / penalty
+
+
+def _gradient_unit(point: Point, scales: Scales, slope: Array, noise: Array, share: Array) -> Array:
+    size = largest(point.x)
+    bending = scales.curvature * size
+    # Near a minimiser the gradient understates the scale and the curvature tells it, unless stiff.
+    felt = jnp.clip(scales.gradient, 1e-5 * bending, bending)
+    unit = jnp.where(slope > 0, jnp.minimum(1, jnp.maximum(slope, felt)), 1)
+    # A gradient that fades only because x runs away, as for −log x, must not pass as zero.
+    fall = jnp.abs(point.objective - scales.start_objective)
+    fall = jnp.maximum(fall, positive_or(scales.gradient, 1) * jnp.maximum(scales.start_length, 1))
+    unit = jnp.minimum(unit, fall / jnp.maximum(size, tiny(size)))
+    balanced = share * jnp.maximum(largest(point.gradient), scales.term_slope)
+    # The cap keeps a kink hidden in a smooth function from posing as rounding error.
+    rounding = jnp.minimum(noise * bending, 30 * jnp.maximum(scales.gradient, 1))
+    return jnp.maximum(jnp.maximum(unit, balanced), jnp.maximum(rounding, tiny(size)))
+
+
+def is_locally_infeasible(form: StandardForm, point: Point, assessment: Assessment) -> Array:
+    """Whether the multipliers show that no nearby point is feasible.
+
+    They weigh the constraints into one that is violated by `gap` and that, to first order, a move
+    as long as x itself cannot repair: Farkas' lemma, applied to the linearised constraints.
+    """
+    # The multipliers grow without limit here. The penalty must keep up, or rounding hides the rows.
+    shift = largest(point.y / assessment.penalty / assessment.row_units) / positive_or(
+        assessment.feasibility, 1
+    )
+    penalty = assessment.penalty * jnp.maximum(1, tolerances.farkas(point.x) * shift)
+    gap = inner(point.y, _mismatch(form, point, penalty))
+    step = 1e-2 * assessment.length / positive_or(largest(point.reaction), 1)
+    descent = point.reaction + form.prox.overshoot(point.x, -step * point.reaction) / step
+    repairable = norm(descent) * assessment.length
+    return (assessment.feasibility > assessment.tol) & (repairable < tolerances.farkas(point.x) * gap)

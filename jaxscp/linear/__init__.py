@@ -1,0 +1,1 @@
+"""Linear algebra behind one interface: factor this system, then solve with it."""

@@ -1,0 +1,42 @@
+"""The interface: factor this system, then solve with it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+Linear = Callable[[Array], Array]
+
+
+class Symmetric(NamedTuple):
+    """A symmetric system, with whatever its owner knows that may help an algebra."""
+
+    apply: Linear
+    like: Array
+    # If so, a solution is NaN where the system proves not positive definite. If not, it is of least squares.
+    is_definite: bool
+    matrix: Callable[[], Array] | None = None  # cheaper than applying it to each unit vector
+    preconditioner: Callable[[], Linear] | None = None
+
+
+class Solved(NamedTuple):
+    x: Array
+    steps: Any = 0  # of an iterative solver
+    finished: Any = True
+
+
+# From a right side, and the norm of the residual that is good enough.
+Solver = Callable[[Array, Array], Solved]
+
+
+class Algebra(eqx.Module):
+    """A way to solve symmetric systems. `choice.py` picks one."""
+
+    # Whether a system's matrices are formed, so that accuracy costs nothing.
+    is_direct: ClassVar[bool]
+
+    @abc.abstractmethod
+    def factor(self, system: Symmetric) -> Solver:
+        """Do the work that does not depend on the right side."""

@@ -1,0 +1,173 @@
+"""What users call, and the checks on what they pass."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from ...engine.options import Options
+from ...engine.router import start_for
+from ...engine.starts.working_set import working_set_start
+from ...form.losses import LOSSES, RESIDUAL_LOSSES
+from ...form.recovery import SparseRecovery
+from ...inputs.operators import Operator, precision_of
+from ...inputs.parameters import as_data, as_parameter
+from ...methods import Elastic
+from ...numerics.trees import is_traced, replace
+from ...runtime.compilation import is_eager
+from ...runtime.mapping import map_leading_axes
+from ...solution import Solution, raise_on_failure
+from ...solver import as_start
+from ...status import Status
+from .statement import exactness, recover
+
+
+def sparse_recovery(
+    A: Any,
+    b: Any,
+    delta: Any,
+    *,
+    loss: str = "squares",
+    mu: Any = 0.0,
+    gamma: Any = 0.02,
+    x0: Any = None,
+    x_shape: int | tuple[int, ...] | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **keywords: Any,
+) -> Solution:
+    """Minimise ‖x‖₁ − mu‖x‖₂ subject to loss(Ax, b) ≤ delta.
+
+    Args:
+        A: A dense, SciPy sparse or JAX sparse matrix, a Lineax operator, or a linear function of x.
+        b: The measurements. Leading axes on `b`, `delta` or a dense `A` make a batch.
+        delta: The bound on the loss. Zero asks for Ax = b.
+        loss: With z = Ax: "squares" is ‖z − b‖²/2; "lorentzian" is Σ log(1 + |zᵢ − bᵢ|²/gamma²);
+            "logistic" is Σ log(1 + exp(−bᵢzᵢ)) for labels ±1 (0 counts as −1); "poisson" is
+            Σ exp(zᵢ) − bᵢzᵢ. The first two also take complex data.
+        mu: The weight of the subtracted norm, in [0, 1].
+        gamma: The Lorentzian's width, in the units of `b`: about the size of the ordinary noise.
+        x0: A start or an earlier `Solution`; none is needed.
+        x_shape: The shape of `x`, needed when `A` is a function and there is no `x0`.
+        mesh: For a batch, as in `solve_batch`.
+        progress: For a batch, as in `solve_batch`.
+        **keywords: Those of `solve`. For a batch, `throw` is False unless given.
+    """
+    if loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
+    options = Options.checked(**keywords)
+    start, warm = (None, None) if x0 is None else as_start(x0)
+    if x_shape is not None:
+        x_shape = tuple(np.atleast_1d(x_shape).tolist())
+    operator = Operator.of(A, x_shape or (None if start is None else start.shape))
+    b = as_data("b", b)
+    shape = operator.input_shape
+    if start is not None and start.shape[start.ndim - len(shape) :] != shape:
+        raise ValueError(f"x0 has shape {start.shape}, but A takes x of shape {shape}.")
+    if operator.output_shape is None:
+        image = jax.eval_shape(lambda: operator(jnp.zeros(shape, precision_of(b))))
+        operator = replace(operator, output_shape=image.shape)
+    b = _measurements(operator, b)
+    if loss not in RESIDUAL_LOSSES and (b.dtype.kind == "c" or np.dtype(operator.dtype).kind == "c"):
+        raise TypeError(f"The {loss} loss needs real A and b.")
+    mu = as_parameter(mu)
+    convex = not is_traced(mu) and not mu.ndim and np.asarray(mu) == 0
+    is_local = loss == "lorentzian" or not convex
+    keeps_start = start is not None and (is_local or start.dtype.kind == "c")
+    parameters = as_parameter(delta), None if convex else mu, as_parameter(gamma)
+    data = SparseRecovery(operator, b, *parameters, loss, keeps_start, False)
+    may_be_exact, is_exact = exactness(data)
+    if is_exact and options.method is not None:
+        raise ValueError(f"{options.method.name} needs an interior, which delta = 0 lacks. Use method=None.")
+    # A named method keeps its guarantees, so it is never handed over to the second stage.
+    data, may_be_exact = replace(data, is_rough=is_exact), may_be_exact and options.method is None
+    batch_axes = [
+        operator.batch_shape,
+        b.ndim - len(operator.output_shape or ()),
+        data.delta.ndim,
+        mu.ndim,
+        data.gamma.ndim,
+    ]
+    if any(batch_axes) or (start is not None and start.ndim > len(shape)):
+        options = options._replace(throw=bool(keywords.get("throw")))
+    else:
+        mesh = None
+        if is_eager() and start_for(data, options.is_watched) is working_set_start:
+            data = replace(data, A=data.A.without_copy())
+    solution = _recover_all(data, start, warm, options, may_be_exact, mesh, progress)
+    return raise_on_failure(solution) if options.throw else solution
+
+
+def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: Any) -> Solution:
+    """`sparse_recovery` at each of `deltas` in turn, each warm-started from the one before.
+
+    Order them from large to small. The result is a batch along `deltas`. The keywords are those of
+    `sparse_recovery`, and `throw` is False unless given.
+    """
+    deltas = as_parameter(deltas)
+    if deltas.ndim != 1 or not deltas.size:
+        raise ValueError(f"deltas must be a vector with at least one entry, but has shape {deltas.shape}.")
+
+    throw, keywords["throw"] = keywords.get("throw"), False
+
+    def next_on_path(start: Any, delta: Any) -> tuple[Solution, Solution]:
+        solution = sparse_recovery(A, b, delta, x0=start, **keywords)
+        return solution, solution
+
+    solutions = [next_on_path(x0, deltas[0])[0]]
+    if not is_eager():
+        rest = jax.lax.scan(next_on_path, solutions[0], deltas[1:])[1]
+        path = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), solutions[0], rest)
+    else:
+        for delta in deltas[1:]:
+            solutions.append(next_on_path(solutions[-1], delta)[0])
+        method = max((solution.stats.method for solution in solutions), key=len)
+        named = [replace(each, stats=replace(each.stats, method=method)) for each in solutions]
+        path = jax.tree.map(lambda *parts: jnp.stack(parts), *named)
+    return raise_on_failure(path) if throw else path
+
+
+def _measurements(A: Operator, b: Any) -> Any:
+    rows = A.output_shape
+    assert rows is not None
+    if b.shape[b.ndim - len(rows) :] == rows:
+        return b
+    if b.shape[-len(rows) - 1 :] == (*rows, 1):
+        return b[..., 0]
+    raise ValueError(
+        f"A has shape {(*A.batch_shape, *rows, *A.input_shape)}, but b has shape {b.shape}: "
+        f"b must end in {rows}, with any batch axes first."
+    )
+
+
+def _recover_all(
+    data: SparseRecovery,
+    start: Any,
+    warm: Any,
+    options: Options,
+    may_be_exact: bool,
+    mesh: Any,
+    progress: bool,
+) -> Solution:
+    """Outside `jit`, the Newton finish is compiled only if a member turns out to need it."""
+    A = data.A
+    assert A.output_shape is not None
+    start_batch = 0 if start is None else start.ndim - len(A.input_shape)
+    ranks: list[int | None] = [2 if A.batch_shape else None] * len(jax.tree.leaves(A))
+    ranks += [len(A.output_shape)] + [0] * len(jax.tree.leaves((data.delta, data.mu, data.gamma)))
+    ranks += [leaf.ndim - start_batch for leaf in jax.tree.leaves((start, warm))]
+    ranks += [None] * (len(jax.tree.leaves(options)) + 2)
+
+    def run(is_lazy: bool) -> Solution:
+        return map_leading_axes(
+            recover, (data, start, warm, options, may_be_exact, is_lazy), ranks, mesh, progress
+        )
+
+    is_lazy = is_eager() and not may_be_exact and mesh is None
+    solution = run(is_lazy)
+    if is_lazy and solution.stats.method == Elastic.name:
+        status = np.asarray(solution.status)
+        return run(False) if np.any((status == Status.STALLED) | (status == Status.INFEASIBLE)) else solution
+    return solution

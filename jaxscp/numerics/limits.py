@@ -1,0 +1,30 @@
+"""Every size at which the algebra or the route changes, with its reason."""
+
+# Up to this many variables a Newton step costs about as much as a gradient step.
+FEW_VARIABLES = 48
+# This few rows are cheaper to differentiate once than to apply in every product.
+FEW_ROWS = 16
+
+# Above these sizes no n×n or m×n array is formed: variables, entries of J, multiplications in JᵀJ.
+DENSE_VARIABLES, DENSE_ENTRIES, DENSE_PRODUCTS = 1000, 30_000_000, 4_000_000_000
+# Forming H takes a pass over the user's functions for each variable. Beyond a few variables, more
+# entries than this in all those passes cost more than CG.
+ALWAYS_DENSE_VARIABLES, DENSE_WORK = 64, 30_000_000
+# A derivative's system is solved by an SVD up to the first size, and up to the second if MINRES fails.
+DIRECT_DERIVATIVE, FALLBACK_DERIVATIVE = 96, 2000
+# A call to BLAS, or to LAPACK, costs more than the work on this many entries, or unknowns.
+INLINE_PRODUCT, INLINE_SOLVE = 4095, 48
+
+# The most entries that the intermediate arrays of one batch of derivative passes may hold.
+BATCH_ENTRIES = 2**24
+# One gigabyte in float64. A solve holds several arrays of its largest matrix's size.
+LARGEST_MATRIX = 2**27
+# About what one core's cache holds.
+CACHED_ENTRIES = 2**18 + 2**15
+# A chunk of a batch has at most this many members, and their own data at most this many entries.
+CHUNK_MEMBERS, CHUNK_ENTRIES = 64, 2**22
+
+# With more rows a recovery has more nonzeros than gradient steps need passes. They are slower at delta = 0.
+ACTIVE_SET_ROWS, EXACT_ACTIVE_SET_ROWS = 255, 1500
+# A smaller working set saves less than gathering its columns costs.
+LEAST_WORKING_SET = 128

@@ -1,0 +1,72 @@
+"""Every tolerance and safeguard that depends on the precision, with its reason.
+
+Each is called with an array of the solve's dtype, or with its machine precision, and is relative to
+the size named beside it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from .arrays import epsilon
+
+
+def _of_eps(factor: float, power: float = 1) -> Callable[[Any], float]:
+    return lambda like: factor * (like if isinstance(like, float) else epsilon(like)) ** power
+
+
+_eps = _of_eps(1)
+
+
+def is_double(like: Any) -> bool:
+    return _eps(like) < 1e-10
+
+
+def default_tolerance(like: Any, has_hinges: bool) -> float:
+    if has_hinges:
+        # The smoothed hinge's curvature is ε^(q − 2), and it multiplies every rounding error.
+        return 1e-5 if is_double(like) else 3e-3
+    return 1e-8 if is_double(like) else 1e-4
+
+
+# Rounding errors, by how much arithmetic lies behind a number.
+last_place = _of_eps(2)  # one operation
+sum_rounding = _of_eps(4)  # a sum or a product of vectors
+value_rounding = _of_eps(8)  # a value of the user's function
+gradient_rounding = _of_eps(16)  # a gradient, a constraint, or a matrix's spectrum
+solve_rounding = _of_eps(32)  # the result of a linear solve
+beyond_rounding = _of_eps(64)  # a change that is surely real
+prox_rounding = _of_eps(1, 0.8)  # a prox taken with a long step, over the size of x
+
+# Telling two things apart.
+distinct = _of_eps(1, 0.5)  # two gradients, or a matrix and its transpose, differ by more than rounding
+cancelling_move = _of_eps(8, 0.5)  # over x: across a shorter move, the objective's values cancel
+real_violation = _of_eps(1, 0.4)  # a smaller violation is no evidence of infeasibility
+farkas = _of_eps(1, 0.25)  # the share of a violation that a move may repair, for it to prove infeasibility
+runaway = _of_eps(1, -1.25)  # over the start: an x this large has lost every digit of it
+dead_component = _of_eps(1, 0.75)  # over the largest singular value
+
+# Steps and models.
+least_curvature = _of_eps(1, 0.5)  # over slope / length: below it, a model's prox rounds x away
+least_damping = _of_eps(1e-2)  # over the gradient's unit: keeps Newton's matrix from being exactly singular
+hopeless_curvature = _of_eps(1, -2)  # over the least: no step is left at this curvature
+stiffest_penalty = _of_eps(1, -0.45)  # over the curvature: more amplifies the rows' rounding past `tol`
+stiffest_start = _of_eps(0.1, -0.25)  # of a model's exact parts, which leaves room to stiffen them
+stiffest_model = _of_eps(0.1, -0.5)  # of the same: its Newton matrix keeps half its digits
+stagnant_gradient = _of_eps(10, 0.5)  # a model's gradient that stops falling below this is rounding error
+least_proximal_weight = _of_eps(1, 0.75)  # keeps iLPA's dual Hessian positive definite
+repair_depth = _of_eps(10, 0.5)  # how far inside the constraints a repaired start must lie to stay there
+subgradient_step = _of_eps(1, 0.25)  # a prox step short enough to give a subgradient at x itself
+
+# The derivative's linear solve.
+loosest_derivative = _of_eps(1, 0.44)  # its residual, however loose the solve was
+largest_equilibration = _of_eps(1, -0.375)  # a row that would need more scaling is rounding error
+
+# Sparse recovery.
+column_tie = _of_eps(1, 0.6)  # correlations this close are equal, and such columns dependent
+level_drift = _of_eps(1, 0.4)  # an updated inverse that misses the level by more is not trusted
+vanishing_level = _of_eps(1, 1.5)  # over ‖b‖²: the active set cannot reach delta
+smallest_radius = _of_eps(3, 0.4)  # over ‖b‖: at a smaller residual the loss's gradient is mostly rounding
+quadratic_loss = _of_eps(1, 0.5)  # below this the Lorentzian loss is quadratic, to rounding
+
+# Admission control: keeps rounding from leaving a link just under its target.
+target_margin = _of_eps(1, 0.7)

@@ -1,0 +1,1 @@
+"""Compiling, mapping over batches and devices, progress, and errors under `jit`."""

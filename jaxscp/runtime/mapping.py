@@ -1,0 +1,211 @@
+"""Running a function over a batch: in chunks, on every core, or across a mesh of devices."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from ..numerics import limits
+from .compilation import compiled, is_eager
+
+T = TypeVar("T")
+Axes = tuple[int | None, ...]
+
+
+def leaf_axes(tree: Any, prefix: Any) -> Axes:
+    """The batch axis of each leaf of `tree`, from a pytree prefix of axes. Only arrays have one."""
+    structure: Any
+    axes, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
+    pairs = zip(axes, structure.flatten_up_to(tree), strict=True)
+    return tuple(
+        axis if eqx.is_array(leaf) else None for axis, part in pairs for leaf in jax.tree.leaves(part)
+    )
+
+
+def map_members(
+    function: Callable[..., T],
+    arguments: tuple[Any, ...],
+    axes: Axes,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> T:
+    """`function(*arguments)` for each member, stacked. `function` must not be a fresh closure."""
+    leaves, structure = jax.tree.flatten(arguments)
+    own: list[Any] = []
+    for leaf, axis in zip(leaves, axes, strict=True):
+        if axis is not None and not -leaf.ndim <= axis < leaf.ndim:
+            raise ValueError(
+                f"in_axes asks for axis {axis} of an array of shape {leaf.shape}; use None for shared values."
+            )
+        library = np if isinstance(leaf, np.ndarray) else jnp
+        own.append(None if axis is None else library.moveaxis(leaf, axis, 0) if axis else leaf)
+    shapes = [a.shape for a in own if a is not None]
+    if len({shape[0] for shape in shapes}) != 1 or not shapes[0][0]:
+        raise ValueError(
+            f"The batched arrays must share one nonzero batch size, but have shapes {shapes}. "
+            "Give a shared value the axis None, as in in_axes=(None, 0) for one x0 and many args."
+        )
+    shared = jax.tree.unflatten(
+        structure, [leaf if mine is None else _Own() for leaf, mine in zip(leaves, own, strict=True)]
+    )
+    own = [a for a in own if a is not None]
+    count, entries = shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)
+    chunk = min(count, limits.CHUNK_MEMBERS, max(1, limits.CHUNK_ENTRIES // max(entries, 1)))
+    if mesh is not None:
+        return _across_mesh(function, shared, own, chunk, mesh)
+    if is_eager() and count > chunk and jax.default_backend() == "cpu" and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _in_threads(function, shared, own, chunk, progress)
+    return _compiled_in_chunks(function, shared, own, chunk)
+
+
+class _Own(eqx.Module):
+    """Marks the place of a member's own array among the shared arguments."""
+
+
+def _in_chunks(function: Callable[..., T], shared: Any, own: list[Any], chunk: int) -> T:
+    fixed = []
+
+    def member(arrays: list[Any]) -> Any:
+        mine = iter(arrays)
+        arguments = jax.tree.map(
+            lambda a: next(mine) if isinstance(a, _Own) else a, shared, is_leaf=lambda a: isinstance(a, _Own)
+        )
+        result, rest = eqx.partition(function(*arguments), eqx.is_array)
+        fixed.append(rest)
+        return result
+
+    count = len(own[0])
+    if count <= chunk:
+        return eqx.combine(jax.vmap(member)(own), fixed[0])
+    # Equal chunks keep to one copy of the solver in the program.
+    chunks = -(-count // chunk)
+    padded = [_padded(a, chunks * -(-count // chunks)).reshape(chunks, -1, *a.shape[1:]) for a in own]
+    results = jax.tree.map(
+        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:count],
+        jax.lax.map(jax.vmap(member), padded),
+    )
+    return eqx.combine(results, fixed[0])
+
+
+_compiled_in_chunks = compiled(_in_chunks)
+
+
+def _padded(array: Any, count: int) -> Any:
+    """`array` with its last member repeated until it has `count`."""
+    if len(array) == count:
+        return array
+    return array[np.minimum(np.arange(count), len(array) - 1)]
+
+
+def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: int, progress: bool) -> T:
+    """One program uses one core well on small problems, so each core takes chunks from a queue."""
+    count = len(own[0])
+    # Slices of host arrays are views, and on a CPU so is the host array of a JAX array.
+    own = [a if jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) else np.asarray(a) for a in own]
+    # A large shared array is copied to the device once, and not with every chunk.
+    shared = jax.tree.map(
+        lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.size > limits.CHUNK_ENTRIES // 16 else a,
+        shared,
+    )
+
+    parts = [[_padded(a[start : start + chunk], chunk) for a in own] for start in range(0, count, chunk)]
+    program = _compiled_in_chunks.for_threads(function, shared, parts[0], chunk)
+
+    def run(members: list[Any]) -> Any:
+        return jax.block_until_ready(program(function, shared, members, chunk))
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    results: list[Any] = []
+    with ThreadPoolExecutor(cores) as pool:
+        finished: Any = pool.map(run, parts)
+        if progress:
+            from tqdm.auto import tqdm
+
+            finished = tqdm(finished, total=len(parts), unit="chunk")
+        results += finished
+
+    def stacked(*parts: Any) -> Any:
+        return np.concatenate(parts)[:count] if eqx.is_array(parts[0]) else parts[0]
+
+    arrays, fixed = eqx.partition(jax.tree.map(stacked, *results), eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), fixed)
+
+
+@compiled
+def _across_mesh(function: Callable[..., T], shared: Any, own: list[Any], chunk: int, mesh: Mesh) -> T:
+    """Each device runs its own loops, of its own lengths, on its share of the members."""
+    count = len(own[0])
+    mesh = Mesh(mesh.devices, mesh.axis_names)
+    (arrays, rest), fixed = eqx.partition(shared, eqx.is_array), []
+
+    def on_device(arrays: Any, own: list[Any]) -> Any:
+        result, static = eqx.partition(
+            _in_chunks(function, eqx.combine(arrays, rest), own, chunk), eqx.is_array
+        )
+        fixed.append(static)
+        return result
+
+    divided = PartitionSpec(mesh.axis_names)
+    run = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), divided), out_specs=divided, check_vma=False
+    )
+    results = run(arrays, [_padded(a, -(-count // mesh.size) * mesh.size) for a in own])
+    return eqx.combine(jax.tree.map(lambda a: a[:count], results), fixed[0])
+
+
+def map_leading_axes(
+    function: Callable[..., T],
+    arguments: tuple[Any, ...],
+    ranks: list[int | None],
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> T:
+    """`function` over the axes that the leaves have before their last `ranks`, broadcast together.
+
+    A rank of None marks a leaf that is never batched.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    batches = [
+        () if rank is None else leaf.shape[: leaf.ndim - rank]
+        for leaf, rank in zip(leaves, ranks, strict=True)
+    ]
+    if not any(batches):
+        return _compiled_call(function, *arguments)
+    try:
+        shape = np.broadcast_shapes(*batches)
+    except ValueError:
+        raise ValueError(
+            f"The batch axes disagree: they have shapes {sorted(set(filter(None, batches)))}."
+        ) from None
+
+    def flattened(leaf: Any, batch: tuple[int, ...]) -> Any:
+        library, own = np if isinstance(leaf, np.ndarray) else jnp, leaf.shape[len(batch) :]
+        return (
+            leaf
+            if len(batch) == 1 and batch == shape
+            else library.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
+        )
+
+    flat = [flattened(leaf, batch) if batch else leaf for leaf, batch in zip(leaves, batches, strict=True)]
+    result = map_members(
+        function,
+        jax.tree.unflatten(structure, flat),
+        tuple(0 if batch else None for batch in batches),
+        mesh,
+        progress,
+    )
+    if len(shape) == 1:
+        return result
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]) if eqx.is_array(a) else a, result)
+
+
+@compiled
+def _compiled_call(function: Callable[..., T], *arguments: Any) -> T:
+    return function(*arguments)

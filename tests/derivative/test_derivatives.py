@@ -1,0 +1,256 @@
+"""Derivatives against central differences and closed forms."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxscp as scp
+from benchmarks.instances import recovery_instance
+
+from ..helpers import assert_close, central_difference, distance, least_squares, regression
+
+A, b = regression(20, 12, seed=3)
+ROWS = np.random.default_rng(0).standard_normal((5, 12))
+RAMP = np.linspace(0.5, 1.5, 12)
+
+# Each is a function of two parameters near one; a third scales the data.
+PARTS = {
+    "l1": lambda p: {"nonsmooth": scp.L1(0.3 * p[0] * RAMP ** p[1])},
+    "l2": lambda p: {"nonsmooth": p[1] * scp.L2(p[0])},
+    "linf": lambda p: {"nonsmooth": scp.LInf(2 * p[0])},
+    "groups": lambda p: {"nonsmooth": scp.GroupL2(1.3 * p[0], 3) + scp.L1(0.1 * p[1])},
+    "nuclear": lambda p: {"nonsmooth": scp.Nuclear(p[0]).on(lambda x: x.reshape(3, 4))},
+    "topk": lambda p: {"nonsmooth": scp.TopK(0.5 * p[0], 3)},
+    "scad, mcp": lambda p: {"nonsmooth": scp.SCAD(0.2 * p[0], 9 * p[1]) + scp.MCP(0.1 * p[1], 20 * p[0])},
+    "capped": lambda p: {"nonsmooth": scp.CappedL1(0.3 * p[0], p[1])},
+    "log, lq": lambda p: {"nonsmooth": scp.LogPenalty(0.3 * p[0], 2 * p[1]) + scp.Lq(0.3, 0.5 * p[0], p[1])},
+    "subtracted": lambda p: {"nonsmooth": scp.L1(0.5 * p[0]) - scp.L2(0.3 * p[1]) - scp.TopK(0.1 * p[0], 2)},
+    "box": lambda p: {"domain": scp.Box(-0.5 * p[0], p[1] * RAMP), "nonsmooth": scp.L2(0.3)},
+    "ball": lambda p: {"domain": scp.Ball(p[0], 0.1 * p[1] * RAMP)},
+    "simplex": lambda p: {"domain": scp.Simplex(3 * p[0]), "nonsmooth": scp.L1(0.1 * p[1] * RAMP)},
+    "polyhedron": lambda p: {"domain": scp.Polyhedron(ROWS * RAMP ** p[0], -p[1], A_eq=RAMP, b_eq=p[0])},
+    "constraints": lambda p: {
+        "constraints": [
+            scp.Inequality(lambda x, _: ROWS @ x + x @ x - p[0]),
+            scp.Equality(lambda x, _: jnp.sin(x).sum() - p[1]),
+        ]
+    },
+    "dc constraint": lambda p: {
+        "constraints": [scp.Inequality(lambda x, _: -2 * p[0], scp.L1(p[1]) - scp.L2(0.5))]
+    },
+    "composite": lambda p: {"nonsmooth": scp.L1(0.2 * p[0]).of(lambda x, _: jnp.diff(x) - 0.1 * p[1])},
+}
+
+
+def outputs(name, dtype=float, method=None):
+    def function(p):
+        problem = scp.Problem(least_squares, **PARTS[name](p))
+        data = A.astype(dtype), b.astype(dtype) * p[2]
+        tol = 1e-11 if dtype is float else None
+        solution = scp.solve(problem, jnp.zeros(12, dtype), data, tol=tol, method=method, throw=False)
+        values = [solution.x, solution.objective, *solution.multipliers]
+        return jnp.where(solution.success, jnp.concatenate([jnp.ravel(v) for v in values]), jnp.nan)
+
+    return function
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_both_modes_against_differences(name):
+    function = outputs(name)
+
+    @jax.jit
+    def both(p):
+        value, linear = jax.linearize(function, p)
+        (backward,) = jax.vmap(jax.linear_transpose(linear, p))(jnp.eye(value.size))
+        return value, jax.vmap(linear)(jnp.eye(3)).T, backward
+
+    _, forward, backward = both(np.ones(3))
+    expected = np.array([central_difference(lambda p: both(p)[0], np.ones(3), e, 1e-4) for e in np.eye(3)]).T
+    assert np.abs(expected[:12, 0]).max() > 1e-2
+    assert_close(forward, expected, 1e-5)
+    assert_close(backward, expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["subtracted", "constraints"])
+def test_float32(name):
+    single = jax.jacrev(outputs(name, np.float32))(np.ones(3, np.float32))
+    assert single.dtype == np.float32
+    double = jax.jit(outputs(name))
+    assert_close(single, np.array([central_difference(double, np.ones(3), e) for e in np.eye(3)]).T, 1e-2)
+
+
+@pytest.mark.parametrize("name", ["nuclear", "dc constraint"])
+def test_second_derivatives(name):
+    function = outputs(name)
+
+    @jax.jit
+    def slope_and_curvature(p):
+        return jax.jvp(jax.grad(lambda p: jnp.sum(function(p) ** 2)), (p,), (jnp.array([1.0, -0.5, 0.7]),))
+
+    expected = central_difference(
+        lambda p: slope_and_curvature(p)[0], np.ones(3), np.array([1, -0.5, 0.7]), 1e-4
+    )
+    assert_close(slope_and_curvature(np.ones(3))[1], expected, 1e-5)
+
+
+@pytest.mark.parametrize(("loss", "mu"), [("squares", 0.0), ("lorentzian", 0.7)])
+def test_sparse_recovery_in_all_its_data(loss, mu):
+    A, b, delta, _ = recovery_instance(36, 128, loss)
+    rng = np.random.default_rng(0)
+    dA, db, weights = rng.standard_normal(A.shape), rng.standard_normal(b.shape), rng.standard_normal(128)
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(p):
+        data = A + 0.01 * p[0] * dA, b + 0.01 * p[1] * db, delta * (1 + p[2])
+        solution = scp.models.sparse_recovery(
+            *data, loss=loss, mu=mu and mu + p[3], gamma=0.02 * (1 + p[4]), tol=1e-11
+        )
+        return weights @ solution.x + solution.objective + 0.01 * solution.multipliers[0]
+
+    expected = [central_difference(lambda p: score(p)[0], np.zeros(5), e) for e in np.eye(5)]
+    assert_close(score(np.zeros(5))[1], expected, 1e-5)
+
+
+def test_parameter_captured_by_a_closure():
+    def minimiser(p):
+        return scp.solve(scp.Problem(lambda z, _: (6 - p * z) ** 2 / 2), 0.0).x
+
+    assert_close(jax.value_and_grad(minimiser)(2.0), [3, -1.5])
+
+
+def test_ridge_by_forward_mode_and_hessian():
+    def solved(weight):
+        problem = scp.Problem(lambda x, w: least_squares(x, (A, b)) + w * x @ x / 2)
+        return scp.solve(problem, jnp.zeros(12), weight).x
+
+    def closed_form(weight):
+        return jnp.linalg.solve(A.T @ A + weight * jnp.eye(12), A.T @ b)
+
+    for transform in (jax.jacfwd, jax.hessian, lambda f: jax.jacrev(jax.jacrev(f))):
+        assert_close(transform(solved)(0.5), transform(closed_form)(0.5))
+
+
+@pytest.mark.parametrize(("copies", "method"), [(1, None), (2, None), (2, scp.SCPls())])
+def test_active_and_repeated_constraints(copies, method):
+    problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: x @ x - 1)] * copies)
+    p = np.array([3.0, 4.0])
+    in_start, in_p = jax.jacrev(lambda x0, p: scp.solve(problem, x0, p, method=method).x, (0, 1))(
+        np.zeros(2), p
+    )
+    assert_close(in_p, jax.jacobian(lambda p: p / jnp.linalg.norm(p))(p))
+    assert not in_start.any()
+
+
+def test_matrix_free_with_dependent_constraints():
+    size = 2500
+    rng = np.random.default_rng(0)
+    normals, weights = rng.standard_normal((2, size)), rng.standard_normal(size)
+    problem = scp.Problem(distance, constraints=[scp.Equality(lambda x, _: normals @ x)] * 2)
+    gradient = jax.grad(lambda p: weights @ scp.solve(problem, jnp.zeros(size), p).x)(
+        rng.standard_normal(size)
+    )
+    assert_close(gradient, weights - normals.T @ np.linalg.lstsq(normals.T, weights)[0])
+
+
+def test_objective_derivative_has_no_linear_solve():
+    problem = scp.Problem(distance, scp.L1())
+
+    def program(read):
+        return (
+            jax.jit(jax.grad(lambda p: read(scp.solve(problem, jnp.zeros(3), p, throw=False))))
+            .lower(np.ones(3))
+            .as_text()
+        )
+
+    assert "gesdd" in program(lambda solution: solution.x.sum())
+    assert "gesdd" not in program(lambda solution: solution.objective)
+
+
+def test_failed_members_add_nothing_to_a_shared_gradient():
+    def member(shared, target, radius):
+        ball = scp.Inequality(lambda x, _: x @ x - radius)
+        problem = scp.Problem(lambda x, _: distance(x, shared * target), scp.L1(0.1 * shared), [ball])
+        solution = scp.solve(problem, jnp.zeros(3), throw=False)
+        return solution.x.sum() + solution.objective, solution.status
+
+    @jax.jit
+    def gradient(targets, radii):
+        _, pullback, statuses = jax.vjp(
+            lambda s: jax.vmap(member, (None, 0, 0))(s, targets, radii), 1.5, has_aux=True
+        )
+        return pullback(jnp.ones(len(radii)))[0], statuses
+
+    targets, radii = np.random.default_rng(0).standard_normal((100, 3)), np.ones(100)
+    targets[7], radii[3] = np.nan, -1
+    total, statuses = gradient(targets, radii)
+    assert (statuses[3], statuses[7]) == (scp.Status.INFEASIBLE, scp.Status.NONFINITE)
+    good = np.asarray(statuses == scp.Status.CONVERGED)
+    assert good.sum() == 98
+    assert_close(total, gradient(targets[good], radii[good])[0], 1e-10)
+
+
+def test_check_tells_when_a_derivative_is_unreliable():
+    problem = scp.Problem(
+        lambda x, d: jnp.sum(d[0] * (x - d[1]) ** 2), constraints=[scp.Inequality(lambda x, _: x[0] - 1)]
+    )
+
+    def check(weights, target):
+        return scp.solve(
+            problem, np.zeros(2), (np.array(weights), np.array(target)), check_derivative=True
+        ).derivative_check
+
+    assert check([1.0, 1.0], [2.0, 0.0]).reliable
+    singular, weak = check([1.0, 0.0], [2.0, 0.0]), check([1.0, 1.0], [1.0, 0.0])
+    assert not singular.reliable
+    assert singular.residual > 0.1
+    assert weak.weakly_active
+    assert not weak.reliable
+
+
+def test_layer_trains_with_optax():
+    layer = scp.Layer(
+        scp.Problem(lambda x, a: distance(x, a[0] * a[1]), scp.L1(0.1)), np.zeros(4), params=1.0
+    )
+    inputs = np.random.default_rng(0).standard_normal((32, 4))
+    wanted = np.sign(inputs) * np.maximum(np.abs(2 * inputs) - 0.5, 0)
+    optimiser = optax.adam(0.05)
+
+    @eqx.filter_jit
+    def update(layer, state):
+        gradient = eqx.filter_grad(lambda layer: jnp.mean((jax.vmap(layer)(inputs) - wanted) ** 2))(layer)
+        updates, state = optimiser.update(gradient, state)
+        return eqx.apply_updates(layer, updates), state
+
+    state = optimiser.init(eqx.filter(layer, eqx.is_inexact_array))
+    for _ in range(400):
+        layer, state = update(layer, state)
+    assert_close([layer.params, abs(layer.problem.nonsmooth.weight)], [2, 0.5], 1e-2)
+
+
+def test_infinite_curvature_at_a_held_entry():
+    problem = scp.Problem(lambda x, p: distance(x, p) + jnp.sum(jnp.abs(x) ** 1.5), scp.L1())
+    x, pullback = jax.vjp(lambda p: scp.solve(problem, jnp.zeros(2), p).x, np.array([3.0, 0.1]))
+    assert_close(pullback(np.ones(2))[0], [1 / (1 + 0.75 / x[0] ** 0.5), 0])
+
+
+def test_large_recovery_on_its_support_and_when_that_overflows():
+    A, b, delta, _ = recovery_instance(256, 640)
+    rng = np.random.default_rng(0)
+    dA, db, weights = rng.standard_normal(A.shape), rng.standard_normal(b.shape), rng.standard_normal(640)
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(p, A):
+        solution = scp.models.sparse_recovery(
+            A + 0.01 * p[0] * dA, b + p[1] * db, delta, mu=0.5, tol=1e-11, throw=False
+        )
+        return weights @ solution.x + solution.objective
+
+    for point in (np.zeros(2), np.array([0, 0.1])):
+        expected = [central_difference(lambda p: score(p, A)[0], point, e, 1e-7) for e in np.eye(2)]
+        assert_close(score(point, A)[1], expected, 1e-5)
+    assert not score(np.zeros(2), A * np.nan)[1].any()
