@@ -2,6 +2,7 @@ site_name: jaxscp
 nav:
   - index.md
   - modelling.md
+  - structure.md
   - models.md
   - methods.md
   - derivatives.md

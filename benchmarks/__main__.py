@@ -17,6 +17,7 @@ SELF_CONTAINED = [
     "completion",
     "dc",
     "lq",
+    "structured",
 ]
 
 
@@ -34,10 +35,13 @@ def main():
             ["conic", "--rows"],
             ["sweep"],
             ["sizes"],
+            ["structured", "--growth"],
+            ["cutest"],
         ]
     if options.data:
         commands += [
             ["hock_schittkowski", options.data / "hock_schittkowski.json"],
+            ["structured", "--maros", options.data / "maros_meszaros"],
             ["conic", "--sdplib", options.data / "sdplib"],
             ["completion", "--jester", options.data / "jester5k.tsv.gz"],
         ]

@@ -39,8 +39,9 @@ class Case:
         self.bounded = source.bounds is not None
         self.lower, self.upper = map(np.asarray, source.bounds) if self.bounded else (-infinite, infinite)
         self.f = lambda x, _=None: source.objective(x, source.args)
-        self.h = lambda x, _=None: ravel_pytree(source.constraint(x)[0])[0]
-        self.g = lambda x, _=None: -ravel_pytree(source.constraint(x)[1])[0]
+        constraint = getattr(source, "constraint", lambda x: (x[:0], x[:0]))
+        self.h = lambda x, _=None: ravel_pytree(constraint(x)[0])[0]
+        self.g = lambda x, _=None: -ravel_pytree(constraint(x)[1])[0]
 
     def problem(self):
         domain = scp.Box(self.lower, self.upper) if self.bounded else None

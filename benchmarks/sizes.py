@@ -17,10 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxscp as scp
+from jaxscp.numerics import limits
 
 from .timing import Table, parser, require
 
-THRESHOLDS = (32, 48, 64, 96, 1000, 2000, 4095)
+# With a row for each variable, a limit on their sum is met at half of it.
+THRESHOLDS = {
+    *(limits.FEW_ROWS, limits.FEW_VARIABLES, limits.ALWAYS_DENSE_VARIABLES, limits.FEW_UNKNOWNS),
+    *(limits.FEW_UNKNOWNS // 2, limits.INLINE_SOLVE, limits.DENSE_VARIABLES, limits.INLINE_PRODUCT, 32),
+}
 SIZES = sorted({1, 2, 20_000, *THRESHOLDS, *(size + 1 for size in THRESHOLDS)})
 # Enough for most to converge. A crash shows in the first step.
 MAX_STEPS = 200

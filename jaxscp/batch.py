@@ -14,7 +14,7 @@ from .inputs.variables import is_number_list
 from .problem import Problem
 from .runtime.mapping import leaf_axes, map_members
 from .solution import Solution, raise_on_failure
-from .solver import as_start, solve_traced
+from .solver import as_start, attempt, finishing_lazily
 from .status import Status
 
 
@@ -54,7 +54,11 @@ def solve_batch(
     warm_axis = None if in_axes[0] is None else 0
     arguments = problem, x, warm, args, options
     axes = leaf_axes(arguments, (None, in_axes[0], warm_axis, in_axes[1], None))
-    solutions = map_members(solve_traced, arguments, axes, mesh, progress)
+    solutions = finishing_lazily(
+        lambda is_lazy: map_members(
+            attempt, (*arguments, is_lazy and mesh is None), (*axes, None), mesh, progress
+        )
+    )
     return raise_on_failure(solutions) if options.throw else solutions
 
 

@@ -1,9 +1,12 @@
 """`solve`, the entry point."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .derivative import check_system, with_derivative
 from .engine import router
@@ -17,7 +20,7 @@ from .inputs.variables import as_variables
 from .methods import Method
 from .numerics.trees import cast, flat_unless, replace, stop_gradient
 from .problem import Problem
-from .runtime.compilation import compiled, keep_floats_fixed
+from .runtime.compilation import compiled, is_eager, keep_floats_fixed
 from .solution import Residuals, Solution, Stats, WarmStart, raise_on_failure
 from .status import Status
 
@@ -65,7 +68,7 @@ def solve(
         keep_iterates=keep_iterates,
         check_derivative=check_derivative,
     )
-    solution = _compiled_solve(problem, *as_start(x0), args, options)
+    solution = finishing_lazily(partial(_compiled_attempt, problem, *as_start(x0), args, options))
     return raise_on_failure(solution) if throw else solution
 
 
@@ -74,33 +77,54 @@ def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
     return keep_floats_fixed(x), warm
 
 
+def finishing_lazily(run: Callable[[bool], tuple[Solution, bool]]) -> Solution:
+    """Outside `jit`, a finish that is rarely needed is compiled only once a solve, or a member, needs it.
+
+    `run` is told whether to leave such a finish out, and tells whether it did.
+    """
+    solution, is_partial = run(is_eager())
+    is_unfinished = (
+        is_partial and np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any()
+    )
+    return run(False)[0] if is_unfinished else solution
+
+
 def solve_traced(
+    problem: Problem, x0: Any, warm: WarmStart | None, args: Any, options: Options, is_valid: Any = True
+) -> Solution:
+    """`solve` for callers that compile it themselves. It never raises for a status.
+
+    `is_valid` is the caller's verdict on data that only it can check.
+    """
+    return attempt(problem, x0, warm, args, options, False, is_valid)[0]
+
+
+def attempt(
     problem: Problem,
     x0: Any,
     warm: WarmStart | None,
     args: Any,
     options: Options,
+    is_lazy: bool,
     is_valid: Any = True,
-    is_lazy: bool = False,
-) -> Solution:
-    """`solve` for callers that compile it themselves. It never raises for a status.
-
-    `is_valid` is the caller's verdict on data that only it can check. For `is_lazy`, see `router.choose`.
-    """
+) -> tuple[Solution, bool]:
+    """`solve_traced` for `finishing_lazily`."""
     layout = Layout(x0)
     form = lower(problem, layout, args)
     form = replace(form, is_valid=form.is_valid & is_valid)
-    route = router.choose(form, stop_gradient(options.method), options.is_watched, is_lazy)
-    form = replace(form, is_first_order=route.methods[0].is_first_order)
+    route = router.choose(form, stop_gradient(options.method), options.is_watched, warm is not None, is_lazy)
+    form = replace(form, is_first_order=route.methods[0].is_first_order, structure=route.structure)
+    if options.verbose and route.note:
+        jax.debug.callback(lambda: print(route.note))
     settings = options.settings(form)
     x, warm = stop_gradient((layout.flatten(x0), usable_warm_start(form, warm)))
     if form.hinges is not None:
         form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
     run = router.follow(stop_gradient(form), route, x, warm, settings)
-    return _report(form, run, route, options)
+    return _report(form, run, route, options), route.is_partial
 
 
-_compiled_solve = compiled(solve_traced)
+_compiled_attempt = compiled(attempt)
 
 
 def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart | None:

@@ -6,6 +6,7 @@ import jaxscp as scp
 from benchmarks.sizes import KINDS, in_child, sample
 
 ONE_OF_EACH_ROUTE = ["Box:2:float64", "L2:1001:float32", "PSDCone:4096:float64", "LqHinge:33:float64"]
+ONE_OF_EACH_ROUTE += ["variation:2000:float32", "variation:2000:float64"]
 
 
 @pytest.mark.parametrize("half", [0, 1])

@@ -13,6 +13,7 @@ from ..form import StandardForm
 from ..numerics.arrays import all_finite, inner
 from ..numerics.trees import stop_gradient
 from ..runtime.turns import taking_turns
+from .structured import by_factors
 from .support import on_support
 from .system import Anchor, Response, System, residual_maps
 
@@ -69,6 +70,8 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
 
 def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: System) -> Response:
     """The rule's linear solve, by whatever the problem's structure allows."""
+    if form.structure is not None:
+        return by_factors(form, x, y, anchor, system)
     if form.recovery is not None and suits_working_set(form.recovery.A):
         return on_support(form, x, y, anchor, system.respond)
     return system.respond

@@ -24,6 +24,7 @@ from ..linear.choice import for_derivative
 from ..linear.maps import LinearMap
 from ..numerics import tolerances
 from ..numerics.arrays import norm, positive_or
+from ..numerics.flat import split
 from ..numerics.trees import stop_gradient
 
 # From a force (p, q), the (Du, Ev) that solve the symmetric system with the right side (Dp, Eq).
@@ -81,7 +82,7 @@ class System:
 
     def _coupled(self, move: Array) -> Array:
         """(X − HX − JᵀY, −Y − JX), a symmetric map."""
-        X, Y = jnp.split(move, [self.pull.size])
+        X, Y = split(move, [self.pull.size, self.rows.size])
         dx, dy = self._x_unit * X, self._y_unit * Y
         # An entry held at a kink may have infinite curvature, as |x|^1.5 has at zero; it does not count.
         moving = self._moving
@@ -90,7 +91,7 @@ class System:
 
     def restricted(self, move: Array) -> Array:
         """(DX, EY)."""
-        X, Y = jnp.split(move, [self.pull.size])
+        X, Y = split(move, [self.pull.size, self.rows.size])
         return jnp.concatenate([X - self._blocked(X), self._active(self._y_unit * Y) / self._y_unit])
 
     def _signed(self, move: Array) -> Array:
@@ -123,5 +124,5 @@ class System:
             lambda _, change: change + respond(self._coupled(change)),
             lambda _, change: change + self._coupled(respond(change)),
         )
-        X, Y = jnp.split(move, [self.pull.size])
+        X, Y = split(move, [self.pull.size, self.rows.size])
         return self._x_unit * X, self._y_unit * Y

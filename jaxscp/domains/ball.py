@@ -32,3 +32,6 @@ class Ball(Domain):
         # Landing just inside keeps functions such as sqrt(radius² − ‖x‖²) defined.
         inside = self.radius * (1 - tolerances.last_place(x))
         return jnp.where(length < inside, x, center + (x - center) * (inside / positive_or(length, 1)))
+
+    def drawn_in(self, x: Array, share: float, unit: Array) -> Array:
+        return replace(self, radius=(1 - share) * self.radius).project(x)

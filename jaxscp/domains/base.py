@@ -30,6 +30,10 @@ class Domain(Checked):
     def project(self, x: Array) -> Array:
         """The nearest point of a fitted domain."""
 
+    @abc.abstractmethod
+    def drawn_in(self, x: Array, share: float, unit: Array) -> Array:
+        """A point of a fitted domain, moved off its edge by this share of its size, or of `unit`."""
+
     def overshoot(self, x: Array, move: Array) -> Array:
         """x + move − project(x + move). Override it where a formula avoids rounding the sum."""
         return x + move - self.project(x + move)

@@ -105,6 +105,8 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
         scales = run.scales.seeing(point, jnp.where(step.trial.is_finite, step.curvature, 0))
         assessment = assess(form, point, scales, settings.tol)
         status = _status(form, point, assessment, scales, step.trial, step.exhausted)
+        goes_on = step.is_provisional & (status == Status.CONVERGED) & (run.steps + 1 < settings.max_steps)
+        status = jnp.where(goes_on, RUNNING, status)
         steps, accepted_steps = run.steps + 1, run.accepted_steps + step.accepted
         best = _better(run.best, Snapshot.of(point, assessment), settings.tol)
         run = run._replace(
@@ -199,6 +201,11 @@ def _status(
     nearly_feasible = form.violation(point.rows) <= assessment.tol**0.5 * (
         assessment.row_units + point.row_spreads
     )
+    if form.structure is not None and form.structure.is_affine:
+        # So far out, an interior step keeps few digits of a row. It is enough that x's direction is feasible.
+        nearly_feasible |= form.violation(point.rows) <= assessment.tol**0.25 * point.row_norms * largest(
+            point.x
+        )
     unbounded = far & jnp.all(nearly_feasible)
     unbounded |= (trial.objective == -jnp.inf) & jnp.all(form.violation(trial.rows) == 0)
     status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(exhausted, Status.STALLED, RUNNING))

@@ -10,10 +10,13 @@ from jax import Array
 
 from ..form import StandardForm
 from ..form.recovery import SparseRecovery
-from ..methods import Augmented, Elastic, Method, Newton
+from ..form.sparsity import NoPattern
+from ..form.structure import Structure
+from ..methods import Augmented, Elastic, Interior, Method, Newton
 from ..numerics import limits
 from ..numerics.branches import any_member
 from ..numerics.trees import replace
+from ..runtime.indices import pinning_on_success
 from ..runtime.turns import taking_turns
 from ..solution import WarmStart
 from ..status import RUNNING, Status
@@ -33,13 +36,18 @@ class Route(NamedTuple):
 
     start: Callable[..., Start] | None
     methods: tuple[Method, ...]
+    structure: Structure | None = None
+    note: str = ""  # the structure, or why none is used
+    is_partial: bool = False  # a finish has been left out
 
     @property
     def name(self) -> str:
         return "+".join(method.name for method in self.methods)
 
 
-def choose(form: StandardForm, method: Method | None, is_watched: bool, is_lazy: bool = False) -> Route:
+def choose(
+    form: StandardForm, method: Method | None, is_watched: bool, is_warm: bool, is_lazy: bool = False
+) -> Route:
     """A lazy route leaves out a finish that is rarely needed; its caller must be able to solve again."""
     start = start_for(form.recovery, is_watched)
     if method is not None:
@@ -47,15 +55,31 @@ def choose(form: StandardForm, method: Method | None, is_watched: bool, is_lazy:
             raise ValueError(f"{method.name} does not handle LqHinge. Use method=SSQP() or method=None.")
         method.check(form)
         return Route(start, (method, Newton()) if method.wants_finish else (method,))
-    if (is_lazy and start in (active_set_start, working_set_start)) or (
-        form.recovery and form.recovery.is_rough
-    ):
+    if form.recovery is not None and form.recovery.is_rough:
         return Route(start, (Elastic(),))
-    if has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES:
-        return Route(start, (Elastic(), Newton()))
+    if is_lazy and start in (active_set_start, working_set_start):
+        return Route(start, (Elastic(),), is_partial=True)
+    is_simple, note = has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES, ""
+    if form.layout.size + form.row_count > limits.FEW_UNKNOWNS and form.recovery is None:
+        try:
+            with pinning_on_success():
+                structure = Structure(form, is_last_resort=not is_simple)
+            # Dense Newton is a second chance, except that it could not start outside a polyhedron.
+            finish = (Newton(),) if form.algebra.is_direct and not form.domain_row_count else ()
+            return Route(
+                None,
+                (Interior(is_warm), *finish * (not is_lazy)),
+                structure,
+                str(structure),
+                is_lazy and bool(finish),
+            )
+        except NoPattern as error:
+            note = f"No sparse structure is used: {error}."
+    if is_simple:
+        return Route(start, (Elastic(), Newton()), None, note)
     if not form.algebra.is_direct and not form.domain_row_count and form.hinges is None:
-        return Route(start, (Augmented(), Newton()))
-    return Route(start, (Newton(),))
+        return Route(start, (Augmented(), Newton()), None, note)
+    return Route(start, (Newton(),), None, note)
 
 
 def start_for(data: SparseRecovery | None, is_watched: bool) -> Callable[..., Start] | None:
@@ -89,7 +113,7 @@ def _from_start(
 ) -> Run:
     """Move `x` into the domain, make it feasible if the methods need that, and run them."""
     first = route[0]
-    x, has_point = project(form, x)
+    x, has_point = (form.prox.project(x), jnp.array(True)) if form.structure else project(form, x)
     status, repair_steps = jnp.int32(RUNNING), jnp.int32(0)
     if first.needs_feasible_start and form.constraint_layouts:
         x, status, repair_steps = repair(form, x, settings, has_point, first.needs_interior_start)

@@ -10,15 +10,11 @@ from jax import Array
 
 from ..numerics import tolerances
 from ..numerics.arrays import norm, positive_or
-from ..numerics.flat import from_real, join, real_size, to_real
+from ..numerics.flat import from_real, join, real_size, split, to_real
 from ..numerics.probes import probe_like
 from ..numerics.roots import differentiable_root
 from ..numerics.trees import stop_gradient
 from ..terms import Summand
-
-
-def split(flat: Array, sizes: list[int]) -> list[Array]:
-    return list(jax.lax.split(flat, sizes)) if len(sizes) > 1 else [flat][: len(sizes)]
 
 
 class Block(eqx.Module):
@@ -59,6 +55,10 @@ class Block(eqx.Module):
         """Smooth values whose largest bounds the violation from above; see `Cone.smoothed`."""
         return rows
 
+    def finite(self, rows: Array) -> Array:
+        """A row such as x − inf ≤ 0 always holds, so a constant that also does can stand for it."""
+        return rows
+
     def is_malformed(self, rows: Array) -> Array:
         """Whether the rows are of a kind that the block cannot take, as an asymmetric matrix is."""
         return jnp.array(False)
@@ -78,6 +78,9 @@ class Nonpositive(Block):
 
     def tightened(self, rows: Array, margin: Array) -> Array:
         return rows + margin
+
+    def finite(self, rows: Array) -> Array:
+        return jnp.where(rows == -jnp.inf, -1, rows)
 
 
 class Zero(Block):
@@ -181,6 +184,11 @@ class Epigraph(Block):
 
     def tightened(self, rows: Array, margin: Array) -> Array:
         return rows + self._padded(self._parts(margin)[0])
+
+    def finite(self, rows: Array) -> Array:
+        g, *operands = self._parts(rows)
+        added = self._with_terms(jnp.zeros((), g.dtype), stop_gradient(operands))
+        return join([jnp.where(g == -jnp.inf, -1 - 1e6 * jnp.abs(added), g), *operands], g.dtype)
 
     def reported(self, y: Array) -> Array:
         return self._parts(y)[0]

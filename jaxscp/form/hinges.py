@@ -10,10 +10,9 @@ from jax import Array
 from jax.interpreters import partial_eval
 
 from ..numerics.arrays import inner, positive_or
-from ..numerics.flat import join
+from ..numerics.flat import join, split
 from ..numerics.roots import decreasing_root
 from ..terms import LqHinge, Summand
-from .blocks import split
 
 
 class Hinges(eqx.Module):

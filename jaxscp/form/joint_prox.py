@@ -103,16 +103,21 @@ class JointProx(eqx.Module):
 
     def subgradient(self, x: Array, move: Array, step: Array) -> Array:
         """(z − prox(z, step)) / step at z = x + move, without rounding `move` against `x`."""
-        total = jnp.zeros_like(x)
+        *terms, domain = self.subgradients(x, move, step)
+        return sum(terms, jnp.zeros_like(x)) + domain
+
+    def subgradients(self, x: Array, move: Array, step: Array) -> list[Array]:
+        """Each term's part of `subgradient`, and then the domain's."""
+        pulls = []
         for summand, part in self._links():
             z = part.take(x + move)
             if self._on_simplex(part):
                 pull = jnp.broadcast_to(_l1_slope(summand), z.shape)
             else:
                 pull = summand.envelope_gradient(z, step)
-            pull = part.put(jnp.zeros_like(x), pull)
-            total, move = total + pull, move - step * pull
-        return total + self.overshoot(x, move) / step
+            pulls.append(part.put(jnp.zeros_like(x), pull))
+            move = move - step * pulls[-1]
+        return [*pulls, self.overshoot(x, move) / step]
 
     def overshoot(self, x: Array, move: Array) -> Array:
         """The part of `move` that projecting `x + move` onto the domain takes back."""

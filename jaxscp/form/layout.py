@@ -81,7 +81,7 @@ class Selection:
     """Some entries of the flat vector, seen as one array."""
 
     def __init__(self, indices: np.ndarray, like: jax.ShapeDtypeStruct, total: int):
-        self.like = like
+        self.like, self.indices = like, indices.astype(np.int32)
         self.mask = np.zeros(total, bool)
         self.mask[indices] = True
         contiguous = bool(np.all(np.diff(indices) == 1))

@@ -13,7 +13,7 @@ from ..inputs.parameters import requirements_hold
 from ..inputs.variables import as_one_array, as_variables, pick
 from ..linear.maps import matmul
 from ..numerics.flat import join, to_real
-from ..numerics.trees import cast, replace, stop_gradient
+from ..numerics.trees import cast, replace
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
 from ..terms import Expression, LqHinge, Summand
 from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
@@ -64,7 +64,7 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
         is_valid=requirements_hold((problem, domain)),
         layout=layout,
         constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
-        domain_rows=lowering.hoist(domain_rows, 1),
+        domain_rows=lowering.hoist(lambda x: Nonpositive(0).finite(domain_rows(x)), 1),
         domain_row_count=sum(block.size for block in domain_blocks),
         has_smooth=problem.smooth is not None or bool(hinges),
         has_composite_terms=any(part.function is not None for part in objective),
@@ -205,18 +205,11 @@ class _Lowering:
 
         def rows(x: Array, lean: Array) -> Array:
             g = values.flatten(traced(x)) + differentiable(x) + kinked(x, lean)
-            operands = [operand(x, lean) for _, operand in terms]
-            added = sum(block.value(stop_gradient(z)) for (block, _), z in zip(terms, operands, strict=True))
-            return join([_without_minus_infinity(g, added), *operands], x.dtype)
+            return join([g, *(operand(x, lean) for _, operand in terms)], x.dtype)
 
         blocks = tuple(block for block, _ in terms)
         size = values.size + sum(block.size for block in blocks)
         return Epigraph(size, blocks) if blocks else Nonpositive(size), rows, values
-
-
-def _without_minus_infinity(g: Array, added: Any = 0) -> Array:
-    """A row such as x − inf ≤ 0 always holds, so a constant well below −`added` can stand for it."""
-    return jnp.where(g == -jnp.inf, -1 - 1e6 * abs(added), g)
 
 
 def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], FlatMap]:
@@ -229,6 +222,6 @@ def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], Flat
 
     def rows(x: Array) -> Array:
         z = prox.domain_part.take(x).ravel()
-        return join([_without_minus_infinity(matmul(A, z) - b), matmul(A_eq, z) - b_eq], x.dtype)
+        return join([matmul(A, z) - b, matmul(A_eq, z) - b_eq], x.dtype)
 
     return [Nonpositive(len(A)), Zero(len(A_eq))], rows

@@ -14,10 +14,10 @@ from ..linear.choice import for_models
 from ..linear.maps import LinearMap, matmul, on_basis, value_and_jacobian
 from ..numerics import limits
 from ..numerics.arrays import all_finite, inner, largest, positive_or
-from ..numerics.flat import join
+from ..numerics.flat import join, split
 from ..numerics.probes import probe_like, probes
 from ..numerics.trees import replace
-from .blocks import Block, Free, split
+from .blocks import Block, Free
 from .cone_block import ConeBlock
 from .hinges import Hinges
 from .joint_prox import JointProx
@@ -73,6 +73,8 @@ class StandardForm(eqx.Module):
     recovery: SparseRecovery | None  # the problem's data, if it has that structure
     # Set for methods that never use J or H whole, to spare them the cost.
     is_first_order: bool = eqx.field(static=True, default=False)
+    # Its `Structure`, if the route uses one.
+    structure: Any = eqx.field(static=True, default=None)
 
     @property
     def row_count(self) -> int:
@@ -127,7 +129,7 @@ class StandardForm(eqx.Module):
             value = self.smooth(x, nudge) + self.kink_weight * self.kinked(x, nudge)
             return value if self.hinges is None else value + self.hinges.smoothed(self.hinges.rows(x))
 
-        return f, lambda x: self.rows(x, nudge)
+        return f, lambda x: self.blockwise("finite", self.rows(x, nudge))
 
     def without_objective(self) -> "StandardForm":
         def zero(x: Array, lean: Array) -> Array:
@@ -176,10 +178,10 @@ class StandardForm(eqx.Module):
         _, linear = jax.linearize(self.functions(point.x, point.lean)[1], point.x)
         return LinearMap.of_function(linear, point.x)
 
-    def lagrangian_gradient(self, x: Array, y: Array, lean: Array) -> Array:
-        """∇f + Jᵀy."""
+    def lagrangian_gradient(self, x: Array, y: Array, lean: Array, weight: Any = 1) -> Array:
+        """weight ∇f + Jᵀy."""
         f, rows_of = self.functions(jax.lax.stop_gradient(x), lean)
-        return jax.grad(lambda x: f(x) + inner(y, rows_of(x)))(x)
+        return jax.grad(lambda x: weight * f(x) + inner(y, rows_of(x)))(x)
 
     def hessian(self, point: Point) -> LinearMap:
         """The Hessian of f + yᵀF. Where it is not finite, as for |x|^1.5 at 0, it counts as zero."""

@@ -5,9 +5,19 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 Linear = Callable[[Array], Array]
+
+
+class Entries(NamedTuple):
+    """A sparse matrix with as many negative eigenvalues as `signs` has negative entries."""
+
+    off_diagonal: Array
+    diagonal: Array
+    signs: np.ndarray
+    shift: Array  # times `signs`, it is added to the diagonal for the factorisation
 
 
 class Symmetric(NamedTuple):
@@ -19,6 +29,7 @@ class Symmetric(NamedTuple):
     is_definite: bool
     matrix: Callable[[], Array] | None = None  # cheaper than applying it to each unit vector
     preconditioner: Callable[[], Linear] | None = None
+    entries: Entries | None = None
 
 
 class Solved(NamedTuple):

@@ -4,9 +4,22 @@ from .augmented import Augmented
 from .base import Curvatures, Method
 from .elastic import Elastic
 from .ilpa import ILPA
+from .interior import Interior
 from .moving_balls import SCP, SCPls
 from .newton import Newton
 from .smba import SMBA
 from .ssqp import SSQP
 
-__all__ = ["ILPA", "SCP", "SMBA", "SSQP", "Augmented", "Curvatures", "Elastic", "Method", "Newton", "SCPls"]
+__all__ = [
+    "ILPA",
+    "SCP",
+    "SMBA",
+    "SSQP",
+    "Augmented",
+    "Curvatures",
+    "Elastic",
+    "Interior",
+    "Method",
+    "Newton",
+    "SCPls",
+]

@@ -33,6 +33,7 @@ class Step(NamedTuple):
     state: Any
     curvature: Array  # the Lagrangian's, measured and not merely assumed; zero if not measured
     exhausted: Array  # the method can make no more progress
+    is_provisional: Any = False  # even if the trial is optimal, a better one is coming
 
 
 class Method(Checked):

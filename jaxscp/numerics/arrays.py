@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 
 def epsilon(x: Any) -> float:
@@ -47,9 +48,9 @@ def largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x), initial=0)
 
 
-def inner(a: Array, b: Array) -> Array:
+def inner(a: ArrayLike, b: Array) -> Array:
     """⟨a, b⟩ as a reduction, which XLA fuses with its neighbours where it would not fuse a dot."""
-    return jnp.sum(a * b)
+    return jnp.sum(jnp.multiply(a, b))
 
 
 def positive_or(x: Array, fallback: Any) -> Array:
@@ -59,3 +60,8 @@ def positive_or(x: Array, fallback: Any) -> Array:
 
 def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(0 * a) for a in arrays))
+
+
+def typical(x: Array) -> Array:
+    """A mean magnitude, at least one, that a few huge entries do not decide."""
+    return jnp.maximum((jnp.sum(jnp.sqrt(jnp.sqrt(jnp.abs(x)))) / max(x.size, 1)) ** 4, 1)

@@ -28,3 +28,14 @@ CHUNK_MEMBERS, CHUNK_ENTRIES = 64, 2**22
 ACTIVE_SET_ROWS, EXACT_ACTIVE_SET_ROWS = 255, 1500
 # A smaller working set saves less than gathering its columns costs.
 LEAST_WORKING_SET = 128
+
+# With up to this many variables and rows, dense algebra is as fast as sparse, and compiles faster.
+FEW_UNKNOWNS = 96
+# A pattern is given up at this many entries, and this many more for each variable and row; or at the last.
+PATTERN_ENTRIES, PATTERN_ENTRIES_EACH, LARGEST_PATTERN = 2**21, 200, 2**26
+# Derivatives are dense if more than this share of their entries, and this many more, are not zero.
+SPARSE_SHARE, FEW_ENTRIES = 0.2, 50_000
+# Without constraints, gradient steps win if the factorisation has more entries than this for each of H's.
+CHEAP_FACTORS = 200
+# The workspace of a sparse factorisation: four gigabytes in float64.
+LARGEST_FACTORS = 2**29

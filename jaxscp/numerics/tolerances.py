@@ -57,6 +57,15 @@ least_proximal_weight = _of_eps(1, 0.75)  # keeps iLPA's dual Hessian positive d
 repair_depth = _of_eps(10, 0.5)  # how far inside the constraints a repaired start must lie to stay there
 subgradient_step = _of_eps(1, 0.25)  # a prox step short enough to give a subgradient at x itself
 
+# The interior method, in the units of its equilibration.
+least_mu = _of_eps(1e-2)  # products of slacks and multipliers are not driven below this
+near_path = _of_eps(1, 0.38)  # a barrier problem need not be solved further, however small mu is
+face_mu = _of_eps(1, 0.62)  # below this, the active pairs can usually be told from the others
+first_proximal = _of_eps(1, 0.38)  # the proximal weight at the start of a convex quadratic problem
+least_shift = _of_eps(1, 0.82)  # keeps dependent rows from making a zero pivot
+flat_shift = _of_eps(1, 0.575)  # where variables have no curvature, smaller pivots lose too many digits
+hopeless_damping = _of_eps(1, -1.25)  # no step is left at this damping
+
 # The derivative's linear solve.
 loosest_derivative = _of_eps(1, 0.44)  # its residual, however loose the solve was
 largest_equilibration = _of_eps(1, -0.375)  # a row that would need more scaling is rounding error

@@ -1,5 +1,6 @@
 """Compiling a function of pytrees so that new numbers never cause a new trace."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -7,6 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend import core
+
+from .indices import Indices, indices_of
 
 T = TypeVar("T")
 _DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
@@ -74,18 +77,25 @@ class compiled(Generic[T]):
     """
 
     def __init__(self, function: Callable[..., T]):
-        def program(data: list[Any], rest: Any) -> _Result:
-            return _with_automatic_sharding(
-                lambda data: _Result(*_separate(function(*_combine(data, rest)))), data
-            )
+        def program(data: list[Any], rest: Any, indices: Indices | None) -> _Result:
+            def traced(data: list[Any]) -> _Result:
+                with indices.tracing(data) if indices else contextlib.nullcontext():
+                    return _Result(*_separate(function(*_combine(data, rest))))
 
-        self._nested = jax.jit(program, static_argnums=1)
-        self._outermost = jax.jit(program, static_argnums=1, compiler_options=_COMPILER_OPTIONS)
+            return _with_automatic_sharding(traced, data)
+
+        self._nested = jax.jit(program, static_argnums=(1, 2))
+        self._outermost = jax.jit(program, static_argnums=(1, 2), compiler_options=_COMPILER_OPTIONS)
 
     def __call__(self, *arguments: Any) -> T:
         data, rest = _separate(arguments)
-        # A transformation may keep an argument for later, as a reverse pass does.
-        result = self._outermost(data, rest) if is_eager() else self._nested(owned(data), rest)
+        with indices_of(data, rest) as indices:
+            # A transformation may keep an argument for later, as a reverse pass does.
+            result = (
+                self._outermost(data, rest, indices)
+                if is_eager()
+                else self._nested(owned(data), rest, indices)
+            )
         if is_eager() and any(isinstance(array, np.ndarray) for array in data):
             jax.block_until_ready(result.data)
         return _combine(result.data, result.rest)
@@ -95,7 +105,9 @@ class compiled(Generic[T]):
 
         JAX's settings are local to a thread, and nearly all act when a program is traced.
         """
-        executable = self._outermost.lower(*_separate(like)).compile()
+        data, rest = _separate(like)
+        with indices_of(data, rest) as indices:
+            executable = self._outermost.lower(data, rest, indices).compile()
         x64, checks_nans = jax.enable_x64.value, jax.debug_nans.value
 
         def call(*arguments: Any) -> T:

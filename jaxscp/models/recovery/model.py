@@ -14,13 +14,11 @@ from ...form.losses import LOSSES, RESIDUAL_LOSSES
 from ...form.recovery import SparseRecovery
 from ...inputs.operators import Operator, precision_of
 from ...inputs.parameters import as_data, as_parameter
-from ...methods import Elastic
 from ...numerics.trees import is_traced, replace
 from ...runtime.compilation import is_eager
 from ...runtime.mapping import map_leading_axes
 from ...solution import Solution, raise_on_failure
-from ...solver import as_start
-from ...status import Status
+from ...solver import as_start, finishing_lazily
 from .statement import exactness, recover
 
 
@@ -151,7 +149,6 @@ def _recover_all(
     mesh: Any,
     progress: bool,
 ) -> Solution:
-    """Outside `jit`, the Newton finish is compiled only if a member turns out to need it."""
     A = data.A
     assert A.output_shape is not None
     start_batch = 0 if start is None else start.ndim - len(A.input_shape)
@@ -160,14 +157,8 @@ def _recover_all(
     ranks += [leaf.ndim - start_batch for leaf in jax.tree.leaves((start, warm))]
     ranks += [None] * (len(jax.tree.leaves(options)) + 2)
 
-    def run(is_lazy: bool) -> Solution:
-        return map_leading_axes(
-            recover, (data, start, warm, options, may_be_exact, is_lazy), ranks, mesh, progress
-        )
+    def run(is_lazy: bool) -> tuple[Solution, bool]:
+        arguments = data, start, warm, options, may_be_exact, is_lazy and mesh is None
+        return map_leading_axes(recover, arguments, ranks, mesh, progress)
 
-    is_lazy = is_eager() and not may_be_exact and mesh is None
-    solution = run(is_lazy)
-    if is_lazy and solution.stats.method == Elastic.name:
-        status = np.asarray(solution.status)
-        return run(False) if np.any((status == Status.STALLED) | (status == Status.INFEASIBLE)) else solution
-    return solution
+    return finishing_lazily(run)

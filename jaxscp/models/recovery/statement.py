@@ -21,7 +21,7 @@ from ...numerics.flat import to_real
 from ...numerics.trees import cast, is_traced, replace, select, stop_gradient
 from ...problem import Inequality, Problem
 from ...solution import Solution, WarmStart
-from ...solver import solve_traced
+from ...solver import attempt, solve_traced
 from ...terms import L2
 
 
@@ -44,7 +44,7 @@ def exactness(data: SparseRecovery) -> tuple[bool, bool]:
 
 def recover(
     data: SparseRecovery, x: Any, warm: WarmStart | None, options: Options, may_be_exact: bool, is_lazy: bool
-) -> Solution:
+) -> tuple[Solution, bool]:
     dtype = precision_of(data.A, data.b)
     data = replace(data, b=data.b if jnp.iscomplexobj(data.b) else data.b.astype(jnp.finfo(dtype).dtype))
     data = replace(cast(replace(data, A=None), jnp.finfo(dtype).dtype), A=data.A)
@@ -59,7 +59,7 @@ def recover(
     has_support = start_for(data, options.is_watched) is active_set_start
     rough_limit = limit // 2 if has_support else jnp.minimum(limit // 2, 600)
     rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, rough_limit, limit))
-    first = _solve_bounded_loss(
+    first, _ = _solve_bounded_loss(
         replace(data, delta=jnp.where(exact, floor, data.delta)), x, warm, rough, False
     )
     rest = options._replace(tol=tol, max_steps=jnp.where(exact, limit - first.stats.steps, 0))
@@ -69,20 +69,20 @@ def recover(
         x = fitted_on_support(*frozen) if has_support else frozen[1]
         return select(exact, _solve_bounded_residual(data, x, first, rest), first)
 
-    return jax.lax.cond(any_member(exact), second, lambda: first)
+    return jax.lax.cond(any_member(exact), second, lambda: first), False
 
 
 def _solve_bounded_loss(
     data: SparseRecovery, start: Array, warm: WarmStart | None, options: Options, is_lazy: bool
-) -> Solution:
-    unit, solution = data.loss_unit, solve_traced(data.problem, start, warm, None, options, True, is_lazy)
+) -> tuple[Solution, bool]:
+    unit, (solution, is_partial) = data.loss_unit, attempt(data.problem, start, warm, None, options, is_lazy)
     history = solution.history
     return replace(
         solution,
         multipliers=(solution.multipliers[0] / unit,),
         residuals=replace(solution.residuals, violation=solution.residuals.violation * unit),
         history=history and replace(history, violation=history.violation * unit),
-    )
+    ), is_partial
 
 
 def _solve_bounded_residual(data: SparseRecovery, x: Array, first: Solution, options: Options) -> Solution:

@@ -1,0 +1,178 @@
+"""Sparse problems beside IPOPT, Clarabel and PIQP; growth with the horizon; and the cost of a gradient."""
+
+import json
+import multiprocessing
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxscp as scp
+
+from .problems import everyday, maros, nonlinear
+from .timing import Table, once, parser, require, timed
+
+NONLINEAR = ("chain", "rocket", "steering", "cartpole", "torsion", "luksan")
+EVERYDAY = ("trend_filter", "total_variation", "transport", "landing")
+
+
+class Comparison(Table):
+    def __init__(self, name, peer):
+        columns = (
+            "status",
+            "passes",
+            "objective error",
+            "violation",
+            "ms",
+            f"{peer} ms",
+            "ratio",
+            "first call s",
+        )
+        super().__init__(name, "problem", *columns)
+        self.ratios, self.solved, self.certified = [], 0, 0
+
+    def add(self, name, solve, errors, peer_seconds, limits=(1e-5, 1e-6)):
+        """`errors` gives a solution's relative error in the objective and its violation."""
+        solution, first = once(solve)
+        seconds = min(once(solve)[1] for _ in range(3 if first < 30 else 1))
+        found, peer = errors(solution), peer_seconds()
+        self.ratios.append(seconds / peer)
+        is_solved = all(error <= limit for error, limit in zip(found, limits, strict=True))
+        self.solved, self.certified = (
+            self.solved + is_solved,
+            self.certified + (is_solved and bool(solution.success)),
+        )
+        status = scp.Status(int(solution.status)).name
+        self.row(
+            name,
+            status,
+            solution.stats.steps,
+            *map(float, found),
+            1e3 * seconds,
+            1e3 * peer,
+            seconds / peer,
+            first,
+        )
+        jax.clear_caches()
+
+    def summary(self):
+        mean = np.exp(np.mean(np.log(self.ratios)))
+        print(f"solved {self.solved} of {len(self.ratios)}, {self.certified} of them CONVERGED")
+        print(f"our time over the peer's: geometric mean {mean:.2f}, most {max(self.ratios):.1f}")
+
+
+def against_ipopt(cases):
+    table = Comparison("nonlinear", "IPOPT")
+    for name, case in cases.items():
+        (problem, judged), peer = nonlinear.as_problem(case), nonlinear.ipopt(case)
+
+        def errors(solution):
+            objective, violation = judged(solution.x)
+            return abs(objective / peer["best"] - 1), violation
+
+        table.add(
+            name,
+            lambda: scp.solve(problem, case[0], throw=False),
+            errors,
+            lambda: nonlinear.ipopt(case)["seconds"],
+        )
+    table.summary()
+    require(table.certified == len(cases), "a nonlinear programme was not solved")
+
+
+def against_clarabel(cases):
+    table = Comparison("everyday", "Clarabel")
+    for name, (problem, x0, args, peer) in cases.items():
+
+        def peer_seconds():
+            peer.solve(solver="CLARABEL", warm_start=False)
+            return peer.solver_stats.solve_time
+
+        def errors(solution):
+            peer_seconds()
+            return abs(solution.objective / peer.value - 1), solution.residuals.violation
+
+        solve = lambda: scp.solve(problem, x0, args, throw=False)  # noqa: E731
+        table.add(name, solve, errors, lambda: min(peer_seconds(), peer_seconds()), (1e-6, 1e-6))
+    table.summary()
+    require(table.certified == len(cases), "an everyday problem was not solved")
+
+
+def against_piqp(folder, names):
+    table = Comparison("maros_meszaros", "PIQP")
+    for name, best in json.loads((folder / "optima.json").read_text()).items():
+        if name in names or not names:
+            qp = maros.load(folder / f"{name}.mat")
+
+            def peer_seconds():
+                first = maros.by_piqp(qp)[1]
+                return first if first > 1 else min(maros.by_piqp(qp)[1] for _ in range(3))
+
+            table.add(
+                name, maros.solver(qp), lambda solution: maros.errors(qp, solution.x, best), peer_seconds
+            )
+    table.summary()
+
+
+def grown(name, horizon):
+    case = getattr(nonlinear, name)(horizon)
+    problem = nonlinear.as_problem(case)[0]
+    solve, first = once(
+        lambda: jax.jit(lambda x0: scp.solve(problem, x0, throw=False)).lower(case[0]).compile()
+    )
+    solution, seconds, _ = timed(lambda: solve(case[0]), 3)
+    memory, status = solve.memory_analysis().temp_size_in_bytes / 2**20, scp.Status(int(solution.status)).name
+    return name, case[0].size, status, int(solution.stats.steps), seconds, memory, first
+
+
+def growth():
+    table = Table(
+        "horizon", "problem", "variables", "status", "passes", "s", "MB of temporaries", "compile s"
+    )
+    for name, longest in (("cartpole", 20_000), ("luksan", 100_000)):
+        for horizon in (longest // 100, longest // 10, longest):
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                table.row(*pool.apply(grown, (name, horizon)))
+
+
+def cartpole_gradient(horizon):
+    """In the pole's mass."""
+    weights = np.random.default_rng(0).standard_normal(nonlinear.cartpole(horizon)[0].size)
+
+    def score(mass):
+        case = nonlinear.cartpole(horizon, mass)
+        return jnp.vdot(weights, scp.solve(nonlinear.as_problem(case)[0], case[0], throw=False).x)
+
+    alone, both = jax.jit(score), jax.jit(jax.value_and_grad(score))
+    (_, slope), together, compile_time = timed(lambda: both(0.3), 15)
+    error = float(abs((alone(0.3 + 1e-5) - alone(0.3 - 1e-5)) / 2e-5 / slope - 1))
+    seconds = timed(lambda: alone(0.3), 15)[1]
+    table = Table(
+        "cartpole_gradient", "solve ms", "with gradient ms", "ratio", "against differences", "compile s"
+    )
+    table.row(1e3 * seconds, 1e3 * together, together / seconds, error, compile_time)
+    require(error <= 1e-5, "the gradient differs from finite differences")
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("--maros", type=Path, help="run the Maros-Meszaros QPs in this folder instead")
+    arguments.add_argument("--growth", action="store_true", help="measure growth with the horizon instead")
+    arguments.add_argument("names", nargs="*", help="only these QPs")
+    options = arguments.parse_args()
+    if options.maros:
+        against_piqp(options.maros, ["QPCBLEND"] if options.quick else options.names)
+    elif options.growth:
+        growth()
+    elif options.quick:
+        against_ipopt({"chain": nonlinear.chain(50)})
+        against_clarabel({"transport": everyday.transport(12)})
+    else:
+        against_ipopt({name: getattr(nonlinear, name)() for name in NONLINEAR})
+        against_clarabel({name: getattr(everyday, name)() for name in EVERYDAY})
+        cartpole_gradient(100)
+
+
+if __name__ == "__main__":
+    main()

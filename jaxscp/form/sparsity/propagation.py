@@ -1,0 +1,136 @@
+"""The pattern of a Jacobian, found by following dependence through the jaxpr of its product."""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from jax.extend import core
+
+from ...numerics.trees import is_traced
+from ...runtime.indices import reader
+from .dependence import NoPattern, Patterns, Value
+from .loops import needed_inputs, through_scan
+from .rules import MOVES, RULES
+
+# The parameter that holds the body of each primitive that is only a call.
+_CALLS = {
+    **dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr"),
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    "custom_vmap_call": "call",
+}
+
+
+class Found(NamedTuple):
+    pattern: Any
+    is_constant: bool  # the Jacobian's values are the same at every point
+
+
+def jacobian_pattern(function: Callable[..., Array], *like: Any, budget: int) -> Found:
+    """Of a vector function, in the first of its arguments. It raises `NoPattern` past `budget` entries."""
+
+    def product(tangent: Array, x: Array, *others: Array) -> Array:
+        return jax.jvp(lambda x: function(x, *others), (x,), (tangent,))[1]
+
+    closed, size = jax.make_jaxpr(product)(like[0], *like), like[0].size
+    jaxpr, used = needed_inputs(closed.jaxpr, [True])
+    patterns = Patterns(size, budget)
+    given = [Value((size,), sp.eye_array(size, dtype=bool, format="csr")), *(Value(a.shape) for a in like)]
+    (result,) = _through(patterns, jaxpr, [*itertools.compress([*map(_known, closed.consts), *given], used)])
+    return Found(patterns.of(result), not any(used[-len(like) :]))
+
+
+def _known(array: Any) -> Value:
+    is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.extended)
+    return Value(np.shape(array), None, None if is_key else reader(array), not is_traced(array))
+
+
+def _through(patterns: Patterns, jaxpr: Any, operands: list[Value]) -> list[Value]:
+    if hasattr(jaxpr, "consts"):
+        jaxpr, operands = jaxpr.jaxpr, [*map(_known, jaxpr.consts), *operands]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
+
+    def read(atom: Any) -> Value:
+        return _known(atom.val) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        try:
+            values.update(
+                zip(
+                    equation.outvars, _results(patterns, equation, [*map(read, equation.invars)]), strict=True
+                )
+            )
+        except NoPattern as error:
+            raise error if error.args else NoPattern(_described(equation)) from None
+    return [*map(read, jaxpr.outvars)]
+
+
+def _results(patterns: Patterns, equation: Any, operands: list[Value]) -> list[Value]:
+    name, parameters = equation.primitive.name, equation.params
+    shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+    if name in _CALLS:
+        return _through(patterns, parameters[_CALLS[name]], operands)
+    if all(operand.pattern is None for operand in operands):
+        if equation.effects or not all(operand.constant for operand in operands) or not _is_plain(equation):
+            return [*map(Value, shapes)]
+        computed = functools.cache(partial(_computed, equation, operands))
+        is_fixed = all(operand.is_fixed for operand in operands)
+        return [
+            Value(shape, None, partial(lambda i: computed()[i], i), is_fixed)
+            for i, shape in enumerate(shapes)
+        ]
+    if name == "scan":
+        return through_scan(_through, patterns, equation, operands)
+    if name == "custom_linear_solve":
+        lengths = parameters["const_lengths"]
+        own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+        return _through(patterns, parameters["jaxprs"].solve, own + operands[sum(lengths) :])
+    if name == "cond":
+        branches = [_through(patterns, branch, operands[1:]) for branch in parameters["branches"]]
+        found = [
+            patterns.union([each.pattern for each in results]) for results in zip(*branches, strict=True)
+        ]
+    elif name not in RULES or (found := RULES[name](patterns, operands, shapes[0], **parameters)) is None:
+        live = [patterns.reduced(a, range(len(a.shape))).pattern for a in operands if a.pattern is not None]
+        found = [patterns.spread(Value((), patterns.union(live)), shape) for shape in shapes]
+    return [*map(Value, shapes, found if isinstance(found, list) else [found])]
+
+
+def _is_plain(equation: Any) -> bool:
+    """Whether its results are arrays that NumPy can hold, as random keys are not."""
+    return not any(jax.dtypes.issubdtype(each.aval.dtype, jax.dtypes.extended) for each in equation.outvars)
+
+
+def _computed(equation: Any, operands: list[Value]) -> list[np.ndarray]:
+    arrays = [
+        np.asarray(a.values, atom.aval.dtype) for a, atom in zip(operands, equation.invars, strict=True)
+    ]
+    if equation.primitive.name in MOVES:
+        results = MOVES[equation.primitive.name](*arrays, **equation.params)
+    else:
+        with jax.core.eval_context():
+            results = equation.primitive.bind(*arrays, **equation.params)
+    return [*map(np.asarray, results if equation.primitive.multiple_results else [results])]
+
+
+def _described(equation: Any) -> str:
+    """The primitive, and the innermost line of the user's that led to it."""
+    traceback = equation.source_info.traceback
+    libraries = tuple(
+        str(Path(file).parent) + os.sep for file in (jax.__file__, eqx.__file__, Path(__file__).parents[1])
+    )
+    lines = [
+        frame
+        for frame in (traceback.frames if traceback else ())
+        if not frame.file_name.startswith(libraries)
+    ]
+    where = f" at {Path(lines[0].file_name).name}:{lines[0].line_num}" if lines else ""
+    return f"`{equation.primitive.name}`{where}"

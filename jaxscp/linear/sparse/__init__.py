@@ -1,0 +1,1 @@
+"""Sparse symmetric matrices: their values from a few products, and their factorisation."""

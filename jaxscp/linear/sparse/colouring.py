@@ -1,0 +1,97 @@
+"""A sparse matrix's entries from a few products with it (Curtis, Powell and Reid, 1974)."""
+
+import operator
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from ...numerics.flat import join
+from ...numerics.indexing import opaque, take
+from ..base import Linear
+from ..maps import LinearMap, on_basis
+
+
+class Colouring:
+    """Columns that share no row are summed in one product. Dense rows come from products with the transpose.
+
+    Of a symmetric matrix only the upper triangle is recovered.
+    """
+
+    def __init__(self, pattern: Any, is_symmetric: bool = False):
+        pattern = sp.csr_array(pattern)
+        height, width = self.shape = pattern.shape
+        self.is_symmetric = is_symmetric
+        self.rows, self.columns = (sp.triu(pattern) if is_symmetric else pattern).nonzero()
+        lengths = np.diff(pattern.indptr)
+        ordered = np.append(np.sort(lengths)[::-1], 0)
+        # Taking the k longest rows apart costs at most k products, and leaves at least ordered[k].
+        cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]} | (
+            set() if is_symmetric else {0}
+        )
+        self.count = height + width + 1
+        for least, cut in sorted(
+            (cut + np.max(pattern[lengths > cut].sum(axis=0), initial=0), cut) for cut in cuts
+        ):
+            if least < self.count:
+                is_dense = lengths > cut
+                by_rows = _greedy(sp.csr_array(pattern.multiply(is_dense[:, None])))
+                by_columns = _greedy(sp.csr_array(pattern[~is_dense].T))
+                if (count := by_rows.max(initial=-1) + by_columns.max(initial=-1) + 2) < self.count:
+                    self.count, self.by_rows, self.by_columns = int(count), by_rows, by_columns
+        rows, columns, offset = self.rows, self.columns, (self.by_columns.max(initial=-1) + 1) * height
+        self.sources = np.where(
+            self.by_rows[rows] >= 0,
+            offset + self.by_rows[rows] * width + columns,
+            self.by_columns[columns] * height + rows,
+        )
+
+    def entries(self, linear: LinearMap, dtype: Any, width: int) -> Array:
+        """`width` is the size of the largest array that a product makes."""
+        colours = [self.by_columns, self.by_rows]
+        if self.is_symmetric:
+            # One batch serves both, and the map is compiled once.
+            after = self.by_columns.max(initial=-1) + 1
+            both = np.stack([self.by_columns, np.where(self.by_rows < 0, -1, self.by_rows + after)])
+            images = [on_colours(linear.apply, both, dtype, width)]
+        else:
+            images = [
+                on_colours(f, each[None], dtype, width) for f, each in zip(linear[:2], colours, strict=True)
+            ]
+        return take(join(images, dtype), self.sources.astype(np.int32))
+
+
+def on_colours(linear: Linear, colours: np.ndarray, dtype: Any, width: int) -> Array:
+    """The product with each colour's sum of unit vectors. Each row of `colours` gives a position one."""
+    count, table = int(colours.max(initial=-1)) + 1, colours.astype(np.int32)
+    if not count:
+        return jnp.zeros(0, dtype)
+
+    def combined(weights: Array) -> Array:
+        return linear(
+            reduce(
+                operator.add,
+                (take(jnp.append(weights, 0), opaque(np.where(row < 0, count, row))) for row in table),
+            )
+        )
+
+    return on_basis(combined, jnp.zeros(count, dtype), max(width, table.shape[1]))
+
+
+def _greedy(pattern: Any) -> np.ndarray:
+    """A colour for each row, or −1 if it is empty. No two rows of one colour share a column."""
+    pattern.eliminate_zeros()
+    starts, columns = pattern.indptr.tolist(), pattern.indices.tolist()
+    taken, colours = [0] * pattern.shape[1], np.full(pattern.shape[0], -1)
+    for row in np.flatnonzero(np.diff(starts)).tolist():
+        own, used = columns[starts[row] : starts[row + 1]], 0
+        for column in own:
+            used |= taken[column]
+        lowest = ~used & (used + 1)
+        for column in own:
+            taken[column] |= lowest
+        colours[row] = lowest.bit_length() - 1
+    return colours

@@ -1,0 +1,48 @@
+"""Nested dissection by level sets (George and Liu, 1978), on all parts of a graph at once.
+
+On chains, trajectories and grids its fronts are smaller and more alike than those of minimum degree.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+_LEAF = 4
+
+
+def dissected(graph: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's part, and each part's depth. Parts of one depth touch only through shallower ones."""
+    degrees = np.diff(graph.indptr)
+    # A dense row or column would put every node next to every other, so it goes in the root.
+    is_open = degrees <= max(30, 8 * np.median(degrees))
+    parts, depths = np.zeros(len(degrees), np.int64), [0]
+    while is_open.any():
+        nodes = np.flatnonzero(is_open)
+        rest = graph[nodes][:, nodes].astype(float)
+        count, components = csgraph.connected_components(rest, connection="strong")
+        taken = _separators(rest, count, components)
+        parts[nodes[taken]], is_open[nodes[taken]] = len(depths) + components[taken], False
+        depths += [depths[-1] + 1] * count
+    used, parts = np.unique(parts, return_inverse=True)
+    return parts, np.array(depths)[used]
+
+
+def _separators(graph: Any, count: int, components: np.ndarray) -> np.ndarray:
+    """In each component a level that cuts it well, or all of it if it is small or has none."""
+    sizes, levels = np.bincount(components), np.zeros(len(components), np.int64)
+    lasts = np.cumsum(sizes) - 1
+    for _ in range(2):
+        farthest = np.lexsort((levels, components))[lasts]
+        levels = csgraph.dijkstra(graph, indices=farthest, min_only=True).astype(np.int64)
+    cuts = np.maximum.reduceat(levels[graph.indices], graph.indptr[:-1]) > levels
+    keys, groups, counts = np.unique(
+        components * len(levels) + levels, return_inverse=True, return_counts=True
+    )
+    owners, cut_sizes = keys // len(levels), np.bincount(groups, cuts)
+    after = lasts[owners] + 1 - np.cumsum(counts)
+    before = sizes[owners] - after - cut_sizes
+    is_valid = (before > 0) & (after > 0) & (sizes[owners] > _LEAF)
+    scores = np.where(is_valid, cut_sizes / np.maximum(before * after, 1), np.inf)
+    best = np.lexsort((scores, owners))[np.searchsorted(owners, np.arange(count))]
+    return ~is_valid[best][components] | ((groups == best[components]) & cuts)

@@ -1,0 +1,280 @@
+"""The default route for sparse problems, against CVXPY, closed forms and finite differences."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental import sparse
+
+import jaxscp as scp
+from benchmarks.problems import everyday, nonlinear
+
+from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
+
+SIZE = 120
+TARGET = np.sin(np.arange(SIZE) / 9) + 0.5 * np.random.default_rng(0).standard_normal(SIZE)
+LABELS = np.arange(SIZE) ** 2 % 31 % 17
+
+
+def smooth(x, target):
+    return distance(x, target) + jnp.sum(jnp.diff(x) ** 2) / 2
+
+
+def steps(x, _):
+    return jnp.diff(x)
+
+
+def pairs(x):
+    return cp.reshape(x, (-1, 2), "C")
+
+
+# The fields of a problem, and its terms and constraints in CVXPY.
+CONVEX = {
+    "l1 in a box": (
+        {"nonsmooth": scp.L1(0.4), "domain": scp.Box(-0.3, np.where(LABELS == 1, -0.3, np.inf))},
+        lambda x: (0.4 * cp.norm1(x), [x >= -0.3, x[LABELS == 1] <= -0.3]),
+    ),
+    "kinks of a map": (
+        {"nonsmooth": scp.L1(0.1 * (LABELS[1:] % 3)).of(steps) + scp.Hinge(0.5).of(lambda x, _: x - 0.2)},
+        lambda x: (0.1 * (LABELS[1:] % 3) @ cp.abs(cp.diff(x)) + 0.5 * cp.sum(cp.pos(x - 0.2)), []),
+    ),
+    "norms": (
+        {"nonsmooth": scp.GroupL2(1.5, LABELS) + scp.L1(0.1) + scp.L2().of(steps)},
+        lambda x: (
+            1.5 * sum(cp.norm(x[k == LABELS]) for k in set(LABELS)) + 0.1 * cp.norm1(x) + cp.norm(cp.diff(x)),
+            [],
+        ),
+    ),
+    "maxima on a simplex": (
+        {"nonsmooth": scp.Max(3.0) + scp.LInf(2.0).of(steps), "domain": scp.Simplex(10.0)},
+        lambda x: (3 * cp.max(x) + 2 * cp.norm_inf(cp.diff(x)), [x >= 0, cp.sum(x) == 10]),
+    ),
+    "cones in a ball": (
+        {
+            "constraints": [
+                scp.Conic(
+                    lambda x, _: jnp.c_[x.reshape(-1, 2), jnp.full(SIZE // 2, 0.8)], scp.SecondOrderCone()
+                ),
+                scp.Conic(lambda x, _: x[::5], scp.NonnegativeCone()),
+            ],
+            "domain": scp.Ball(4.0, 0.1),
+        },
+        lambda x: (0, [cp.norm(pairs(x), axis=1) <= 0.8, x[::5] >= 0, cp.norm(x - 0.1) <= 4]),
+    ),
+    "a budget and repeated rows": (
+        {
+            "constraints": [
+                scp.Inequality(lambda x, _: -20.0, scp.L1()),
+                *[scp.Equality(lambda x, _: jnp.append(x[::10] - x[5::10], x.sum() - 1))] * 2,
+            ]
+        },
+        lambda x: (0, [cp.norm1(x) <= 20, x[::10] == x[5::10], cp.sum(x) == 1]),
+    ),
+    "curved rows": (
+        {
+            "constraints": [
+                scp.Inequality(lambda x, _: jnp.append(jnp.exp(x[1:]) + x[:-1] ** 2 - 2, x @ x - 20))
+            ]
+        },
+        lambda x: (0, [cp.exp(x[1:]) + x[:-1] ** 2 <= 2, cp.sum_squares(x) <= 20]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_answers_equal_cvxpys_and_gradients_equal_differences(name):
+    fields, peer = CONVEX[name]
+    problem, (weights, direction) = (
+        scp.Problem(smooth, **fields),
+        np.random.default_rng(1).standard_normal((2, SIZE)),
+    )
+
+    def score(target):
+        solution = scp.solve(problem, np.zeros(SIZE), target, tol=1e-10)
+        return weights @ solution.x + sum(jnp.sum(m) for m in solution.multipliers[:1]), solution
+
+    both = jax.jit(jax.value_and_grad(score, has_aux=True))
+    (_, solution), gradient = both(TARGET)
+    x = cp.Variable(SIZE)
+    terms, constraints = peer(x)
+    expected = cvxpy_minimum(
+        (cp.sum_squares(x - TARGET) + cp.sum_squares(cp.diff(x))) / 2 + terms, constraints
+    )
+    assert solution.stats.method.startswith("interior")
+    assert solution.stats.steps <= 40
+    assert_close(solution.objective, expected, 1e-7)
+    assert_close(gradient @ direction, central_difference(lambda t: both(t)[0][0], TARGET, direction), 1e-4)
+    if name in ("l1 in a box", "norms"):
+        is_zero = np.abs(x.value) < 1e-6
+        assert is_zero.any()
+        np.testing.assert_array_equal(solution.x == 0, is_zero)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_total_variation_of_2000_points(dtype):
+    y = np.sin(np.arange(2000) / 50) + np.random.default_rng(0).standard_normal(2000)
+    solution = scp.solve(scp.Problem(distance, scp.L1(2.0).of(steps)), y.astype(dtype), y.astype(dtype))
+    x = cp.Variable(2000)
+    cvxpy_minimum(cp.sum_squares(x - y) / 2 + 2 * cp.tv(x))
+    assert_close(solution.x, x.value, 1e-4 if dtype == np.float64 else 1e-2)
+
+
+@pytest.mark.parametrize("name", ["trend_filter", "total_variation", "transport", "landing"])
+def test_everyday_problems_equal_clarabel(name):
+    problem, x0, args, peer = getattr(everyday, name)()
+    assert_close(scp.solve(problem, x0, args).objective, peer.solve(solver=cp.CLARABEL))
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "optimum"),
+    [
+        ("chain", 800, 5.0685242),
+        ("rocket", 400, -1.0128361),
+        ("steering", 400, 0.5545724),
+        ("luksan", 10_000, 6.2324586),
+    ],
+)
+def test_nonlinear_programmes_reach_their_known_optima(name, size, optimum):
+    case = getattr(nonlinear, name)(size)
+    problem, judged = nonlinear.as_problem(case)
+    objective, violation = judged(scp.solve(problem, case[0], max_steps=100).x)
+    assert_close(objective, optimum)
+    assert violation <= 1e-7
+
+
+def test_the_cartpoles_gradient_in_its_mass():
+    @jax.jit
+    @jax.value_and_grad
+    def effort(mass):
+        case = nonlinear.cartpole(25, mass)
+        return scp.solve(nonlinear.as_problem(case)[0], case[0]).x[-25:] @ np.sin(np.arange(25))
+
+    assert_close(effort(0.3)[1], central_difference(lambda mass: effort(mass)[0], 0.3, 1), 1e-5)
+
+
+def test_subtracted_terms_end_where_their_linearisation_is_minimal():
+    solution = scp.solve(scp.Problem(smooth, scp.MCP(0.4, 5.0) - scp.TopK(0.1, 4)), np.zeros(SIZE), TARGET)
+    found, x = np.asarray(solution.x), cp.Variable(SIZE)
+    slope = np.clip(found / 5, -0.4, 0.4) + 0.1 * np.sign(found) * (
+        np.abs(found) >= np.sort(np.abs(found))[-4]
+    )
+    cvxpy_minimum(
+        (cp.sum_squares(x - TARGET) + cp.sum_squares(cp.diff(x))) / 2 + 0.4 * cp.norm1(x) - slope @ x
+    )
+    assert solution.stats.method.startswith("interior")
+    assert_close(found, x.value, 1e-5)
+
+
+def test_scales_change_neither_the_answer_nor_much_the_work():
+    rows = scp.Inequality(lambda x, s: s[1] * (jnp.diff(x / s[2]) ** 2 - 0.01))
+    problem = scp.Problem(lambda x, s: s[0] * distance(x / s[2], TARGET), constraints=[rows])
+    x = cp.Variable(SIZE)
+    cvxpy_minimum(cp.sum_squares(x - TARGET), [cp.abs(cp.diff(x)) <= 0.1])
+    for scales in np.array(
+        [[1, 1, 1], [1e6, 1, 1], [1e-6, 1, 1], [1, 1e6, 1], [1, 1e-6, 1], [1, 1, 1e4], [1, 1, 1e-4]]
+    ):
+        solution = scp.solve(problem, scales[2] * TARGET, scales, max_steps=100)
+        assert_close(solution.x / scales[2], x.value, 1e-4)
+
+
+def test_each_member_of_a_batch_has_its_own_status():
+    """Rising by at least `rise` a step, from 0 to at most `top`, and as high as can be."""
+
+    def rows(x, data):
+        return jnp.append(data["rise"] - jnp.diff(x), data["capped"] * (x[-1] - data["top"]))
+
+    problem = scp.Problem(
+        lambda x, _: -x.mean(), constraints=[scp.Inequality(rows), scp.Equality(lambda x, _: x[0])]
+    )
+    data = {
+        "rise": np.array([0.1, 1, 0.1, np.nan]),
+        "top": np.full(4, 20.0),
+        "capped": np.array([1.0, 1, 0, 1]),
+    }
+    batch = scp.solve_batch(problem, np.zeros(1200), data | {"top": 10 * data["top"]}, (None, 0))
+    assert [scp.Status(int(s)).name for s in batch.status] == [
+        "CONVERGED",
+        "INFEASIBLE",
+        "UNBOUNDED",
+        "NONFINITE",
+    ]
+    assert batch.stats.method == "interior"
+    assert batch.stats.steps.max() < 200
+    assert_close(batch.x[0, 1:], 200 - 0.1 * np.arange(1199)[::-1])
+
+
+def test_curved_rows_that_contradict_each_other():
+    apart = scp.Inequality(lambda x, _: jnp.stack([(x - 2) ** 2, (x + 2) ** 2]) - 1)
+    solution = scp.solve(scp.Problem(smooth, constraints=[apart]), np.ones(1100), 1.0, throw=False)
+    assert solution.status == scp.Status.INFEASIBLE
+
+
+def test_a_warm_start_takes_a_few_steps():
+    problem = scp.Problem(
+        smooth, scp.L1(0.4), [scp.Inequality(lambda x, _: jnp.diff(x) - 0.1)], scp.Box(-0.5, 0.5)
+    )
+    first, cold = (scp.solve(problem, np.zeros(SIZE), target) for target in (TARGET, 1.02 * TARGET))
+    warm = scp.solve(problem, first, 1.02 * TARGET)
+    assert scp.solve(problem, first, TARGET).stats.steps == 0
+    assert 3 * warm.stats.steps <= cold.stats.steps
+    assert_close(warm.x, cold.x)
+    assert_close(scp.solve(problem, first, -TARGET).x, scp.solve(problem, np.zeros(SIZE), -TARGET).x)
+
+
+def test_indices_in_args_are_part_of_the_program_and_values_are_not():
+    traces = []
+
+    def rows(x, data):
+        traces.append(1)
+        return data["matrix"] @ x - data["labels"]
+
+    def solved(seed, scale, label):
+        matrix = scale * (
+            scipy.sparse.random_array((40, SIZE), density=0.03, rng=seed) + scipy.sparse.eye_array(40, SIZE)
+        )
+        data = {
+            "matrix": sparse.BCOO.from_scipy_sparse(matrix.tocsr(), index_dtype=np.int32),
+            "labels": np.full(40, label),
+        }
+        data["matrix"] = sparse.bcoo_sum_duplicates(data["matrix"], nse=200)
+        solution = scp.solve(problem, np.zeros(SIZE), data)
+        assert solution.stats.method == "interior"
+        assert_close(solution.x, np.linalg.lstsq(matrix.toarray(), data["labels"])[0])
+
+    problem = scp.Problem(lambda x, _: x @ x, constraints=[scp.Equality(rows)])
+    for arguments, count in [((0, 1.0, 1), 1), ((0, 2.0, 3), 1), ((1, 1.0, 1), 2), ((0, 3.0, 2), 2)]:
+        solved(*arguments)
+        assert len(traces) == count
+
+
+def test_verbose_tells_the_structure_or_what_destroyed_it(capsys):
+    rows = [scp.Equality(lambda x, _: jnp.append(x[1:4] - x[:3], x.sum()))]
+    scp.solve(scp.Problem(smooth, constraints=rows), np.zeros(SIZE), TARGET, verbose=True)
+    centred = scp.Problem(lambda x, _: jnp.sum((x - x.mean()) ** 4), constraints=rows)
+    scp.solve(centred, np.arange(3000.0), max_steps=0, throw=False, verbose=True)
+    jax.effects_barrier()
+    printed = capsys.readouterr().out
+    assert "Jacobian 4×120: 126 entries from 3 products, constant" in printed
+    assert "at test_interior.py" in printed
+    assert "makes the Hessian dense" in printed
+
+
+def test_factors_that_would_not_fit_are_seen_beforehand(monkeypatch, capsys):
+    monkeypatch.setattr("jaxscp.numerics.limits.LARGEST_FACTORS", 100)
+    problem = scp.Problem(distance, constraints=[scp.Equality(lambda x, _: x[::2] - x[1::2])])
+    solution = scp.solve(problem, np.zeros(SIZE), TARGET, verbose=True)
+    jax.effects_barrier()
+    assert "its factorisation would take" in capsys.readouterr().out
+    assert_close(solution.x, np.repeat(TARGET.reshape(-1, 2).mean(axis=1), 2))
+
+
+def test_a_batch_and_its_gradient_export_for_cuda_in_plain_operations():
+    problem = scp.Problem(smooth, **CONVEX["cones in a ball"][0])
+    gradients = jax.vmap(
+        jax.grad(lambda target: scp.solve(problem, np.zeros(SIZE), target, throw=False).x[0])
+    )
+    module = jax.export.export(jax.jit(gradients), platforms=["cuda"])(np.ones((3, SIZE))).mlir_module()
+    assert "stablehlo.scatter" in module
+    assert "callback" not in module
