@@ -90,13 +90,20 @@ def finishing_lazily(run: Callable[[bool], tuple[Solution, bool]]) -> Solution:
 
 
 def solve_traced(
-    problem: Problem, x0: Any, warm: WarmStart | None, args: Any, options: Options, is_valid: Any = True
+    problem: Problem,
+    x0: Any,
+    warm: WarmStart | None,
+    args: Any,
+    options: Options,
+    is_valid: Any = True,
+    is_dense: bool = False,
 ) -> Solution:
     """`solve` for callers that compile it themselves. It never raises for a status.
 
-    `is_valid` is the caller's verdict on data that only it can check.
+    `is_valid` is the caller's verdict on data that only it can check, and `is_dense` its word that the
+    derivatives have no pattern.
     """
-    return attempt(problem, x0, warm, args, options, False, is_valid)[0]
+    return attempt(problem, x0, warm, args, options, False, is_valid, is_dense)[0]
 
 
 def attempt(
@@ -107,12 +114,15 @@ def attempt(
     options: Options,
     is_lazy: bool,
     is_valid: Any = True,
+    is_dense: bool = False,
 ) -> tuple[Solution, bool]:
     """`solve_traced` for `finishing_lazily`."""
     layout = Layout(x0)
     form = lower(problem, layout, args)
     form = replace(form, is_valid=form.is_valid & is_valid)
-    route = router.choose(form, stop_gradient(options.method), options.is_watched, warm is not None, is_lazy)
+    route = router.choose(
+        form, stop_gradient(options.method), options.is_watched, warm is not None, is_lazy, is_dense
+    )
     form = replace(form, is_first_order=route.methods[0].is_first_order, structure=route.structure)
     if options.verbose and route.note:
         jax.debug.callback(lambda: print(route.note))

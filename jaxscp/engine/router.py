@@ -46,9 +46,13 @@ class Route(NamedTuple):
 
 
 def choose(
-    form: StandardForm, method: Method | None, is_watched: bool, is_warm: bool, is_lazy: bool = False
+    form: StandardForm, method: Method | None, is_watched: bool, is_warm: bool, is_lazy: bool, is_dense: bool
 ) -> Route:
-    """A lazy route leaves out a finish that is rarely needed; its caller must be able to solve again."""
+    """A lazy route leaves out a finish that is rarely needed; its caller must be able to solve again.
+
+    `is_dense` is the caller's word that there is no pattern to look for.
+    """
+    is_lazy = is_lazy and not is_watched  # a second solve would print a second table
     start = start_for(form.recovery, is_watched)
     if method is not None:
         if form.hinges is not None and not method.handles_hinges:
@@ -60,7 +64,7 @@ def choose(
     if is_lazy and start in (active_set_start, working_set_start):
         return Route(start, (Elastic(),), is_partial=True)
     is_simple, note = has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES, ""
-    if form.layout.size + form.row_count > limits.FEW_UNKNOWNS and form.recovery is None:
+    if form.layout.size + form.row_count > limits.FEW_UNKNOWNS and form.recovery is None and not is_dense:
         try:
             with pinning_on_success():
                 structure = Structure(form, is_last_resort=not is_simple)

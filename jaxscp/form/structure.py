@@ -56,7 +56,10 @@ class Structure:
         hessian, is_constant = found("Hessian", gradient, x, y, x)
         hessian, self.is_quadratic = hessian.multiply(hessian.T), is_constant and self.is_affine
         entries, is_diagonal = jacobian.nnz + hessian.nnz, not sp.triu(hessian, 1).nnz
-        if entries > limits.SPARSE_SHARE * size * (size + count) + limits.FEW_ENTRIES * is_last_resort:
+        few = limits.FEW_ENTRIES * is_last_resort
+        if jacobian.nnz > limits.SPARSE_SHARE * size * count + limits.FEW_LINES * (size + count) + few:
+            raise NoPattern("the Jacobian is dense")
+        if entries > limits.SPARSE_SHARE * size * (size + count) + few:
             raise NoPattern("the Jacobian and the Hessian are dense")
         if is_diagonal and not is_last_resort:
             raise NoPattern("the Hessian is diagonal, which suits gradient steps")

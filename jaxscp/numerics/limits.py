@@ -35,6 +35,8 @@ FEW_UNKNOWNS = 96
 PATTERN_ENTRIES, PATTERN_ENTRIES_EACH, LARGEST_PATTERN = 2**21, 200, 2**26
 # Derivatives are dense if more than this share of their entries, and this many more, are not zero.
 SPARSE_SHARE, FEW_ENTRIES = 0.2, 50_000
+# So many dense rows or columns do not make a Jacobian dense.
+FEW_LINES = 32
 # Without constraints, gradient steps win if the factorisation has more entries than this for each of H's.
 CHEAP_FACTORS = 200
 # The workspace of a sparse factorisation: four gigabytes in float64.

@@ -105,7 +105,7 @@ def _solve_bounded_residual(data: SparseRecovery, x: Array, first: Solution, opt
     warm = warm._replace(
         curvatures=Curvatures.unknown(warm.y), scales=warm.scales._replace(curvature=0 * unit)
     )
-    second = solve_traced(problem, x, warm, None, options, requirements_hold(data))
+    second = solve_traced(problem, x, warm, None, options, requirements_hold(data), is_dense=True)
     reached = radius + second.residuals.violation * unit
     return replace(
         second,
