@@ -200,7 +200,8 @@ class KKT:
         convex_shift = jnp.clip(
             tolerances.beyond_rounding(v) / positive_or(weakest, 0), least * jnp.any(has_barrier), flat
         )
-        is_curved = ~held & (diagonal != 0)
+        # The multipliers of slack rows leave traces of curvature, which would drag the mean down.
+        is_curved = ~held & (jnp.abs(diagonal) > flat)
         logs = jnp.sum(jnp.log(jnp.where(is_curved, jnp.abs(diagonal), 1))) / jnp.maximum(
             jnp.sum(is_curved), 1
         )

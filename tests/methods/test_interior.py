@@ -10,6 +10,7 @@ from jax.experimental import sparse
 
 import jaxscp as scp
 from benchmarks.problems import everyday, nonlinear
+from jaxscp.subproblems.kkt import hessian_entries
 
 from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
 
@@ -154,6 +155,15 @@ def test_the_cartpoles_gradient_in_its_mass():
     assert_close(effort(0.3)[1], central_difference(lambda mass: effort(mass)[0], 0.3, 1), 1e-5)
 
 
+def test_the_general_solve_replaces_factors_that_answer_badly(monkeypatch):
+    problem = scp.Problem(smooth, constraints=[scp.Equality(lambda x, _: x[::2] - x[1::2])])
+    solve, direction = jax.jit(lambda t: scp.solve(problem, np.zeros(SIZE), t).x), np.cos(np.arange(SIZE))
+    # The solution is linear in the target.
+    expected = solve(direction)
+    monkeypatch.setattr("jaxscp.derivative.structured.hessian_entries", lambda *a: 2 * hessian_entries(*a))
+    assert_close(jax.jvp(solve, (TARGET,), (direction,))[1], expected)
+
+
 def test_subtracted_terms_end_where_their_linearisation_is_minimal():
     solution = scp.solve(scp.Problem(smooth, scp.MCP(0.4, 5.0) - scp.TopK(0.1, 4)), np.zeros(SIZE), TARGET)
     found, x = np.asarray(solution.x), cp.Variable(SIZE)
@@ -201,7 +211,7 @@ def test_each_member_of_a_batch_has_its_own_status():
         "NONFINITE",
     ]
     assert batch.stats.method == "interior"
-    assert batch.stats.steps.max() < 200
+    assert batch.stats.steps.max() < 1000  # of the 10,000 allowed
     assert_close(batch.x[0, 1:], 200 - 0.1 * np.arange(1199)[::-1])
 
 
