@@ -69,7 +69,8 @@ def against_ipopt(cases):
 
         def errors(solution):
             objective, violation = judged(solution.x)
-            return abs(objective / peer["best"] - 1), violation
+            # Signed: IPOPT stops inside its bounds, and a feasible point below its objective is no error.
+            return (objective - peer["best"]) / abs(peer["best"]), violation
 
         table.add(
             name,
