@@ -7,6 +7,7 @@ nav:
   - methods.md
   - derivatives.md
   - batches.md
+  - compiling.md
   - statuses.md
   - precision.md
   - saving.md

@@ -18,6 +18,8 @@ SELF_CONTAINED = [
     "dc",
     "lq",
     "structured",
+    "batches",
+    "first_call",
 ]
 
 
@@ -37,6 +39,7 @@ def main():
             ["sizes"],
             ["structured", "--growth"],
             ["cutest"],
+            ["batches", "--counts"],
         ]
     if options.data:
         commands += [
@@ -44,6 +47,8 @@ def main():
             ["structured", "--maros", options.data / "maros_meszaros"],
             ["conic", "--sdplib", options.data / "sdplib"],
             ["completion", "--jester", options.data / "jester5k.tsv.gz"],
+            ["completion", "--movielens", options.data / "movielens_small.csv.gz"],
+            ["hock_schittkowski", options.data / "hock_schittkowski.json", "--first-order"],
         ]
     # Each runs in its own process, so that none inherits another's compiled programs or memory.
     quick = ["--quick"] if options.quick else []

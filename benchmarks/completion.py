@@ -1,10 +1,11 @@
-"""Robust matrix completion: Table 1 of the iLPA paper, the Jester ratings, and a large sparse case."""
+"""Robust matrix completion: Table 1 of the iLPA paper, real ratings, and a large sparse case."""
 
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -89,9 +90,12 @@ def table_one(cases, with_peer):
         "paper's error (quoted)",
         "s",
         "compile s",
+        "ILPA error",
+        "ILPA s",
         "subgradient error",
         "subgradient s",
         "ratio",
+        "ILPA's ratio",
     )
     for size, rank, noise, published in cases:
         data, truth = instance(size, rank, 0.25, noise)
@@ -101,10 +105,14 @@ def table_one(cases, with_peer):
             fit.rank == rank and error <= published,
             f"the error with {noise} outliers is {error:.2g} at rank {fit.rank}",
         )
-        peer = [""] * 3
+        peer = [""] * 6
         if with_peer:
+            own, own_seconds, _ = timed(lambda: scp.models.complete_matrix(*data, method=scp.ILPA()), 1)
+            own_error = relative_error((own.U, own.V), truth)
+            require(own_error <= published, f"ILPA's error with {noise} outliers is {own_error:.2g}")
             factors, peer_seconds = subgradient(*data, NOISES[noise][2])
-            peer = relative_error(factors, truth), peer_seconds, peer_seconds / seconds
+            peer = own_error, own_seconds, relative_error(factors, truth), peer_seconds
+            peer += peer_seconds / seconds, peer_seconds / own_seconds
         table.row(size, noise, fit.rank, error, published, seconds, compile_time, *peer)
 
 
@@ -151,7 +159,7 @@ def jester(path):
             training.size
         )
         data = rows[training], cols[training], values, shape
-        fit, seconds = once(lambda: scp.models.complete_matrix(*data, penalty=[0.06, 0.12, 0.25, 0.5, 1.0]))
+        fit, seconds = once(lambda: scp.models.complete_matrix(*data))
         polyak = min(nmae(*subgradient(*data, penalty)[0]) for penalty in (0.25, 0.5))
         squares = min(
             nmae(*squared_loss_factors(*data, rank, ridge))
@@ -171,6 +179,46 @@ def jester(path):
         )
 
 
+def movielens(path):
+    """Every fifth rating is held out. The peer fits offsets, and then alternates least squares."""
+    ratings = pandas.read_csv(path)
+    test = ratings.iloc[::5]
+    training, rng = ratings.drop(test.index), np.random.default_rng(0)
+    places = [np.unique(ratings.iloc[:, side], return_inverse=True)[1] for side in (0, 1)]
+    shape, (rows, cols) = [each.max() + 1 for each in places], (each[training.index] for each in places)
+
+    def rmse(predicted):
+        return f"{np.mean((np.clip(predicted, 0.5, 5) - test.rating.to_numpy()) ** 2) ** 0.5:.4f}"
+
+    def peer(values, ridge):
+        mean, offsets = values.mean(), [np.zeros(size) for size in shape]
+        for side, own, other in ((1, cols, rows), (0, rows, cols)) * 10:
+            rest = values - mean - offsets[1 - side][other]
+            offsets[side] = np.bincount(own, rest, shape[side]) / (np.bincount(own, None, shape[side]) + 5)
+        rest = values - mean - offsets[0][rows] - offsets[1][cols]
+        left, right = squared_loss_factors(rows, cols, rest, shape, 20, ridge)
+        i, j = (each[test.index] for each in places)
+        return rmse(mean + offsets[0][i] + offsets[1][j] + np.sum(left[i] * right[j], axis=1))
+
+    table = Table(
+        "movielens",
+        "extremes",
+        "RMSE",
+        "rank",
+        "s, the first with compilation",
+        "ALS, ridge 12",
+        "best ridge",
+    )
+    for share in (0, 0.1):
+        extremes = rng.choice([0.5, 5], len(training))
+        values = np.where(rng.random(len(training)) < share, extremes, training.rating)
+        fit, seconds = once(lambda: scp.models.complete_matrix(training.assign(rating=values)))
+        peers = [peer(values, ridge) for ridge in (12, 16, 22)]
+        table.row(
+            share, rmse(fit.predict(test.userId, test.movieId)), fit.rank, seconds, peers[0], min(peers)
+        )
+
+
 def large():
     data, truth = instance(20_000, 5, 0.00505, "laplace")
     fit, seconds = once(lambda: scp.models.complete_matrix(*data))
@@ -183,10 +231,13 @@ def large():
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--jester", type=Path, help="the ratings (user, joke, rating); run these instead")
+    arguments.add_argument("--movielens", type=Path, help="a table of userId, movieId and rating; the same")
     arguments.add_argument("--large", action="store_true", help="run 20,000×20,000 instead")
     options = arguments.parse_args()
     if options.jester:
         jester(options.jester)
+    elif options.movielens:
+        movielens(options.movielens)
     elif options.large:
         large()
     elif options.quick:

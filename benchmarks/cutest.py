@@ -1,4 +1,4 @@
-"""Large CUTEst problems from `sif2jax`, from their given starts and with default settings.
+"""Large CUTEst problems from `sif2jax`, from their given starts and with default settings, beside IPOPT.
 
 The rule, fixed before any was run: of its constrained, quadratic and bounded problems with 100 to 10,000
 variables, every one that records an optimum and imports on its own; and the Lukšan-Vlček families, of
@@ -8,14 +8,16 @@ which two record one. Each has a minute. A success is checked against the KKT co
 import faulthandler
 from collections import Counter
 
+import casadi
 import jax
 import numpy as np
 
 import jaxscp as scp
 
-from .hock_schittkowski import Case, load
+from .hock_schittkowski import Case
+from .problems import nonlinear, symbolic
 from .sizes import in_child
-from .timing import Table, once, parser, require
+from .timing import Table, parser, require
 
 _FAMILIES = {
     "": "ALJAZZAF HYDROELL TRAINF YAO BDEXP EXPLIN EXPLIN2 HADAMALS LEVYMONT QUDLIN RAYBENDL",
@@ -43,61 +45,56 @@ def stationarity(case, solution):
     return max(moved, slack) / max(1, np.abs(jax.jit(jax.grad(case.f))(x)).max())
 
 
-def outcome(name):
-    case, recorded = Case(name), load(name).expected_objective_value
-    problem = case.problem()
-    solution, seconds = once(lambda: scp.solve(problem, case.x0, throw=False))
-    verdict, objective = scp.Status(int(solution.status)).name, float(solution.objective)
+def ours(case):
+    solution = scp.solve(case.problem(), case.x0, throw=False)
+    verdict = scp.Status(int(solution.status)).name
     if solution.success and (case.violation(solution.x) > 1e-6 or stationarity(case, solution) > 1e-5):
         verdict = "REFUTED"
-    reference = "none"
-    if recorded is not None:
-        excess = (objective - float(recorded)) / max(1, abs(float(recorded)))
-        reference = "equal" if abs(excess) <= 1e-4 else "higher" if excess > 0 else "lower"
-    known = "" if recorded is None else f"{float(recorded):.7g}"
-    cells = (
-        case.x0.size,
-        solution.stats.method,
-        solution.stats.steps,
-        f"{objective:.7g}",
-        known,
-        f"{seconds:.0f}",
-    )
-    return ",".join(map(str, (verdict, reference, *cells)))
+    return verdict, int(solution.stats.steps), float(solution.objective)
+
+
+def ipopts(case):
+    x = casadi.SX.sym("x", case.x0.size)
+    functions = symbolic.expressions(lambda x: (case.f(x), case.h(x), case.g(x)), x)
+    peer = nonlinear.by_ipopt(x, *functions, case.x0, case.lower, case.upper, runs=1)
+    return "CONVERGED" if peer["ok"] else peer["status"], peer["steps"], peer["best"]
+
+
+def outcomes(solver, names):
+    for _, line in in_child("benchmarks.cutest", [f"{solver}:{name}" for name in names]):
+        yield ("NO ANSWER", "", "nan") if line == "CRASHED" else line.split(",")
+
+
+def compared(own, peer):
+    if not own[0] == peer[0] == "CONVERGED":
+        return "only ours" if own[0] == "CONVERGED" else "only IPOPT" if peer[0] == "CONVERGED" else "neither"
+    excess = (float(own[2]) - float(peer[2])) / max(1, abs(float(peer[2])))
+    return "equal" if abs(excess) <= 1e-4 else "higher" if excess > 0 else "lower"
 
 
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("names", nargs="*", help="run only these")
-    arguments.add_argument("--child", nargs="+", help="solve these in this process")
+    arguments.add_argument(
+        "--child", nargs="+", help="run these pairs of a solver and a problem in this process"
+    )
     options = arguments.parse_args()
-    for name in options.child or ():
+    for solver, name in (pair.split(":") for pair in options.child or ()):
         faulthandler.dump_traceback_later(SECONDS, exit=True)
-        print(outcome(name), flush=True)
+        print(*{"ours": ours, "ipopt": ipopts}[solver](Case(name)), sep=",", flush=True)
         jax.clear_caches()
     if options.child:
         return
-    columns = (
-        "status",
-        "against the record",
-        "variables",
-        "route",
-        "passes",
-        "objective",
-        "recorded",
-        "first call s",
+    names, counts = options.names or (["HAGER1"] if options.quick else NAMES), Counter()
+    table = Table(
+        "cutest", "problem", "verdict", "status", "passes", "objective", "IPOPT", "steps", "objective"
     )
-    table, counts = Table("cutest", "problem", *columns), Counter()
-    for name, line in in_child(
-        "benchmarks.cutest", options.names or (["HAGER1"] if options.quick else NAMES)
-    ):
-        cells = ["NO ANSWER", ""] if line == "CRASHED" else line.split(",")
-        counts[tuple(cells[:2])] += 1
-        table.row(name, *cells)
+    # The two solvers run side by side, in a process each.
+    for name, own, peer in zip(names, outcomes("ours", names), outcomes("ipopt", names), strict=True):
+        counts.update([compared(own, peer), own[0]])
+        table.row(name, compared(own, peer), *own, *peer)
     print(dict(counts))
-    require(
-        all(status != "REFUTED" for status, _ in counts), "a reported success failed the independent check"
-    )
+    require(not counts["REFUTED"], "a reported success failed the independent check")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from scipy.optimize import lsq_linear, minimize
 
 import jaxscp as scp
 
-from .timing import Table, parser, timed
+from .timing import Table, parser, require, timed
 
 
 def load(name):
@@ -46,6 +46,23 @@ class Case:
     def problem(self):
         domain = scp.Box(self.lower, self.upper) if self.bounded else None
         return scp.Problem(self.f, constraints=[scp.Equality(self.h), scp.Inequality(self.g)], domain=domain)
+
+    def with_first_derivatives(self):
+        """A solve by `minimize`, from NumPy functions and their Jacobians."""
+
+        def on_host(function):
+            compiled = jax.jit(function)
+            return lambda x: np.array(compiled(np.asarray(x)))
+
+        constraints = [
+            {"type": kind, "fun": on_host(c), "jac": on_host(jax.jacfwd(c))}
+            for kind, c in (("eq", self.h), ("ineq", lambda x: -self.g(x)))
+            if c(jnp.asarray(self.x0)).size
+        ]
+        bounds = list(zip(self.lower, self.upper, strict=True)) if self.bounded else None
+        return scp.minimize(
+            on_host(self.f), self.x0, jac=on_host(jax.grad(self.f)), bounds=bounds, constraints=constraints
+        )
 
     def slsqp(self):
         """SLSQP with exact, compiled derivatives."""
@@ -89,11 +106,27 @@ class Case:
         return np.abs(fit.fun).max() / max(1, np.abs(gradient).max())
 
 
+def first_order(optima):
+    table, count = Table("hock_schittkowski_first_order", "problem", "status", "solved", "evaluations"), 0
+    for name, optimum in optima:
+        case = Case(name)
+        result = case.with_first_derivatives()
+        solved = result.success and case.solved(result.x, optimum)
+        table.row(name, scp.Status(result.status).name, solved, result.nfev)
+        require(not result.success or case.stationarity(result.x) <= 1e-5, f"{name} is no KKT point")
+        count += solved
+    print(f"solved {count} of {len(optima)}")
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("optima", type=Path, help="a JSON file of optimal values by problem name")
+    arguments.add_argument("--first-order", action="store_true", help="give no second derivatives")
     options = arguments.parse_args()
     optima = list(json.loads(options.optima.read_text()).items())[: 3 if options.quick else None]
+    if options.first_order:
+        first_order(optima)
+        return
     table = Table(
         "hock_schittkowski",
         "problem",

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
+import skglm
 from jax.custom_derivatives import linear_call
 
 import jaxscp as scp
@@ -15,6 +16,7 @@ from jaxscp.inputs.operators import Operator
 
 from . import spgl1_peer
 from .instances import GAMMA, recovery_instance
+from .problems.recoveries import FAMILIES
 from .timing import RESULTS, Table, in_turns, once, parser, require, timed
 
 recover = scp.models.sparse_recovery
@@ -102,6 +104,72 @@ def against_spgl1(sizes, quick):
             )
 
 
+def families(quick):
+    table = Table(
+        "recovery_families", "family", "ms", "SPGL1 ms", "ratio", "default over 1e-4", "error", "SPGL1's"
+    )
+    ratios = []
+    for name, make in list(FAMILIES.items())[: 1 if quick else None]:
+        A, b, delta = data = make()
+        instance = *data, spgl1_peer.lower_bound(A, b, delta, ours(*data)[0])
+        tol, opt_tol = (
+            spgl1_peer.loosest_tolerance([instance], np.float64, f) for f in (ours, spgl1_peer.solve)
+        )
+        errors = [
+            spgl1_peer.error(*instance, x) for x, _ in (ours(*data, tol), spgl1_peer.solve(*data, opt_tol))
+        ]
+        require(errors[0] <= spgl1_peer.ACCURACY[np.float64], f"the solution of {name} is not accurate")
+        own, peer, default, rough = in_turns(
+            lambda: ours(*data, tol),
+            lambda: spgl1_peer.solve(*data, opt_tol),
+            lambda: ours(*data),
+            lambda: ours(*data, 1e-4),
+            seconds=0 if quick else 0.3,
+        )
+        ratios.append(peer / own)
+        table.row(name, 1e3 * own, 1e3 * peer, peer / own, default / rough, *errors)
+    print(f"geometric mean {np.exp(np.mean(np.log(ratios))):.2f}")
+
+
+def other_statements(sizes):
+    """The Lorentzian loss beside squares, and a lasso and a noise bound through `solve` beside skglm."""
+    table = Table(
+        "recovery_statements",
+        "size",
+        "squares ms",
+        "Lorentzian ms",
+        "norm bound ms",
+        "lasso ms",
+        "skglm ms",
+        "gap",
+    )
+    lasso = scp.Problem(
+        lambda x, data: jnp.sum((data[0] @ x - data[1]) ** 2) / 2 + data[2] * jnp.abs(x).sum()
+    )
+    bounded = scp.Problem(
+        nonsmooth=scp.L1(),
+        constraints=[scp.Inequality(lambda x, data: jnp.linalg.norm(data[0] @ x - data[1]) - data[2])],
+    )
+    for rows, columns in sizes:
+        A, b, delta, _ = recovery_instance(rows, columns)
+        noisy = recovery_instance(rows, columns, "lorentzian")
+        weight, zeros = 1 / float(recover(A, b, delta).multipliers[0]), jnp.zeros(columns)
+        # Each solver gets the matrix as it likes it best.
+        on_device, by_columns = jnp.asarray(A), np.asfortranarray(A)
+        peer = skglm.Lasso(weight / rows, fit_intercept=False, tol=1e-8 * weight / rows)
+        calls = (
+            lambda: recover(A, b, delta).x,
+            lambda: recover(A, noisy.b, noisy.delta, loss="lorentzian").x,
+            lambda: scp.solve(bounded, zeros, (on_device, b, (2 * delta) ** 0.5)).x,
+            lambda: scp.solve(lasso, zeros, (on_device, b, weight)).x,
+            lambda: peer.fit(by_columns, b).coef_,
+        )
+        answers = [call() for call in calls]
+        gap = max(float(np.abs(x - answers[-1]).max()) for x in (answers[0], *answers[2:]))
+        require(gap <= 1e-6, "the statements have different solutions")
+        table.row(f"{rows}×{columns}", *(1e3 * in_turns(*calls, seconds=0.5)), gap)
+
+
 def papers_methods(sizes, scp_steps):
     table = Table(
         "recovery_methods",
@@ -177,6 +245,8 @@ def main():
         papers_methods(sizes, [3000, 150][: len(sizes)])
     else:
         against_spgl1(sizes, options.quick)
+        families(options.quick)
+        other_statements(sizes)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,7 @@
-"""Batches beside SPGL1, ℓ1 − ℓ2 beside dccp, skglm given the multiplier, growth, and start-up times."""
+"""Batches beside SPGL1, ℓ1 − ℓ2 beside dccp, and growth."""
 
 import multiprocessing
-import subprocess
-import sys
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -99,25 +95,6 @@ def against_dccp(rows, columns):
     table.row(f"{rows}×{columns}", 1e3 * seconds, peer, peer / seconds, gap, compile_time)
 
 
-def against_skglm(sizes):
-    from skglm import Lasso
-
-    table = Table("skglm", "size", "ms", "skglm ms, given the multiplier", "objective gap")
-    for rows, columns in sizes:
-        A, b, delta, _ = recovery_instance(rows, columns)
-        solution, seconds, _ = timed(lambda: recover(A, b, delta, tol=1e-6), 3)
-        alpha, by_columns = 1 / (rows * float(solution.multipliers[0])), np.asfortranarray(A)
-        x, peer, _ = timed(
-            lambda: Lasso(alpha, tol=1e-4 * alpha, fit_intercept=False).fit(by_columns, b).coef_, 3
-        )
-        table.row(
-            f"{rows}×{columns}",
-            1e3 * seconds,
-            1e3 * peer,
-            abs(float(solution.objective) / np.abs(x).sum() - 1),
-        )
-
-
 def grown(rows, columns, count):
     data = batch_of_instances(rows, columns, count, False) if count else recovery_instance(rows, columns)[:3]
     seconds = timed(lambda: recover(*data, tol=1e-6), 2)[1]
@@ -131,42 +108,12 @@ def growth():
             table.row(*pool.apply(grown, case))
 
 
-def start_up():
-    def distance(x, target):
-        return jnp.sum((x - target) ** 2)
-
-    in_ball = scp.Problem(distance, scp.L1(), [scp.Inequality(lambda x, _: x @ x - 1)])
-    cases = {
-        "default": (in_ball, None),
-        "SCP": (in_ball, scp.SCP()),
-        "SCPls": (in_ball, scp.SCPls()),
-        "SMBA": (
-            scp.Problem(distance, scp.L1(), [scp.Conic(lambda x, _: x, scp.SecondOrderCone())]),
-            scp.SMBA(),
-        ),
-        "ILPA": (scp.Problem(distance, scp.L1().of(lambda x, _: x**2 - 1)), scp.ILPA()),
-        "SSQP": (scp.Problem(distance, scp.LqHinge()), scp.SSQP()),
-    }
-    table = Table("start_up", "method", "first call s", "first gradient under jit s")
-    for name, (problem, method) in cases.items():
-
-        def total(target):
-            return scp.solve(problem, np.zeros(10), target, method=method, throw=False).x[0]
-
-        target = np.arange(10.0)
-        table.row(name, once(lambda: total(target))[1], once(lambda: jax.jit(jax.grad(total))(target))[1])
-    script = "import jax, equinox, lineax, time; t = time.time(); import jaxscp; print(time.time() - t)"
-    table.row("import jaxscp", float(subprocess.check_output([sys.executable, "-c", script])), "")
-
-
 def main():
     if parser(__doc__).parse_args().quick:
         batches(70)
         against_dccp(18, 64)
         return
-    start_up()
     batches(1024)
-    against_skglm([(720, 2560), (3600, 12800)])
     against_dccp(360, 1280)
     growth()
 

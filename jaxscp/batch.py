@@ -10,14 +10,17 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .engine.options import Options
+from .inputs.foreign import as_args
 from .inputs.variables import is_number_list
 from .problem import Problem
 from .runtime.mapping import leaf_axes, map_members
+from .runtime.settings import own_settings
 from .solution import Solution, raise_on_failure
-from .solver import as_start, attempt, finishing_lazily
+from .solver import as_start, attempt, finishing_lazily, with_sparse_rows
 from .status import Status
 
 
+@own_settings()
 def solve_batch(
     problem: Problem,
     x0: Any,
@@ -48,20 +51,19 @@ def solve_batch(
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
         raise ValueError(f"in_axes must be a pair, the axes of x0 and of args, got {in_axes!r}.")
     options = Options.checked(**keywords)._replace(throw=bool(keywords.get("throw")))
-    x, warm = as_start(x0)
+    (x, warm), args = as_start(x0), as_args(args)
     if in_axes[1] is not None:
         args = jax.tree.map(lambda a: np.asarray(a) if is_number_list(a) else a, args, is_leaf=is_number_list)
     warm_axis = None if in_axes[0] is None else 0
-    arguments = problem, x, warm, args, options
+    arguments = with_sparse_rows(problem), x, warm, args, options
     axes = leaf_axes(arguments, (None, in_axes[0], warm_axis, in_axes[1], None))
-    solutions = finishing_lazily(
-        lambda is_lazy: map_members(
-            attempt, (*arguments, is_lazy and mesh is None), (*axes, None), mesh, progress
-        )
+    solutions, remarks = finishing_lazily(
+        lambda *given: map_members(attempt, given, (*axes, None), mesh, progress), arguments, mesh
     )
-    return raise_on_failure(solutions) if options.throw else solutions
+    return raise_on_failure(solutions, remarks.on_kinks) if options.throw else solutions
 
 
+@own_settings()
 def multistart(
     problem: Problem, starts: Any, args: Any = None, *, throw: bool = True, **keywords: Any
 ) -> Solution:

@@ -132,6 +132,24 @@ def _span(values: Any, style: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+class Remarks(eqx.Module):
+    """What tracing a solve found out that is no part of its `Solution`."""
+
+    is_partial: bool = eqx.field(static=True, default=False)  # the route's finish was left out
+    kinks_left: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def on_kinks(self) -> str:
+        if not self.kinks_left:
+            return ""
+        return (
+            f"A solve may stall on these kinks, which could not be lifted: {'; '.join(self.kinks_left[:5])}. "
+            "Write each with `abs`, `maximum`, `max` or a norm, outside loops, and only add and scale it on "
+            "its way into the objective or an Inequality. Or use a term such as `L1().of(F)`, `MCP()` or "
+            "`LogPenalty()`, or a smooth stand-in such as `jnp.hypot(u, 1e-3)`."
+        )
+
+
 class SolveError(RuntimeError):
     """A solve failed and `throw=True`. `solution` holds what `throw=False` would have returned."""
 
@@ -140,15 +158,15 @@ class SolveError(RuntimeError):
         self.solution = solution
 
 
-def raise_on_failure(solution: Solution) -> Solution:
+def raise_on_failure(solution: Solution, on_kinks: str = "") -> Solution:
     """`solution`, or an error: now if the status is known, and otherwise when the program runs."""
     if is_traced(solution.status):
-        raise_when_run(solution.status, [*map(_failure_message, Status)])
+        raise_when_run(solution.status, [_failure_message(status, on_kinks) for status in Status])
         return solution
     statuses = np.asarray(solution.status)
     if not statuses.any():
         return solution
-    message = _failure_message(Status(statuses[statuses != 0][0]))
+    message = _failure_message(Status(statuses[statuses != 0][0]), on_kinks)
     if statuses.ndim:
         failed = np.argwhere(statuses)
         message = (
@@ -157,8 +175,9 @@ def raise_on_failure(solution: Solution) -> Solution:
     raise SolveError(message, solution)
 
 
-def _failure_message(status: Status) -> str:
+def _failure_message(status: Status, on_kinks: str) -> str:
+    may_be_cause = on_kinks and status in (Status.STALLED, Status.MAX_STEPS, Status.NONFINITE)
     return (
-        f"The solve ended with status {status.name}. {status.advice} "
+        f"The solve ended with status {status.name}. {status.advice} {on_kinks + ' ' if may_be_cause else ''}"
         "Pass throw=False to get the best point and its status instead."
     )

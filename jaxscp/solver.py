@@ -1,7 +1,6 @@
 """`solve`, the entry point."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .derivative import check_system, with_derivative
+from .domains import Polyhedron
 from .engine import router
 from .engine.homotopy import hinge_epsilon, with_final_smoothing
 from .engine.loop import Run, conclude, warm_start
@@ -16,15 +16,28 @@ from .engine.options import Options
 from .engine.router import Route
 from .form import StandardForm, lower
 from .form.layout import Layout
+from .inputs.foreign import as_args
 from .inputs.variables import as_variables
 from .methods import Method
+from .numerics.arrays import largest
 from .numerics.trees import cast, flat_unless, replace, stop_gradient
 from .problem import Problem
-from .runtime.compilation import compiled, is_eager, keep_floats_fixed
-from .solution import Residuals, Solution, Stats, WarmStart, raise_on_failure
+from .runtime.compilation import (
+    compiled,
+    is_eager,
+    keep_floats_fixed,
+    signature,
+    with_fixed_floats_if_need_be,
+)
+from .runtime.settings import own_settings
+from .solution import Remarks, Residuals, Solution, Stats, WarmStart, raise_on_failure
 from .status import Status
 
+# The hashes of the signatures of calls that have needed their finish.
+_FINISHED: set[int] = set()
 
+
+@own_settings()
 def solve(
     problem: Problem,
     x0: Any,
@@ -68,8 +81,15 @@ def solve(
         keep_iterates=keep_iterates,
         check_derivative=check_derivative,
     )
-    solution = finishing_lazily(partial(_compiled_attempt, problem, *as_start(x0), args, options))
-    return raise_on_failure(solution) if throw else solution
+    arguments = with_sparse_rows(problem), *as_start(x0), as_args(args), options
+    solution, remarks = finishing_lazily(_compiled_attempt, arguments)
+    return raise_on_failure(solution, remarks.on_kinks) if throw else solution
+
+
+def with_sparse_rows(problem: Problem) -> Problem:
+    """Once it is traced, a matrix's zeros can no longer be seen."""
+    domain = problem.domain
+    return replace(problem, domain=domain.with_sparse_rows()) if isinstance(domain, Polyhedron) else problem
 
 
 def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
@@ -77,16 +97,20 @@ def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
     return keep_floats_fixed(x), warm
 
 
-def finishing_lazily(run: Callable[[bool], tuple[Solution, bool]]) -> Solution:
-    """Outside `jit`, a finish that is rarely needed is compiled only once a solve, or a member, needs it.
+def finishing_lazily(
+    run: Callable[..., tuple[Solution, Remarks]], arguments: Any, mesh: Any = None
+) -> tuple[Solution, Remarks]:
+    """Outside `jit`, a route's finish is compiled only once a solve, or a member, needs it.
 
-    `run` is told whether to leave such a finish out, and tells whether it did.
+    `run` takes `arguments` and whether to leave the finish out. On a mesh it
+    never is, since a process may not see every status.
     """
-    solution, is_partial = run(is_eager())
-    is_unfinished = (
-        is_partial and np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any()
-    )
-    return run(False)[0] if is_unfinished else solution
+    is_lazy = is_eager() and mesh is None and not (_FINISHED and hash(signature(arguments)) in _FINISHED)
+    solution, remarks = with_fixed_floats_if_need_be(run, *arguments, is_lazy)
+    if remarks.is_partial and np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any():
+        _FINISHED.add(hash(signature(arguments)))
+        return with_fixed_floats_if_need_be(run, *arguments, False)
+    return solution, remarks
 
 
 def solve_traced(
@@ -96,14 +120,12 @@ def solve_traced(
     args: Any,
     options: Options,
     is_valid: Any = True,
-    is_dense: bool = False,
 ) -> Solution:
     """`solve` for callers that compile it themselves. It never raises for a status.
 
-    `is_valid` is the caller's verdict on data that only it can check, and `is_dense` its word that the
-    derivatives have no pattern.
+    `is_valid` is the caller's verdict on data that only it can check.
     """
-    return attempt(problem, x0, warm, args, options, False, is_valid, is_dense)[0]
+    return attempt(problem, x0, warm, args, options, False, is_valid)[0]
 
 
 def attempt(
@@ -114,27 +136,45 @@ def attempt(
     options: Options,
     is_lazy: bool,
     is_valid: Any = True,
-    is_dense: bool = False,
-) -> tuple[Solution, bool]:
-    """`solve_traced` for `finishing_lazily`."""
-    layout = Layout(x0)
-    form = lower(problem, layout, args)
+    is_polish: bool = False,
+) -> tuple[Solution, Remarks]:
+    """`solve_traced` for `finishing_lazily`.
+
+    A solve that `is_polish` starts where another ended, and is not worth the search for a pattern.
+    """
+    form = _lowered(problem, Layout(x0), args, options.method)
     form = replace(form, is_valid=form.is_valid & is_valid)
     route = router.choose(
-        form, stop_gradient(options.method), options.is_watched, warm is not None, is_lazy, is_dense
+        form, stop_gradient(options.method), options.is_watched, warm is not None, is_polish
     )
+    # A second solve would print a second table.
+    if is_lazy and not options.verbose:
+        route = route.shortened(form, is_polish)
     form = replace(form, is_first_order=route.methods[0].is_first_order, structure=route.structure)
-    if options.verbose and route.note:
-        jax.debug.callback(lambda: print(route.note))
+    remarks = Remarks(route.is_partial, form.kinks_left)
+    if options.verbose and (note := "\n".join(filter(None, [route.note, remarks.on_kinks]))):
+        jax.debug.callback(lambda: print(note))
     settings = options.settings(form)
-    x, warm = stop_gradient((layout.flatten(x0), usable_warm_start(form, warm)))
+    x, warm = stop_gradient((form.layout.flatten(x0), usable_warm_start(form, warm)))
     if form.hinges is not None:
         form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
     run = router.follow(stop_gradient(form), route, x, warm, settings)
-    return _report(form, run, route, options), route.is_partial
+    return _report(form, run, route, options), remarks
 
 
 _compiled_attempt = compiled(attempt)
+
+
+def _lowered(problem: Problem, layout: Layout, args: Any, method: Method | None) -> StandardForm:
+    """A named method that cannot take the unfolded kinks gets the functions as they are written."""
+    form = lower(problem, layout, args)
+    if method is not None:
+        try:
+            router.check(form, method)
+        except ValueError:
+            form = lower(problem, layout, args, unfolds=False)
+            router.check(form, method)
+    return form
 
 
 def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart | None:
@@ -160,6 +200,12 @@ def _report(form: StandardForm, run: Run, route: Route, options: Options) -> Sol
         away = jnp.where(t > hinges.mu, t, 0)
         live = hinges.exact(away) - hinges.smoothed(away)
         objective += stop_gradient(correction - live) + live
+    if form.tightened is not None:
+        # The bounds on kinks are tight only at a solution, and then only to the tolerance.
+        frozen = stop_gradient(form)
+        exact = frozen.evaluate(stop_gradient(form.tightened)(end.x), end.y, run.point.lean, near=run.point)
+        objective += jnp.where(jnp.isfinite(end.objective), exact.objective - end.objective, 0)
+        end = end._replace(residuals=end.residuals.at[3].set(largest(frozen.violation(exact.rows))))
     history = run.history
     if history is not None and history.x is not None:
         history = replace(history, x=jax.vmap(form.layout.arrays)(history.x))

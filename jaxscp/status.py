@@ -38,13 +38,13 @@ _ADVICE = {
         "Check its sign, or add a bound."
     ),
     Status.STALLED: (
-        "Progress stalled above the tolerance. Use float64 or a looser `tol`, check that the smooth "
-        "functions are differentiable (kinks belong in `nonsmooth`), or try another start."
+        "Progress stalled above the tolerance. Use float64 or a looser `tol`, check that the "
+        "functions are continuous and their derivatives right, or try another start."
     ),
     Status.NONFINITE: (
         "A function or its gradient is not finite (NaN or infinite) at the start. Check x0 and the "
         "data, or keep x where the functions are defined with a `domain`. A norm has no gradient at "
-        "zero: square it, or use `L2().of(F)`."
+        "zero: write its square as a sum of squares."
     ),
     Status.INVALID_INPUT: (
         "A parameter is outside its range: a negative weight, radius or tolerance, a shape "

@@ -1,12 +1,9 @@
 import os
-from importlib.metadata import version
 
 # Test processes that each spin their own BLAS threads slow one another many times over.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests are nearly all compilation. `test_sizes.py` runs each route with the default compiler.
 _FLAGS = "--xla_backend_optimization_level=0 --xla_force_host_platform_device_count=2"
-if version("jaxlib").startswith("0.10."):
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 import jax

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 
 import jaxscp as scp
 
@@ -108,7 +107,5 @@ def test_unbounded_problems_end_quickly(problem, size, method):
 
 
 def test_a_dense_matrix_that_would_exhaust_memory_is_refused():
-    with pytest.raises(ValueError, match="134,217,728 entries.*Inequality"):
-        scp.Polyhedron(scipy.sparse.eye_array(50_000), 1.0)
-    with pytest.raises(ValueError, match="50000×50000.*method=None"):
+    with pytest.raises(ValueError, match="50000×50000.*134,217,728 entries.*method=None"):
         scp.solve(scp.Problem(distance, scp.LqHinge()), np.zeros(50_000), 1.0, method=scp.SSQP())

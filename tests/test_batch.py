@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxscp as scp
 from benchmarks.instances import recovery_instance
+from jaxscp.numerics import limits
 
 from .helpers import assert_close, distance
 
@@ -134,6 +136,8 @@ def _bounded(**fields):
     ("problem", "method", "size"),
     [
         (_bounded(), None, 200),
+        (_bounded(), None, 3),
+        (scp.Problem(distance, scp.L1().of(lambda x, _: jnp.diff(x) ** 3)), None, 200),
         (_bounded(), scp.SCP(), 3),
         (_bounded(), scp.SCPls(), 3),
         (
@@ -145,50 +149,56 @@ def _bounded(**fields):
         (scp.Problem(distance, scp.LqHinge()), scp.SSQP(), 3),
     ],
 )
-def test_exports_for_cuda_with_no_host_callback(problem, method, size):
-    def total(target):
-        return scp.solve(problem, jnp.zeros(size), target, method=method, throw=False).x.sum()
+def test_exports_for_cuda_with_no_host_callback_and_no_coarse_product(problem, method, size):
+    weights = np.linspace(1, 2, size)
+    mixed = eqx.tree_at(lambda p: p.smooth, problem, lambda x, t: weights @ (x - t) ** 2)
 
-    module = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(
-        np.ones(size)
-    ).mlir_module()
+    def total(target):
+        return scp.solve(mixed, jnp.zeros(size), target, method=method, throw=False).x.sum()
+
+    with jax.enable_x64(False):
+        batched = jax.jit(jax.vmap(jax.value_and_grad(total)))
+        module = jax.export.export(batched, platforms=["cuda"])(np.ones((2, size), np.float32)).mlir_module()
+        assert jax.default_matmul_precision.value is None
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
     assert "stablehlo.while" in module
     assert not re.findall(r"custom_call @\w*callback", module)
     assert "xla_cpu" not in module
 
 
 @pytest.mark.parametrize("model", ["constraints", "recovery"])
-def test_a_shared_matrix_is_never_copied_for_each_member(model):
+def test_a_shared_matrix_that_is_only_applied_is_never_copied_for_each_member(model):
+    size = limits.CONDENSED_VARIABLES + 100
+
     def solve(A, b):
         if model == "recovery":
             return scp.models.sparse_recovery(A, b, b[0] ** 2, throw=False).x
         problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: A @ x - b)])
-        return scp.solve(problem, jnp.zeros(1100), 1.0, throw=False).x
+        return scp.solve(problem, jnp.zeros(size), 1.0, throw=False).x
 
     batched = jax.jit(jax.vmap(solve, (None, 0)))
     module = jax.export.export(batched, platforms=["cuda"])(
-        np.ones((300, 1100)), np.ones((7, 300))
+        np.ones((300, size)), np.ones((7, 300))
     ).mlir_module()
-    assert "tensor<7x1100x" in module
-    assert "tensor<7x300x1100x" not in module
+    assert f"tensor<7x{size}x" in module
+    assert f"tensor<7x300x{size}x" not in module
 
 
 def _told_by_settings(x, seed):
-    """Its minimiser shows the random-number settings, the precision of products and the width of floats."""
-    is_coarse = jax.default_matmul_precision.value == "bfloat16"
+    """Its minimiser shows the random-number settings and the width of floats."""
     drawn = jax.random.normal(jax.random.key(seed), (3,))
-    return distance(x, drawn + is_coarse + drawn.dtype.itemsize)
+    return distance(x, drawn + drawn.dtype.itemsize)
 
 
 @pytest.mark.parametrize(
     "setting",
     [
         lambda: jax.threefry_partitionable(False),
-        lambda: jax.default_matmul_precision("bfloat16"),
         lambda: jax.default_device(jax.devices()[-1]),
         lambda: jax.enable_x64(False),
     ],
-    ids=["random numbers", "precision", "device", "x64"],
+    ids=["random numbers", "device", "x64"],
 )
 def test_the_callers_settings_reach_every_member(setting):
     seeds = np.arange(200)

@@ -167,17 +167,22 @@ def ipopt(case):
         cos=ca.cos,
         take=lambda v, i: v[np.ravel(i).tolist()],
     )
-    start = time.perf_counter()
     x = ca.SX.sym("x", x0.size)
     f, eq, ineq = model(x, m)
-    eq, ineq = ca.vertcat(*eq), ca.vertcat(*ineq)
+    return by_ipopt(x, f, ca.vertcat(*eq), ca.vertcat(*ineq), x0, lower, upper)
+
+
+def by_ipopt(x, f, eq, ineq, x0, lower, upper, runs=2):
+    import casadi as ca
+
+    start = time.perf_counter()
     options = {
         "print_time": False,
         "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_wall_time": 60},
     }
     solver = ca.nlpsol("s", "ipopt", {"x": x, "f": f, "g": ca.vertcat(eq, ineq)}, options)
     built, times = time.perf_counter() - start, []
-    for _ in range(2):
+    for _ in range(runs):
         start = time.perf_counter()
         out = solver(
             x0=x0, lbx=lower, ubx=upper, lbg=np.r_[np.zeros(eq.numel()), np.full(ineq.numel(), -INF)], ubg=0
@@ -186,6 +191,8 @@ def ipopt(case):
     stats = solver.stats()
     return {
         "best": float(out["f"]),
+        "x": out["x"].full().ravel(),
+        "status": stats["return_status"],
         "ok": stats["success"],
         "steps": stats["iter_count"],
         "seconds": min(times),

@@ -11,7 +11,7 @@ from .base import Cone
 
 
 class PSDCone(Cone):
-    """Symmetric matrices with no negative eigenvalue."""
+    """Symmetric or Hermitian matrices with no negative eigenvalue."""
 
     rank: ClassVar[int] = 2
 

@@ -29,4 +29,5 @@ def check_system(form: StandardForm, run: Run, converged: Array) -> DerivativeCh
     y_shift = reach * jnp.sign(y_probe[0]) * anchor.penalty * assessment.row_units
     one, other = (system.slopes(side * x_shift, side * y_shift, x_probe[1], y_probe[1]) for side in (1, -1))
     weak = largest(one - other) > 0.05
-    return DerivativeCheck(converged & (residual <= 0.1 * assessment.tol**0.5) & ~weak, residual, weak)
+    is_solved = (residual <= 0.1 * assessment.tol**0.5) & (not form.lacks_curvature)
+    return DerivativeCheck(converged & is_solved & ~weak, residual, weak)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..engine.loop import Run
-from ..engine.starts.working_set import suits_working_set
 from ..form import StandardForm
+from ..form.linear_model import is_large
 from ..numerics.arrays import all_finite, inner
 from ..numerics.trees import stop_gradient
+from ..runtime.deferred import deferred
+from ..runtime.settings import own_settings
 from ..runtime.turns import taking_turns
 from .structured import by_factors
 from .support import on_support
@@ -23,6 +25,11 @@ _UNSOLVED = (
     "The linear solve for the derivative failed: the problem is too ill-conditioned at its solution, "
     "or its curvature there is not finite. Rescale or regularise it, "
     "or pass throw=False to accept the approximation."
+)
+_NO_CURVATURE = (
+    "The derivative of a solution needs the functions' second derivatives. {}. `solution.objective` can "
+    "still be differentiated in reverse mode. With Diffrax, pass `adjoint=diffrax.ForwardMode()`; "
+    "for a callback, give its derivative a `custom_jvp` too."
 )
 
 
@@ -37,6 +44,7 @@ def _attach(form: StandardForm, result: Result, anchor: Anchor, converged: Array
 
 
 @_attach.def_jvp
+@own_settings()
 def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Result]:
     form, _, anchor, converged = primals
     # Going through the rule again is what makes higher derivatives right.
@@ -58,7 +66,17 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
         for t, like in ((x_change, x), (y_change, y), (value_change, objective))
     )
 
+    if form.lacks_curvature:
+        # The data may seem not to move the gradient at all, and x's derivative must be refused even then.
+        x_change += value_change
+
+    def refuse(_: Array) -> list[Array]:
+        raise TypeError(_NO_CURVATURE.format(form.lacks_curvature))
+
     def respond(force: Array) -> Array:
+        if form.lacks_curvature:
+            # It is not raised for the objective's derivative, whose program drops this solve.
+            return deferred(refuse, [force], [jax.typeof(force)])[0]
         frozen, usable = stop_gradient((form, x, y, anchor)), jnp.where(converged, force, 0)
         move, _, finished = taking_turns(lambda: fastest_response(*frozen, system)(usable))
         if throw:
@@ -70,9 +88,9 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
 
 def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: System) -> Response:
     """The rule's linear solve, by whatever the problem's structure allows."""
-    if form.structure is not None:
+    if form.structure is not None and not form.structure.omits_kinks:
         return by_factors(form, x, y, anchor, system)
-    if form.recovery is not None and suits_working_set(form.recovery.A):
+    if form.recovery is not None and is_large(form.recovery.A):
         return on_support(form, x, y, anchor, system.respond)
     return system.respond
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..engine.starts.working_set import working_set_size
+from ..engine.starts.working_set import working_set_sizes
 from ..form import StandardForm, lower
 from ..form.layout import Layout
 from ..linear.base import Solved
@@ -17,7 +17,7 @@ def on_support(form: StandardForm, x: Array, y: Array, anchor: Anchor, whole: Re
     """Entries at zero stay there under a small change, so the other columns alone decide the response."""
     data = form.recovery
     assert data is not None
-    size, signal = working_set_size(data.A), form.layout.unflatten(x)
+    size, signal = working_set_sizes(data.A)[0], form.layout.unflatten(x)
 
     def reduced(force: Array) -> Solved:
         columns = jnp.sort(jax.lax.top_k((signal != 0).astype(jnp.float32), size)[1])

@@ -61,7 +61,7 @@ class System:
         self._width, step = form.width, anchor.step
         # The system is no more accurate than the solution that it is taken at.
         self.rtol = jnp.clip(10 * anchor.tol, tolerances.solve_rounding(x), tolerances.loosest_derivative(x))
-        self._x_unit, self._y_unit = jnp.sqrt(step), jnp.sqrt(anchor.penalty)
+        self.x_unit, self.y_unit = jnp.sqrt(step), jnp.sqrt(anchor.penalty)
         self.pull, self._second = jax.linearize(lambda x: form.lagrangian_gradient(x, y, anchor.lean), x)
         self.rows, linear = jax.linearize(form.functions(stop_gradient(x), anchor.lean)[1], x)
         self._jacobian = LinearMap.of_function(linear, x)
@@ -77,22 +77,22 @@ class System:
         """(I − D)u and Ev, with the proxes differentiated at shifted arguments."""
         blocked = jax.jvp(self._held, (x_shift,), (u,))[1]
         return jnp.concatenate(
-            [blocked, jax.jvp(self._dual, (y_shift,), (self._y_unit * v,))[1] / self._y_unit]
+            [blocked, jax.jvp(self._dual, (y_shift,), (self.y_unit * v,))[1] / self.y_unit]
         )
 
     def _coupled(self, move: Array) -> Array:
         """(X − HX − JᵀY, −Y − JX), a symmetric map."""
         X, Y = split(move, [self.pull.size, self.rows.size])
-        dx, dy = self._x_unit * X, self._y_unit * Y
+        dx, dy = self.x_unit * X, self.y_unit * Y
         # An entry held at a kink may have infinite curvature, as |x|^1.5 has at zero; it does not count.
         moving = self._moving
         pull = jnp.where(moving, self._second(jnp.where(moving, dx, 0)), 0) + self._jacobian.transpose(dy)
-        return jnp.concatenate([X - self._x_unit * pull, -Y - self._y_unit * self._jacobian.apply(dx)])
+        return jnp.concatenate([X - self.x_unit * pull, -Y - self.y_unit * self._jacobian.apply(dx)])
 
     def restricted(self, move: Array) -> Array:
         """(DX, EY)."""
         X, Y = split(move, [self.pull.size, self.rows.size])
-        return jnp.concatenate([X - self._blocked(X), self._active(self._y_unit * Y) / self._y_unit])
+        return jnp.concatenate([X - self._blocked(X), self._active(self.y_unit * Y) / self.y_unit])
 
     def _signed(self, move: Array) -> Array:
         return jnp.where(np.arange(move.size) < self.pull.size, move, -move)
@@ -120,9 +120,9 @@ class System:
         # Lineax's own derivative rule raises when a solve fails, whatever `throw` says.
         move = jax.lax.custom_linear_solve(
             self.equations,
-            jnp.concatenate([x_change / self._x_unit, y_change / self._y_unit]),
+            jnp.concatenate([x_change / self.x_unit, y_change / self.y_unit]),
             lambda _, change: change + respond(self._coupled(change)),
             lambda _, change: change + self._coupled(respond(change)),
         )
         X, Y = split(move, [self.pull.size, self.rows.size])
-        return self._x_unit * X, self._y_unit * Y
+        return self.x_unit * X, self.y_unit * Y

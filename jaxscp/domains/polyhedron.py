@@ -1,17 +1,24 @@
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
+from jax import Array
 
+from ..inputs.foreign import as_jax_sparse, is_jax_sparse
 from ..inputs.parameters import Requirements, as_parameter
 from ..inputs.variables import as_one_array
-from ..linear.maps import require_dense_fits
+from ..numerics import limits
+from ..numerics.trees import replace
 from .box import Box
 
 
 class Polyhedron(Box):
     """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper, for `x` as a flat vector. Each part is optional.
 
-    The bounds hold exactly wherever a user's function is evaluated, and the rows to rounding.
+    The bounds hold exactly wherever a user's function is evaluated, and the rows to rounding. A matrix may
+    be dense, a SciPy sparse one or a `BCOO`.
     """
 
     A: Any = None
@@ -40,7 +47,7 @@ class Polyhedron(Box):
         yield from super().requirements()
         for name in ("A", "A_eq", "b_eq"):
             if (value := getattr(self, name)) is not None:
-                yield abs(value) < np.inf, f"{name} must be finite"
+                yield abs(value.data if is_jax_sparse(value) else value) < np.inf, f"{name} must be finite"
         if self.b is not None:
             yield self.b > -np.inf, "b must not be NaN or -inf"
 
@@ -53,6 +60,30 @@ class Polyhedron(Box):
                 )
         return super().fitted(x)
 
+    def row_norms(self) -> Array:
+        """Of A's rows, and then of A_eq's."""
+        return jnp.sqrt(jnp.concatenate([_row_squares(M) for M in (self.A, self.A_eq) if M is not None]))
+
+    def with_sparse_rows(self) -> "Polyhedron":
+        """With a `BCOO` for each large NumPy matrix that is nearly all zeros."""
+        return replace(self, A=_sparse_if_it_pays(self.A), A_eq=_sparse_if_it_pays(self.A_eq))
+
+
+def _row_squares(matrix: Any) -> Array:
+    if is_jax_sparse(matrix):
+        return jax.ops.segment_sum(matrix.data**2, matrix.indices[:, 0], matrix.shape[0])
+    return jnp.sum(matrix**2, axis=1)
+
+
+def _sparse_if_it_pays(matrix: Any) -> Any:
+    if not isinstance(matrix, np.ndarray) or matrix.size <= limits.FEW_ENTRIES:
+        return matrix
+    is_entry = matrix != 0
+    if np.count_nonzero(is_entry) > limits.SPARSE_MATRIX_SHARE * matrix.size:
+        return matrix
+    places = np.divmod(np.flatnonzero(is_entry), matrix.shape[1])
+    return as_jax_sparse(sp.coo_array((matrix[places], places), matrix.shape))
+
 
 def _as_rows(matrix_name: str, matrix: Any, side_name: str, side: Any) -> tuple[Any, Any]:
     if matrix is None and side is None:
@@ -60,12 +91,19 @@ def _as_rows(matrix_name: str, matrix: Any, side_name: str, side: Any) -> tuple[
     if matrix is None or side is None:
         raise ValueError(f"Polyhedron: give {matrix_name} and {side_name} together.")
     if hasattr(matrix, "toarray"):
-        advice = "State the rows as an Inequality or an Equality, with a JAX sparse matrix."
-        require_dense_fits("Polyhedron", (1, *matrix.shape)[-2:], advice)
-        matrix = matrix.toarray()
-    matrix, side = as_parameter(matrix), as_parameter(side)
+        # Stored layers have a dense leaf for any matrix that fits.
+        fits = np.prod(matrix.shape) <= limits.LARGEST_MATRIX
+        matrix = matrix.toarray() if fits else as_jax_sparse(matrix)
+    if is_jax_sparse(matrix):
+        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        if matrix.n_sparse != 2:
+            raise ValueError(f"Polyhedron: a BCOO {matrix_name} must have two axes, both sparse.")
+        matrix = matrix if matrix.dtype.kind == "f" else matrix.astype(float)
+    else:
+        matrix = as_parameter(matrix)
+    side = as_parameter(side)
     matrix = matrix[None] if matrix.ndim == 1 else matrix
-    if matrix.ndim != 2 or side.shape not in ((), matrix.shape[:1], (len(matrix), 1)):
+    if matrix.ndim != 2 or side.shape not in ((), matrix.shape[:1], (matrix.shape[0], 1)):
         raise ValueError(
             f"Polyhedron: {matrix_name} has shape {matrix.shape}, but {side_name} has shape {side.shape}."
         )

@@ -38,7 +38,11 @@ def steepest_lean(form: StandardForm, point: Point, assessment: Assessment) -> P
     leans = jnp.concatenate([jnp.stack([point.lean, easiest * downhill, -pull, -point.lean]), released])
     # A lean along a kink would leave it a kink.
     leans += 0.05 * jax.vmap(largest)(leans)[:, None] * generic * (jnp.arange(len(leans)) > 1)[:, None]
-    gradients = jax.lax.map(gradient, leans)
-    sizes = jax.lax.map(lambda each: norm(mismatch(each + point.reaction)), gradients)
+
+    def judged(lean: Array) -> tuple[Array, Array]:
+        slope = gradient(lean)
+        return slope, norm(mismatch(slope + point.reaction))
+
+    gradients, sizes = jax.lax.map(judged, leans)
     best = jnp.argmax(jnp.nan_to_num(sizes))
     return point._replace(lean=leans[best], gradient=gradients[best])

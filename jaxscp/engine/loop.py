@@ -141,6 +141,13 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
     )
 
 
+def without_steps(run: Run, settings: Settings) -> Run:
+    """`run` as a method that is exhausted at once would leave it."""
+    status = jnp.where(run.steps < settings.max_steps, Status.STALLED, RUNNING)
+    status = jnp.where(run.assessment.is_optimal, Status.CONVERGED, status)
+    return run._replace(status=jnp.where(run.status == RUNNING, status, run.status).astype(jnp.int32))
+
+
 def reassessed(form: StandardForm, run: Run, settings: Settings) -> Run:
     """`run` with its point evaluated afresh and in full, which a first-order method does not do."""
     point = form.evaluate(run.point.x, run.point.y, run.point.lean)

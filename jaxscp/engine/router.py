@@ -1,6 +1,5 @@
 """The one router: which stages and methods solve a problem, and running them in order."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,74 +8,86 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
+from ..form.linear_model import is_large, linear_model
 from ..form.recovery import SparseRecovery
 from ..form.sparsity import NoPattern
-from ..form.structure import Structure
+from ..form.structure import Structure, find_structure
 from ..methods import Augmented, Elastic, Interior, Method, Newton
 from ..numerics import limits
+from ..numerics.arrays import all_finite, largest, positive_or
 from ..numerics.branches import any_member
-from ..numerics.trees import replace
-from ..runtime.indices import pinning_on_success
+from ..numerics.probes import probe_like
+from ..numerics.trees import replace, select, stop_gradient
+from ..runtime.devices import is_accelerator
 from ..runtime.turns import taking_turns
 from ..solution import WarmStart
 from ..status import RUNNING, Status
 from ..subproblems.ball import has_one_ball
 from ..subproblems.projection import project
 from .homotopy import lower_smoothing, restart_from_relaxation
-from .loop import Run, Settings, advance, begin, reassessed
+from .loop import Run, Settings, advance, begin, reassessed, without_steps
 from .repair import finish_inside, repair
 from .starts.active_set import active_set_start, suits_active_set
 from .starts.base import Start
 from .starts.graduated import graduated_start
-from .starts.working_set import suits_working_set, working_set_start
+from .starts.working_set import working_set_start
+
+# How far a start is drawn in, over its size.
+_ROOM = 1e-2
 
 
 class Route(NamedTuple):
     """A start, if the problem's structure offers one, and methods. Each runs if the last is exhausted."""
 
-    start: Callable[..., Start] | None
+    start: partial[Start] | None
     methods: tuple[Method, ...]
     structure: Structure | None = None
     note: str = ""  # the structure, or why none is used
-    is_partial: bool = False  # a finish has been left out
+    # How many of the methods are compiled, if not all. The others are only once a solve needs them.
+    compiled: int | None = None
 
     @property
     def name(self) -> str:
+        """It does not tell what is left out, since a solution's structure must not depend on `jit`."""
         return "+".join(method.name for method in self.methods)
+
+    @property
+    def is_partial(self) -> bool:
+        return self.compiled is not None and self.compiled < len(self.methods)
+
+    def shortened(self, form: StandardForm, is_solved: bool) -> "Route":
+        """Only what most solves need. That is no method at all if the start should be the solution."""
+        is_solved |= self.start is not None and self.start.func is not graduated_start
+        return self._replace(compiled=0 if is_solved and not form.has_kinks else 1)
+
+
+def check(form: StandardForm, method: Method) -> None:
+    if form.hinges is not None and not method.handles_hinges:
+        raise ValueError(f"{method.name} does not handle LqHinge. Use method=SSQP() or method=None.")
+    method.check(form)
 
 
 def choose(
-    form: StandardForm, method: Method | None, is_watched: bool, is_warm: bool, is_lazy: bool, is_dense: bool
+    form: StandardForm, method: Method | None, is_watched: bool, is_warm: bool, is_polish: bool
 ) -> Route:
-    """A lazy route leaves out a finish that is rarely needed; its caller must be able to solve again.
-
-    `is_dense` is the caller's word that there is no pattern to look for.
-    """
-    is_lazy = is_lazy and not is_watched  # a second solve would print a second table
-    start = start_for(form.recovery, is_watched)
+    start = _start(stop_gradient(form), is_watched)
     if method is not None:
-        if form.hinges is not None and not method.handles_hinges:
-            raise ValueError(f"{method.name} does not handle LqHinge. Use method=SSQP() or method=None.")
-        method.check(form)
         return Route(start, (method, Newton()) if method.wants_finish else (method,))
     if form.recovery is not None and form.recovery.is_rough:
         return Route(start, (Elastic(),))
-    if is_lazy and start in (active_set_start, working_set_start):
-        return Route(start, (Elastic(),), is_partial=True)
+    if start is not None and start.func is not graduated_start:
+        return Route(start, (Elastic(), Newton()) if has_one_ball(form) else (Newton(),))
     is_simple, note = has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES, ""
-    if form.layout.size + form.row_count > limits.FEW_UNKNOWNS and form.recovery is None and not is_dense:
+    is_small = form.layout.size + form.row_count <= limits.FEW_UNKNOWNS
+    # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
+    # Under constraints they also overshoot a bound that a logarithm guards, and never recover.
+    prefers_interior = is_accelerator() or not is_small or (form.has_barrier and form.row_count)
+    if prefers_interior and form.recovery is None and not is_polish:
         try:
-            with pinning_on_success():
-                structure = Structure(form, is_last_resort=not is_simple)
+            structure = find_structure(form, is_last_resort=is_small or form.has_barrier or not is_simple)
             # Dense Newton is a second chance, except that it could not start outside a polyhedron.
             finish = (Newton(),) if form.algebra.is_direct and not form.domain_row_count else ()
-            return Route(
-                None,
-                (Interior(is_warm), *finish * (not is_lazy)),
-                structure,
-                str(structure),
-                is_lazy and bool(finish),
-            )
+            return Route(None, (Interior(is_warm), *finish), structure, str(structure))
         except NoPattern as error:
             note = f"No sparse structure is used: {error}."
     if is_simple:
@@ -86,38 +97,49 @@ def choose(
     return Route(start, (Newton(),), None, note)
 
 
-def start_for(data: SparseRecovery | None, is_watched: bool) -> Callable[..., Start] | None:
+def takes_working_set(data: SparseRecovery, is_watched: bool) -> bool:
+    return is_large(data.A) and not is_watched and not data.is_rough
+
+
+def takes_active_set(data: SparseRecovery, is_watched: bool) -> bool:
+    return suits_active_set(data) and not is_watched and not takes_working_set(data, is_watched)
+
+
+def _start(form: StandardForm, is_watched: bool) -> partial[Start] | None:
     """A named method, a table and a history watch the solve: they must show steps on the whole problem."""
-    if data is None:
-        return None
-    if data.loss == "lorentzian":
-        return None if data.keeps_start or data.is_rough else graduated_start
-    if is_watched:
-        return None
-    if suits_active_set(data):
-        return active_set_start
-    return working_set_start if suits_working_set(data.A) and not data.is_rough else None
+    data = form.recovery
+    if data is None or takes_working_set(data, is_watched):
+        model = None if is_watched else linear_model(form)
+        return None if model is None else partial(working_set_start, model)
+    if data.needs_graduation:
+        return partial(graduated_start, data)
+    return partial(active_set_start, data) if takes_active_set(data, is_watched) else None
 
 
 def follow(form: StandardForm, route: Route, x: Array, warm: WarmStart | None, settings: Settings) -> Run:
     """Run the route from `x`."""
     if route.start is None:
-        return taking_turns(lambda: _from_start(form, route.methods, x, warm, settings))
-    given = form.recovery, form.layout.unflatten(x), warm, settings.tol, settings.max_steps
-    start = taking_turns(partial(route.start, *given), shares_products=route.start is graduated_start)
+        return taking_turns(lambda: _from_start(form, route, x, warm, settings))
+    # A recovery's x may be complex.
+    is_flat = form.recovery is None
+    given = x if is_flat else form.layout.unflatten(x), warm, settings.tol, settings.max_steps
+    start = taking_turns(partial(route.start, *given), shares_products=route.start.func is graduated_start)
+    x = start.x if is_flat else form.layout.flatten(start.x)
     rest = settings._replace(max_steps=settings.max_steps - start.steps)
-    run = follow(form, route._replace(start=None), form.layout.flatten(start.x), start.warm, rest)
+    run = follow(form, route._replace(start=None), x, start.warm, rest)
     return run._replace(
         steps=run.steps + start.steps, accepted_steps=run.accepted_steps + start.accepted_steps
     )
 
 
 def _from_start(
-    form: StandardForm, route: tuple[Method, ...], x: Array, warm: WarmStart | None, settings: Settings
+    form: StandardForm, route: Route, x: Array, warm: WarmStart | None, settings: Settings
 ) -> Run:
     """Move `x` into the domain, make it feasible if the methods need that, and run them."""
-    first = route[0]
+    first, methods = route.methods[0], route.methods[: route.compiled]
     x, has_point = (form.prox.project(x), jnp.array(True)) if form.structure else project(form, x)
+    x = _off_steep_edges(form, x) if form.may_be_steep else x
+    x = x if form.tightened is None else form.tightened(x)
     status, repair_steps = jnp.int32(RUNNING), jnp.int32(0)
     if first.needs_feasible_start and form.constraint_layouts:
         x, status, repair_steps = repair(form, x, settings, has_point, first.needs_interior_start)
@@ -125,24 +147,47 @@ def _from_start(
     status = jnp.where(run.status == RUNNING, status, run.status)
     status = jnp.where(has_point | ~form.is_valid, status, Status.INFEASIBLE)
     run = run._replace(status=status.astype(jnp.int32), steps=repair_steps)
+    if not methods:
+        return without_steps(run, settings)
     if form.hinges is not None:
-        return lower_smoothing(partial(_in_order, route), form, run, settings, warm is not None)
+        return lower_smoothing(partial(_in_order, methods), form, run, settings, warm is not None)
     is_dc_composite = form.has_kinks and form.has_composite_terms
     if is_dc_composite and form.algebra.is_direct and warm is None and not first.needs_feasible_start:
-        return restart_from_relaxation(partial(_in_order, route), form, run, settings)
-    if first.needs_feasible_start and first.wants_finish:
+        return restart_from_relaxation(partial(_in_order, methods), form, run, settings)
+    if first.needs_feasible_start and len(methods) > 1:
         return finish_inside(form, advance(form, first, run, settings), settings)
-    return _in_order(route, form, run, settings)
+    return _in_order(methods, form, run, settings)
+
+
+def _off_steep_edges(form: StandardForm, x: Array) -> Array:
+    """`x`, drawn into the domain if a value or a slope is not finite there."""
+    domain, part = form.prox.domain, form.prox.domain_part
+    assert domain is not None
+    f, rows_of = form.functions(x, probe_like(x))
+    value, slope = jax.value_and_grad(lambda x: f(x) + jnp.sum(rows_of(x)))(x)
+    length = jnp.minimum(positive_or(largest(x), 1), 1)
+    inside = part.put(x, domain.drawn_in(part.take(x), _ROOM, length))
+    return jnp.where(all_finite(value, form.finite_on_bounds(x, slope)), x, project(form, inside)[0])
 
 
 def _in_order(route: tuple[Method, ...], form: StandardForm, run: Run, settings: Settings) -> Run:
     run = advance(form, route[0], run, settings)
     for method in route[1:]:
-        if form.is_first_order:
-            form = replace(form, is_first_order=False)
-            run = reassessed(form, run, settings)
+        whole = replace(form, is_first_order=False)
+        if form.is_first_order and form.structure is None:
+            form, run = whole, reassessed(whole, run, settings)
         resumed = run._replace(status=jnp.where(run.status == Status.STALLED, RUNNING, run.status))
         # XLA lifts a loop's invariants out of it, and would compute them even for no step at all.
-        take_over = partial(advance, form, method, settings=settings)
+        take_over = partial(_taken_over, form, method, settings)
         run = jax.lax.cond(any_member(resumed.status == RUNNING), take_over, lambda run: run, resumed)
     return run
+
+
+def _taken_over(form: StandardForm, method: Method, settings: Settings, run: Run) -> Run:
+    if not form.is_first_order:
+        return advance(form, method, run, settings)
+    # After the interior method, the dense Jacobian is formed only for a solve that needs it.
+    whole = replace(form, is_first_order=False)
+    end = advance(whole, method, reassessed(whole, run, settings), settings)
+    end = end._replace(point=end.point._replace(jacobian=run.point.jacobian))
+    return select(run.status == RUNNING, end, run)

@@ -172,9 +172,13 @@ class Epigraph(Block):
         shares = jnp.where(jnp.sum(shares) > 0, shares, g == jnp.max(g))
         return join([total * shares / jnp.sum(shares), *duals], y.dtype)
 
-    def violation(self, rows: Array) -> Array:
+    def level(self, rows: Array) -> Array:
+        """What must not be positive."""
         g, *operands = self._parts(rows)
-        return self._padded(jnp.maximum(self._with_terms(g, operands), 0))
+        return self._with_terms(g, operands)
+
+    def violation(self, rows: Array) -> Array:
+        return self._padded(jnp.maximum(self.level(rows), 0))
 
     def pool(self, scales: Array) -> Array:
         g, *parts = self._parts(scales)

@@ -47,3 +47,17 @@ class ConeBlock(Block):
     def reported(self, y: Array) -> Array:
         """In the dual cone, as is usual, where `y` is in the polar one."""
         return -y
+
+
+class HermitianBlock(ConeBlock):
+    """A Hermitian matrix A + iB is semidefinite exactly if the real matrix [[A, −B], [B, A]] is."""
+
+    @staticmethod
+    def embedded(z: Array) -> Array:
+        return jnp.block([[z.real, -z.imag], [z.imag, z.real]]).ravel()
+
+    def reported(self, y: Array) -> Array:
+        half = self.shape[0] // 2
+        parts = -y.reshape(-1, 2, half, 2, half)
+        real, imaginary = parts[:, 0, :, 0] + parts[:, 1, :, 1], parts[:, 1, :, 0] - parts[:, 0, :, 1]
+        return jnp.concatenate([real.ravel(), imaginary.ravel()])

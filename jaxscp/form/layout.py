@@ -1,5 +1,6 @@
 """The user's pytree of variables as the flat real vector that the methods work on."""
 
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -31,9 +32,15 @@ class Layout:
         self.size: int = self._edges[-1]
         self.is_complex = any(leaf.dtype.kind == "c" for leaf in self.leaves)
 
+    def extended(self, size: int) -> "Layout":
+        """With more entries at the end, which are no part of the pytree."""
+        layout = copy.copy(self)
+        layout.size = size
+        return layout
+
     def flatten(self, tree: Any) -> Array:
         leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
-        return join([to_real(leaf) for leaf in leaves], self.dtype)
+        return join([*map(to_real, leaves), jnp.zeros(self.size - self._edges[-1], self.dtype)], self.dtype)
 
     def arrays(self, flat: Array) -> Any:
         """The pytree, with `None` in place of whatever is not a variable."""

@@ -22,6 +22,7 @@ from ..numerics.arrays import norm, positive_or
 from ..numerics.flat import join, to_real
 from ..numerics.indexing import summed, take
 from ..numerics.lorentz import Cones
+from ..numerics.trees import replace
 from ..runtime.indices import reader
 from ..terms import L1, L2, GroupL2, Hinge, LInf, Max, Summand
 from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
@@ -99,7 +100,11 @@ class Lifting:
             total = self._add(_Rows(BELOW, 1, _of_rows(own[:1])), own[:1])
             parts = np.split(own[1:], np.cumsum([term.size for term in block.terms]))
             for term, part in zip(block.terms, parts, strict=False):
-                bounds = self._add_term(term.summand, term.like, part, _of_rows(part), False)
+                bounds = (
+                    self._add_bounded_hinge(term, part, total, own[0])
+                    if type(term.summand.term) is Hinge
+                    else self._add_term(term.summand, term.like, part, _of_rows(part), False)
+                )
                 self._links.append(_Links(total, np.zeros_like(bounds), bounds, 1.0, False))
         elif isinstance(block, ConeBlock) and type(block.cone) is NonnegativeCone:
             self._add(_Rows(BELOW, own.size, lambda duals: -duals.y[own]), own, -1.0)
@@ -118,6 +123,17 @@ class Lifting:
         else:
             raise NoPattern("a term is in a constraint of several rows")
 
+    def _add_bounded_hinge(self, term: TermBlock, sources: np.ndarray, piece: int, row: int) -> np.ndarray:
+        """max(u, 0) is (|u| + u) / 2. The constraint is this `piece` of R, and this `row` of F."""
+        halves = term.summand.scale * vars(term.summand.term)["weight"] / 2
+        flat = jnp.broadcast_to(halves, term.like.shape).ravel()
+        self._links.append(_Links(piece, np.zeros_like(sources), sources, flat, False))
+
+        def duals(given: Duals) -> Array:
+            return take(given.y, sources) - given.y[row] * flat
+
+        return self._add_term(Summand(replace(L1(), weight=halves)), term.like, sources, duals, False)
+
     def _add_term(
         self,
         summand: Summand,
@@ -129,12 +145,8 @@ class Lifting:
         """Returns the sources of the new entries of t, whose sum bounds the term."""
         term: Any = summand.term
         kind, is_real = type(term), like.dtype.kind != "c"
-        if (
-            kind not in (L1, Hinge, L2, GroupL2, Max, LInf)
-            or (kind is Hinge and not in_objective)
-            or (kind is LInf and not is_real)
-        ):
-            raise NoPattern(f"{kind.__name__} has no barrier" + " in a constraint" * (not in_objective))
+        if kind not in (L1, Hinge, L2, GroupL2, Max, LInf) or (kind is LInf and not is_real):
+            raise NoPattern(f"{kind.__name__} has no barrier")
         weights = summand.scale * term.weight
         labels = self._labels(term, like)
         count = int(labels.max()) + 1 if kind is not GroupL2 else term.group_count or int(labels.max()) + 1

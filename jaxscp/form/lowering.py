@@ -1,58 +1,76 @@
 """From a `Problem` to the standard form, checking shapes on the way."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..cones import Cone
+from ..cones import Cone, PSDCone, SecondOrderCone
 from ..domains import Domain, Polyhedron
+from ..inputs.foreign import is_jax_sparse
 from ..inputs.parameters import requirements_hold
-from ..inputs.variables import as_one_array, as_variables, pick
+from ..inputs.variables import as_one_array, pick
 from ..linear.maps import matmul
 from ..numerics.flat import join, to_real
 from ..numerics.trees import cast, replace
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
+from ..runtime.widths import widest_array
 from ..terms import Expression, LqHinge, Summand
 from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
-from .cone_block import ConeBlock
+from .cone_block import ConeBlock, HermitianBlock
 from .hinges import Hinges
-from .hoisting import Hoisted, widest_array
+from .hoisting import Hoisted
 from .joint_prox import JointProx
 from .kinks import leaning
-from .layout import Layout
+from .layout import Layout, Selection
 from .recovery import SparseRecovery
 from .standard import StandardForm
+from .unfolding import Bound, Piece
+from .user_functions import FlatMap, Traced, UserFunctions
 
-FlatMap = Callable[[Array], Any]
 Rows = Callable[[Array, Array], Array]
 
 
-def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
-    """Trace each of the user's functions once, and sort the terms into f, P and blocks."""
-    lowering = _Lowering(layout, args)
-    summands = lowering.summands(problem.nonsmooth)
-    objective = tuple(part for part in summands if not isinstance(part.term, LqHinge))
-    hinges = [(part, lowering.operand(part)) for part in summands if isinstance(part.term, LqHinge)]
+class _Placed(NamedTuple):
+    """A term with its operand, which is a selection of x's entries or else a map."""
+
+    summand: Summand
+    operand: FlatMap
+    selection: Selection | None
+
+
+def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> StandardForm:
+    """Trace each of the user's functions once, and sort the terms into f, P and blocks.
+
+    Unless it `unfolds`, kinks that are written in NumPy style stay where they are.
+    """
+    lowering = _Lowering(problem, layout, UserFunctions(layout, args, unfolds))
+    functions, layout = lowering.functions, lowering.layout
+    placed = lowering.placed(problem.nonsmooth, lowering.smooth.pieces)
+    objective = [part for part in placed if not isinstance(part.summand.term, LqHinge)]
+    hinges = [(part.summand, part.operand) for part in placed if isinstance(part.summand.term, LqHinge)]
     domain = lowering.domain(problem.domain)
 
-    plain = [(part, layout.select(part.where)) for part in objective if part.needs_prox and not part.function]
+    convex = [part for part in objective if part.summand.needs_prox]
+    plain = [(part.summand, part.selection) for part in convex if part.selection]
     prox, left_over = JointProx.gather(plain, domain, layout.select(domain.where if domain else None))
-    lifted = [part for part, _ in left_over] + [p for p in objective if p.needs_prox and p.function]
+    lifted = [_Placed(summand, part.take, part) for summand, part in left_over]
+    lifted += [part for part in convex if not part.selection]
 
     constraints = [lowering.constraint(index, each) for index, each in enumerate(problem.constraints)]
-    groups = [(block, rows) for block, rows, _ in constraints] + [lowering.term_block(p) for p in lifted]
+    groups = [(block, rows) for block, rows, _ in constraints] + [*map(lowering.term_block, lifted)]
+    groups += map(lowering.bound_block, functions.bounds)
     domain_blocks, domain_rows = _polyhedron_rows(prox, layout)
 
-    objective_of, (differentiable, kinked) = (
-        lowering.objective(problem.smooth),
-        lowering.linearised(objective),
-    )
-    blocks = (*(block for block, _ in groups), *domain_blocks)
+    def tightened(x: Array) -> Array:
+        return reduce(lambda x, bound: bound.tight(x), functions.bounds, x)
+
+    smooth, (differentiable, kinked) = lowering.smooth.smooth, _linearised(objective)
     return StandardForm(
-        smooth=lowering.hoist(lambda x, lean: objective_of(x) + differentiable(x), 2),
+        smooth=lowering.hoist(lambda x, lean: smooth(x).reshape(()).astype(x.dtype) + differentiable(x), 2),
         kinked=lowering.hoist(kinked, 2),
         kink_weight=jnp.ones((), layout.dtype),
         hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
@@ -60,66 +78,104 @@ def lower(problem: Problem, layout: Layout, args: Any) -> StandardForm:
             lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2
         ),
         prox=prox,
-        blocks=blocks,
+        blocks=(*(block for block, _ in groups), *domain_blocks),
         is_valid=requirements_hold((problem, domain)),
         layout=layout,
         constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
         domain_rows=lowering.hoist(lambda x: Nonpositive(0).finite(domain_rows(x)), 1),
         domain_row_count=sum(block.size for block in domain_blocks),
         has_smooth=problem.smooth is not None or bool(hinges),
-        has_composite_terms=any(part.function is not None for part in objective),
-        has_kinks=any(_has_kinks(part) for part in objective),
+        has_composite_terms=any(part.selection is None for part in objective),
+        has_kinks=any(map(_has_kinks, objective)),
         rows_have_kinks=lowering.rows_have_kinks,
-        width=lowering.width,
+        width=functions.width,
         recovery=next(
             (c.function for c in problem.constraints if isinstance(c.function, SparseRecovery)), None
         ),
+        tightened=lowering.hoist(tightened, 1) if functions.bounds else None,
+        kinks_left=tuple(dict.fromkeys(functions.kinks_left)),
+        lacks_curvature=functions.lacks_curvature,
+        may_be_steep=functions.may_be_steep and domain is not None,
+        has_barrier=functions.has_logarithm and domain is not None,
     )
 
 
-def _is_boolean(leaf: Any) -> bool:
-    return isinstance(leaf, bool) or getattr(leaf, "dtype", None) == bool  # noqa: E721
+def _has_kinks(part: _Placed) -> bool:
+    return part.summand.subtracted and not part.summand.term.differentiable
 
 
-def _has_kinks(part: Summand) -> bool:
-    return part.subtracted and not part.term.differentiable
+def _linearised(parts: list[_Placed]) -> tuple[FlatMap, Rows]:
+    """The parts that a method differentiates instead of modelling: those without kinks, and with."""
+    parts = [part for part in parts if not part.summand.needs_prox]
+
+    def total(x: Array, kinked: bool) -> Array:
+        values = (p.summand.signed_value(p.operand(x)) for p in parts if _has_kinks(p) == kinked)
+        return sum(values, jnp.zeros((), x.dtype))
+
+    def kinked(x: Array, lean: Array) -> Array:
+        if not any(map(_has_kinks, parts)):
+            return jnp.zeros((), x.dtype)
+        return leaning(lambda x: total(x, True), x, lean)
+
+    return (lambda x: total(x, False)), kinked
+
+
+def _name(index: int, constraint: Constraint) -> str:
+    return f"Constraint {index} ({type(constraint).__name__})"
 
 
 class _Lowering:
-    def __init__(self, layout: Layout, args: Any):
-        self.layout, self.args = layout, args
-        self.width, self.rows_have_kinks = layout.size, False
-        self._maps: dict[int, Hoisted] = {}
-        self.like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    def __init__(self, problem: Problem, layout: Layout, functions: UserFunctions):
+        self.functions, self.rows_have_kinks = functions, False
+        self._maps: dict[int, Traced] = {}
+        # These come first, since their kinks decide how many variables there are.
+        self.smooth = self._objective(problem.smooth)
+        self._constraints = [
+            functions.traced(_name(index, each), each.function, isinstance(each, Inequality))
+            for index, each in enumerate(problem.constraints)
+        ]
+        self.layout = layout.extended(functions.size)
+        self.like = jax.ShapeDtypeStruct((functions.size,), layout.dtype)
 
     def hoist(self, function: Callable[..., Any], arity: int) -> Any:
         """`function` as a pytree whose leaves are all the arrays that it closes over."""
         hoisted = Hoisted(function, *[self.like] * arity)
-        self.width = max(self.width, widest_array(hoisted.jaxpr))
+        self.functions.width = max(self.functions.width, widest_array(hoisted.jaxpr))
         return hoisted
 
-    def user_map(self, name: str, function: Callable[[Any, Any], Any]) -> Hoisted:
-        def flat(x: Array) -> Any:
-            try:
-                value = function(self.layout.unflatten(x), self.args)
-            except TypeError as error:
-                unset = ", and no `args` was given" if self.args is None else ""
-                error.add_note(f"{name} is called with (x, args){unset}. It must use jax.numpy.")
-                raise
-            if value is None:
-                raise TypeError(f"{name} returned None.")
-            if any(map(_is_boolean, jax.tree.leaves(value))):
-                raise TypeError(
-                    f"{name} returned a comparison's result, not a number. State a <= b as an "
-                    "Inequality that returns a - b, and a == b as an Equality that returns a - b."
-                )
-            return as_variables(value)
+    def _objective(self, smooth: Callable[[Any, Any], Any] | None) -> Traced:
+        if smooth is None:
+            return Traced(lambda x: jnp.zeros((), x.dtype), None)
+        traced = self.functions.traced("The objective `smooth`", smooth, is_kept_low=True)
+        like = traced.returns
+        if not isinstance(like, jax.ShapeDtypeStruct) or like.size != 1 or like.dtype.kind == "c":
+            found = jax.tree.map(lambda leaf: f"{leaf.dtype} with shape {leaf.shape}", like)
+            raise ValueError(f"The objective `smooth` must return a real scalar, but returned {found}.")
+        return traced
 
-        return self.hoist(flat, 1)
-
-    def summands(self, expression: Expression | None) -> tuple[Summand, ...]:
+    def placed(self, expression: Expression | None, pieces: tuple[Piece, ...]) -> list[_Placed]:
+        """The terms that the user named, and those that were found in a function."""
         parts = () if expression is None else expression.summands()
-        return tuple(replace(cast(part, self.layout.dtype), function=part.function) for part in parts)
+        return [*map(self._named, parts), *map(self._found, pieces)]
+
+    def _named(self, part: Summand) -> _Placed:
+        summand, function = cast(replace(part, function=None), self.layout.dtype), part.function
+        if function is None:
+            selection = self.layout.select(part.where)
+            return _Placed(summand, selection.take, selection)
+        # The summands of one term share their map, which is traced once for them all.
+        if id(function) not in self._maps:
+            self._maps[id(function)] = self.functions.traced("The map given to `.of`", function)
+        traced = self._maps[id(function)].smooth
+        return _Placed(summand, lambda x: cast(as_one_array(traced(x)), x.dtype), None)
+
+    def _found(self, piece: Piece) -> _Placed:
+        summand, dtype = cast(piece.summand, self.layout.dtype), self.layout.dtype
+        if piece.positions is None:
+            return _Placed(summand, piece.operand, None)
+        like = jax.ShapeDtypeStruct(piece.positions.shape, dtype)
+        selection = Selection(piece.positions.ravel(), like, self.layout.size)
+        return _Placed(summand, selection.take, selection)
 
     def domain(self, domain: Domain | None) -> Domain | None:
         if domain is None:
@@ -127,47 +183,21 @@ class _Lowering:
         x = self.layout.unflatten(jnp.zeros(self.like.shape, self.like.dtype))
         return cast(domain, self.layout.dtype).fitted(pick(x, domain.where))
 
-    def objective(self, smooth: Callable[[Any, Any], Any] | None) -> FlatMap:
-        if smooth is None:
-            return lambda x: jnp.zeros((), x.dtype)
-        traced = self.user_map("The objective `smooth`", smooth)
-        like = traced.returns
-        if not isinstance(like, jax.ShapeDtypeStruct) or like.size != 1 or like.dtype.kind == "c":
-            found = jax.tree.map(lambda leaf: f"{leaf.dtype} with shape {leaf.shape}", like)
-            raise ValueError(f"The objective `smooth` must return a real scalar, but returned {found}.")
-        return lambda x: traced(x).reshape(()).astype(x.dtype)
+    def term_block(self, part: _Placed) -> tuple[TermBlock, Rows]:
+        like = jax.eval_shape(part.operand, self.like)
+        block = TermBlock(part.summand, jax.ShapeDtypeStruct(like.shape, like.dtype))
+        return block, lambda x, lean: to_real(part.operand(x))
 
-    def operand(self, part: Summand) -> FlatMap:
-        if part.function is None:
-            return self.layout.select(part.where).take
-        # The summands of one term share their map, which is traced once for them all.
-        if id(part.function) not in self._maps:
-            self._maps[id(part.function)] = self.user_map("The map given to `.of`", part.function)
-        traced = self._maps[id(part.function)]
-        return lambda x: cast(as_one_array(traced(x)), x.dtype)
+    def bound_block(self, bound: Bound) -> tuple[Block, Rows]:
+        like = jax.eval_shape(bound.rows, self.like)
+        block = (
+            ConeBlock(like.size, SecondOrderCone(), like.shape[-1:])
+            if bound.is_cone
+            else Nonpositive(like.size)
+        )
+        return block, lambda x, lean: bound.rows(x)
 
-    def linearised(self, parts: tuple[Summand, ...]) -> tuple[FlatMap, Rows]:
-        """The parts that a method differentiates instead of modelling: those without kinks, and with."""
-        pairs = [(part, self.operand(part)) for part in parts if not part.needs_prox]
-
-        def total(x: Array, kinked: bool) -> Array:
-            values = (p.signed_value(operand(x)) for p, operand in pairs if _has_kinks(p) == kinked)
-            return sum(values, jnp.zeros((), x.dtype))
-
-        def kinked(x: Array, lean: Array) -> Array:
-            if not any(_has_kinks(part) for part, _ in pairs):
-                return jnp.zeros((), x.dtype)
-            return leaning(lambda x: total(x, True), x, lean)
-
-        return (lambda x: total(x, False)), kinked
-
-    def term_block(self, part: Summand) -> tuple[TermBlock, Rows]:
-        operand = self.operand(part)
-        like = jax.eval_shape(operand, self.like)
-        block = TermBlock(replace(part, function=None), jax.ShapeDtypeStruct(like.shape, like.dtype))
-        return block, lambda x, lean: to_real(operand(x))
-
-    def cone_block(self, name: str, cone: Cone, values: Layout) -> ConeBlock:
+    def _cone_block(self, name: str, cone: Cone, values: Layout) -> ConeBlock:
         shape = values.leaves[0].shape
         if cone.rank and (len(values.leaves) > 1 or len(shape) < cone.rank):
             shapes = ", ".join(str(leaf.shape) for leaf in values.leaves)
@@ -177,34 +207,34 @@ class _Lowering:
             )
         shape = shape[len(shape) - cone.rank :]
         cone.check_shape(shape)
+        if values.is_complex:
+            return HermitianBlock(2 * values.size, cone, (2 * shape[0], 2 * shape[1]))
         return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
 
     def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
-        name = f"Constraint {index} ({type(constraint).__name__})"
-        traced = self.user_map(name, constraint.function)
-        if not sum(leaf.size for leaf in jax.tree.leaves(traced.returns)):
+        name, (function, returns, pieces) = _name(index, constraint), self._constraints[index]
+        if not sum(leaf.size for leaf in jax.tree.leaves(returns)):
             return Zero(0), lambda x, lean: x[:0], None
-        values = Layout(cast(jax.tree.map(jnp.zeros_like, traced.returns), self.layout.dtype))
+        values = Layout(cast(jax.tree.map(jnp.zeros_like, returns), self.layout.dtype))
         if isinstance(constraint, Equality):
-            return Zero(values.size), lambda x, lean: values.flatten(traced(x)), values
-        if values.is_complex:
+            return Zero(values.size), lambda x, lean: values.flatten(function(x)), values
+        if values.is_complex and not (isinstance(constraint, Conic) and isinstance(constraint.cone, PSDCone)):
             raise TypeError(f"{name} must return real values, but returned complex ones.")
         if isinstance(constraint, Conic):
-            return (
-                self.cone_block(name, constraint.cone, values),
-                lambda x, lean: values.flatten(traced(x)),
-                values,
-            )
+            block = self._cone_block(name, constraint.cone, values)
+            if isinstance(block, HermitianBlock):
+                return block, lambda x, lean: block.embedded(as_one_array(function(x))), values
+            return block, lambda x, lean: values.flatten(function(x)), values
         assert isinstance(constraint, Inequality)
-        parts = self.summands(constraint.nonsmooth)
-        if any(isinstance(part.term, LqHinge) for part in parts):
+        parts = self.placed(constraint.nonsmooth, pieces)
+        if any(isinstance(part.summand.term, LqHinge) for part in parts):
             raise ValueError(f"{name}: LqHinge belongs in the objective. In a constraint use `Lq`.")
-        differentiable, kinked = self.linearised(parts)
+        differentiable, kinked = _linearised(parts)
         self.rows_have_kinks |= any(map(_has_kinks, parts))
-        terms = [self.term_block(part) for part in parts if part.needs_prox]
+        terms = [self.term_block(part) for part in parts if part.summand.needs_prox]
 
         def rows(x: Array, lean: Array) -> Array:
-            g = values.flatten(traced(x)) + differentiable(x) + kinked(x, lean)
+            g = values.flatten(function(x)) + differentiable(x) + kinked(x, lean)
             return join([g, *(operand(x, lean) for _, operand in terms)], x.dtype)
 
         blocks = tuple(block for block, _ in terms)
@@ -222,6 +252,7 @@ def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], Flat
 
     def rows(x: Array) -> Array:
         z = prox.domain_part.take(x).ravel()
-        return join([matmul(A, z) - b, matmul(A_eq, z) - b_eq], x.dtype)
+        above, equal = (M @ z if is_jax_sparse(M) else matmul(M, z) for M in (A, A_eq))
+        return join([above - b, equal - b_eq], x.dtype)
 
-    return [Nonpositive(len(A)), Zero(len(A_eq))], rows
+    return [Nonpositive(A.shape[0]), Zero(A_eq.shape[0])], rows

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,7 @@ from jax import Array
 from ..inputs.operators import Operator
 from ..inputs.parameters import Checked, Requirements, above, nonnegative
 from ..numerics import tolerances
-from ..numerics.arrays import positive_or
+from ..numerics.arrays import largest, positive_or
 from ..numerics.trees import replace, stop_gradient
 from ..problem import Inequality, Problem
 from ..terms import L1, L2, Expression
@@ -56,6 +57,23 @@ class SparseRecovery(Checked):
         return stop_gradient(
             jnp.ones_like(self.delta) if self.loss == "poisson" else positive_or(self.delta, 1)
         )
+
+    @property
+    def needs_graduation(self) -> bool:
+        """From afar a narrow Lorentzian takes most residuals for outliers, and a solve crawls or ends in
+        a poor local minimum. A wider one with the same delta relaxes the constraint and has neither fault.
+        """
+        return self.loss == "lorentzian" and not self.keeps_start and not self.is_rough
+
+    @property
+    def first_width(self) -> Array:
+        """A width of the Lorentzian at which x = 0 nearly meets the bound."""
+
+        def too_narrow(width: Array) -> Array:
+            violated = replace(self, gamma=width).loss_at(0 * self.b) > 1.5 * self.delta
+            return violated & (width > 0) & (width < largest(self.b))
+
+        return jax.lax.while_loop(too_narrow, lambda width: 2 * width, self.gamma)
 
     def loss_at(self, z: Array) -> Array:
         return LOSSES[self.loss](z, self.b, self.gamma)

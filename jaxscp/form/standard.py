@@ -12,7 +12,7 @@ from jax import Array
 from ..linear.base import Algebra
 from ..linear.choice import for_models
 from ..linear.maps import LinearMap, matmul, on_basis, value_and_jacobian
-from ..numerics import limits
+from ..numerics import limits, tolerances
 from ..numerics.arrays import all_finite, inner, largest, positive_or
 from ..numerics.flat import join, split
 from ..numerics.probes import probe_like, probes
@@ -71,6 +71,17 @@ class StandardForm(eqx.Module):
     rows_have_kinks: bool = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the size of the largest array that f or F makes
     recovery: SparseRecovery | None  # the problem's data, if it has that structure
+    # x with the variables that bound kinks as low as they may be, if there are any.
+    tightened: Callable[[Array], Array] | None
+    kinks_left: tuple[str, ...] = eqx.field(
+        static=True
+    )  # in the user's functions, which a solve may stall on
+    # Why the functions have no second derivatives, or empty if they have.
+    lacks_curvature: str = eqx.field(static=True)
+    # There is a domain, and a function whose slope may be infinite on its edge.
+    may_be_steep: bool = eqx.field(static=True)
+    # That slope is a logarithm's, which keeps a solution off the edge, but maybe by very little.
+    has_barrier: bool = eqx.field(static=True)
     # Set for methods that never use J or H whole, to spare them the cost.
     is_first_order: bool = eqx.field(static=True, default=False)
     # Its `Structure`, if the route uses one.
@@ -131,18 +142,19 @@ class StandardForm(eqx.Module):
 
         return f, lambda x: self.blockwise("finite", self.rows(x, nudge))
 
-    def without_objective(self) -> "StandardForm":
-        def zero(x: Array, lean: Array) -> Array:
-            return jnp.zeros((), x.dtype)
+    def without_kinks(self) -> "StandardForm":
+        return replace(self, kinked=_zero, has_kinks=False)
 
+    def without_objective(self) -> "StandardForm":
         blocks = tuple(block if block.is_constraint else Free(block.size) for block in self.blocks)
         prox = self.prox.without_terms()
-        return replace(self, smooth=zero, kinked=zero, hinges=None, prox=prox, blocks=blocks, has_kinks=False)
+        return replace(self.without_kinks(), smooth=_zero, hinges=None, prox=prox, blocks=blocks)
 
     def evaluate(self, x: Array, y: Any, lean: Array, near: Point | None = None) -> Point:
         """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""
         f, rows_of = self.functions(x, lean)
         smooth, gradient = jax.value_and_grad(f)(x)
+        gradient = self.finite_on_bounds(x, gradient) if self.may_be_steep else gradient
         if near is not None:
             rows, pullback = jax.vjp(rows_of, x)
             y = y(rows) if callable(y) else y
@@ -162,6 +174,17 @@ class StandardForm(eqx.Module):
         norms, spreads = (self.pool(jnp.sqrt(square)) for square in squares)
         objective = smooth + self.prox.value(x) + self.block_value(rows)
         return Point(x, y, lean, objective, smooth, gradient, rows, jacobian, reaction, norms, spreads)
+
+    def finite_on_bounds(self, x: Array, gradient: Array) -> Array:
+        """An infinite slope that holds an entry on its bound, as √x does at 0, counts as a steep one.
+
+        Whatever that certifies is true of a steeper slope too.
+        """
+        signs = jnp.where(jnp.isinf(gradient), jnp.sign(gradient), 0)
+        nudge = -tolerances.distinct(x) * positive_or(largest(x), 1) * signs
+        is_held = (signs != 0) & (self.prox.overshoot(x, nudge) / nudge > 0.1)
+        steep = 100 * positive_or(largest(jnp.where(signs == 0, gradient, 0)), 1)
+        return jnp.where(is_held, steep * signs, gradient)
 
     def is_malformed(self, point: Point) -> Array:
         """Whether a block refuses its rows at `point`, or would a little way off."""
@@ -202,3 +225,7 @@ class StandardForm(eqx.Module):
             share[:0] if layout is None else layout.arrays(block.reported(share))
             for layout, block, share in shares
         )
+
+
+def _zero(x: Array, lean: Array) -> Array:
+    return jnp.zeros((), x.dtype)

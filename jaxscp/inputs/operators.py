@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..numerics.trees import cast, replace
-from .parameters import as_data, as_jax_sparse
+from .foreign import HostOperator, as_jax_sparse, is_jax_sparse, is_scipy_operator
+from .parameters import as_data
 
 _MAX_SKIP = 16
 
@@ -63,7 +64,7 @@ def _take(matrix: Array, rows: Array, columns: Array) -> Array:
 
 
 class Operator(eqx.Module):
-    """A dense matrix with optional leading batch axes, a sparse one, a Lineax operator or a function."""
+    """A dense matrix with optional leading batch axes, a sparse one, an operator or a function."""
 
     action: Any
     input_shape: tuple[int, ...] = eqx.field(static=True)
@@ -77,17 +78,17 @@ class Operator(eqx.Module):
             if not isinstance(inputs, jax.ShapeDtypeStruct) or not isinstance(outputs, jax.ShapeDtypeStruct):
                 raise TypeError("A Lineax operator must map one array to one array.")
             return cls(A, inputs.shape, outputs.shape, inputs.dtype)
-        if hasattr(A, "rmatvec"):
-            raise TypeError("JAX cannot trace a SciPy LinearOperator; pass A as a function written in JAX.")
+        if is_scipy_operator(A):
+            return cls(HostOperator(A), A.shape[1:], A.shape[:1], np.dtype(A.dtype))
         if callable(A):
             if input_shape is None:
                 raise ValueError("A is a function, which does not tell the shape of x: pass x_shape or x0.")
             return cls(A, input_shape, None, None)
         if hasattr(A, "tocoo"):
             A = as_jax_sparse(A)
-        elif not hasattr(A, "nse"):
+        elif not is_jax_sparse(A):
             A = as_data("A", A)
-        if len(A.shape) < 2 or 0 in A.shape[-2:] or (hasattr(A, "nse") and len(A.shape) > 2):
+        if len(A.shape) < 2 or 0 in A.shape[-2:] or (is_jax_sparse(A) and len(A.shape) > 2):
             raise ValueError(f"A must be a matrix with at least one entry, but has shape {A.shape}.")
         return cls(A, A.shape[-1:], A.shape[-2:-1], A.dtype)
 

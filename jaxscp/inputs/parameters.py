@@ -9,24 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics.trees import is_traced
+from ..runtime.settings import own_settings
+from .foreign import as_numpy
 
 Requirements = Iterator[tuple[Any, str]]
 
 
 def as_data(name: str, value: Any) -> Any:
     """An array of numbers, left on the host if it is there."""
-    array = jnp.asarray(value) if is_traced(value) or isinstance(value, jax.Array) else np.asarray(value)
+    array = jnp.asarray(value) if is_traced(value) or isinstance(value, jax.Array) else as_numpy(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a number or an array of numbers, got {type(value).__name__}.")
     return array
-
-
-def as_jax_sparse(matrix: Any) -> Any:
-    """A SciPy sparse matrix as a JAX one."""
-    # Importing JAX's sparse module is slow, so only its users pay for it.
-    from jax.experimental import sparse
-
-    return sparse.BCOO.from_scipy_sparse(matrix.copy())
 
 
 def as_parameter(value: Any) -> Any:
@@ -71,7 +65,7 @@ class Checked(eqx.Module):
         yield from ()
 
     def __check_init__(self) -> None:
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), own_settings():
             for holds, message in self.requirements():
                 if not is_traced(holds) and not np.all(holds):
                     raise ValueError(f"{type(self).__name__}: {message}.")

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.flat import join
+from .foreign import is_table, table_values
 
 Where = Callable[[Any], Any] | str | int
 
@@ -31,6 +32,7 @@ def as_variables(x: Any) -> Any:
     """
 
     def convert(node: Any) -> Any:
+        node = table_values(node) if is_table(node) else node
         if not (isinstance(node, Number | list) or eqx.is_array(node)):
             return node
         array: Any = node if isinstance(node, jax.Array) else np.asarray(node)

@@ -12,9 +12,9 @@ Linear = Callable[[Array], Array]
 
 
 class Entries(NamedTuple):
-    """A sparse matrix with as many negative eigenvalues as `signs` has negative entries."""
+    """A matrix with as many negative eigenvalues as `signs` has negative entries."""
 
-    off_diagonal: Array
+    off_diagonal: Any  # as the algebra holds it
     diagonal: Array
     signs: np.ndarray
     shift: Array  # times `signs`, it is added to the diagonal for the factorisation

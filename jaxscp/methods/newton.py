@@ -18,6 +18,7 @@ from ..subproblems.multipliers import Model, ModelSolution, solve_model
 from ..subproblems.projection import rounding_gap
 from .base import Curvatures, Method, Step, objective_change, value_noise
 from .penalty import first_penalty, penalised, reach, row_weights
+from .quasi_newton import Pairs
 
 _PATIENCE = 40
 # After this many setbacks the method starts to look for the least violating point.
@@ -48,6 +49,7 @@ class _State(NamedTuple):
     best_error: Array
     idle: Array
     is_new: Array
+    pairs: Pairs | None  # where the functions have no second derivative
 
 
 class _Outcome(NamedTuple):
@@ -88,8 +90,20 @@ class Newton(Method):
         merit = _Merit(point.y, penalty, row_weights(form, point, length), infinite, infinite, count, count)
         damping = unit * jnp.clip(assessment.error, 1e-4, 1)
         stiffness = jnp.full_like(unit, 10.0 if point.x.size <= 32 else 1e-2)
+        pairs = Pairs.none(point.x) if form.lacks_curvature else None
         return _State(
-            merit, damping, stiffness, 0 * point.y, 0 * unit, false, false, false, infinite, count, ~false
+            merit,
+            damping,
+            stiffness,
+            0 * point.y,
+            0 * unit,
+            false,
+            false,
+            false,
+            infinite,
+            count,
+            ~false,
+            pairs,
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
@@ -97,8 +111,9 @@ class Newton(Method):
         # The last model's multipliers are the better guess at the solution's, but only the merit
         # function's own give its true Hessian.
         own = form.dual(point.rows, merit.center, merit.penalty * merit.weights)
-        hessian = form.hessian(
-            point._replace(y=jnp.where(state.cautious | (merit.setbacks > 1), own, point.y))
+        weighed = point._replace(y=jnp.where(state.cautious | (merit.setbacks > 1), own, point.y))
+        hessian = (
+            form.hessian(weighed) if state.pairs is None else state.pairs.hessian(form.algebra.is_direct)
         )
         sample = probe_like(point.x)
         bent, scaled_bent = jax.vmap(hessian.apply)(jnp.stack([sample, sample * point.x]))
@@ -160,13 +175,16 @@ class Newton(Method):
             kicked=state.kicked | kick,
             best_error=jnp.minimum(state.best_error, assessment.error),
             idle=jnp.where(progressed, 0, state.idle + 1),
-            is_new=jnp.array(False),
+            # The penalty is set by the first curvature that is known.
+            is_new=jnp.array(False) if state.pairs is None else ~jnp.any(state.pairs.moves != 0),
+            pairs=state.pairs and state.pairs.after(form, point, trial, accepted),
         )
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.
         decades = _SUSPICION + (3 if tolerances.is_double(eps) else 2)
         infeasible = (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment)
         exhausted = infeasible | (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
         curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
+        curvature = curvature if state.pairs is None else state.pairs.curvature
         # The point that proves infeasibility is kept, since the next one may not.
         return Step(trial, accepted & ~infeasible, state, curvature, exhausted | ~jnp.isfinite(damping))
 

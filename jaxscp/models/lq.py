@@ -24,6 +24,7 @@ from ..numerics import tolerances
 from ..numerics.trees import cast, flat_unless, replace, stop_gradient
 from ..problem import Problem
 from ..runtime.compilation import compiled, owned
+from ..runtime.settings import own_settings
 from ..solution import Solution, raise_on_failure
 from ..solver import as_start, solve, solve_traced
 from ..terms import LqHinge
@@ -41,6 +42,7 @@ def _decoding_errors(x: Array, data: tuple[Array, Array]) -> Array:
     return data[1] - data[0] @ x
 
 
+@own_settings()
 def lq_decode(C: Any, c: Any, q: Any = 0.5, *, x0: Any = None, **keywords: Any) -> Solution:
     """Minimise ‖c − Cx‖_q^q: recover x from a codeword with some entries corrupted.
 
@@ -58,6 +60,7 @@ class Classifier(Fitted):
     bias: Array
     negative_label: Array
 
+    @own_settings()
     def decision_function(self, features: Any) -> Array:
         features = as_data("features", features)
         if features.shape[-1:] != self.weights.shape:
@@ -91,6 +94,7 @@ def _ridge(x: Array, data: _Examples) -> Array:
     return data.rho * jnp.sum(x[:-1] ** 2) / 2
 
 
+@own_settings()
 def lq_svm(
     features: Any, labels: Any, q: Any = 0.5, *, rho: Any = 1.0, x0: Any = None, **keywords: Any
 ) -> Classifier:
@@ -142,6 +146,7 @@ class Network(Checked):
         return jnp.where(jnp.eye(count, dtype=bool), 1, -factors[:, None] * received), factors * self.noise
 
 
+@own_settings()
 def admission_control(
     gains: Any, noise: Any, targets: Any, budgets: Any, q: Any = 0.5, **keywords: Any
 ) -> Admission:

@@ -7,6 +7,11 @@ FEW_ROWS = 16
 
 # Above these sizes no n×n or m×n array is formed: variables, entries of J, multiplications in JᵀJ.
 DENSE_VARIABLES, DENSE_ENTRIES, DENSE_PRODUCTS = 1000, 30_000_000, 4_000_000_000
+# The interior method's matrix may be dense up to this many variables, and multiplications in JᵀJ.
+CONDENSED_VARIABLES, CONDENSED_PRODUCTS = 3000, 40_000_000_000
+# Its passes grow with the rows and Newton's steps do not. Beyond this many for each variable those win,
+# unless a term with a kink makes their models dear.
+CONDENSED_ROWS_EACH = 1000
 # Forming H takes a pass over the user's functions for each variable. Beyond a few variables, more
 # entries than this in all those passes cost more than CG.
 ALWAYS_DENSE_VARIABLES, DENSE_WORK = 64, 30_000_000
@@ -21,13 +26,20 @@ BATCH_ENTRIES = 2**24
 LARGEST_MATRIX = 2**27
 # About what one core's cache holds.
 CACHED_ENTRIES = 2**18 + 2**15
-# A chunk of a batch has at most this many members, and their own data at most this many entries.
+# On a CPU a chunk of a batch has at most this many members, and their own data at most this many entries.
 CHUNK_MEMBERS, CHUNK_ENTRIES = 64, 2**22
+# An accelerator's memory if it does not tell, and the bytes of it for each entry of a member's largest array.
+# A solve holds several such arrays, and should leave most of the memory to the model round it.
+ASSUMED_MEMORY, MEMORY_PER_ENTRY = 2**34, 1024
+# On an accelerator a loop of up to this many trips is written out. More would compile too slowly.
+UNROLLED_TRIPS = 8
 
+# A matrix with up to this many entries stays in the cache, and a pass over it for each nonzero is cheap.
+SMALL_MATRIX = 2**16
 # With more rows a recovery has more nonzeros than gradient steps need passes. They are slower at delta = 0.
 ACTIVE_SET_ROWS, EXACT_ACTIVE_SET_ROWS = 255, 1500
-# A smaller working set saves less than gathering its columns costs.
-LEAST_WORKING_SET = 128
+# A step on a smaller working set costs no less.
+LEAST_WORKING_SET = 64
 
 # With up to this many variables and rows, dense algebra is as fast as sparse, and compiles faster.
 FEW_UNKNOWNS = 96
@@ -35,9 +47,14 @@ FEW_UNKNOWNS = 96
 PATTERN_ENTRIES, PATTERN_ENTRIES_EACH, LARGEST_PATTERN = 2**21, 200, 2**26
 # Derivatives are dense if more than this share of their entries, and this many more, are not zero.
 SPARSE_SHARE, FEW_ENTRIES = 0.2, 50_000
+# Up to this share of entries, a product with a sparse matrix is faster than with a dense one.
+SPARSE_MATRIX_SHARE = 0.02
 # So many dense rows or columns do not make a Jacobian dense.
 FEW_LINES = 32
 # Without constraints, gradient steps win if the factorisation has more entries than this for each of H's.
 CHEAP_FACTORS = 200
+# They also win if it costs more nanoseconds than the first for each, and than the second times the
+# diameter of H's graph. A gradient step crosses one edge, so a long graph needs many.
+CHEAP_WORK, CHEAP_WORK_PER_EDGE = 1000, 20
 # The workspace of a sparse factorisation: four gigabytes in float64.
 LARGEST_FACTORS = 2**29

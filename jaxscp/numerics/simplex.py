@@ -13,11 +13,16 @@ from .trees import stop_gradient
 def project_simplex(v: Array, total: Any) -> Array:
     """The nearest point to the vector `v` with entries that are nonnegative and sum to `total`."""
     # The projection ignores a common shift, and removing it keeps large inputs accurate.
-    v = v - stop_gradient(jnp.max(v))
+    top = stop_gradient(jnp.max(v))
+    shift = jnp.where((top > 0) & (top <= stop_gradient(total)), 0, top)
+    v = v - shift
     ordered = -jnp.sort(-stop_gradient(v))
     level = jnp.max((jnp.cumsum(ordered) - stop_gradient(total)) / jnp.arange(1, v.size + 1, dtype=v.dtype))
-    kept = (v > level) | (v == 0)
-    level = (jnp.sum(jnp.where(kept, v, 0)) - total) / jnp.sum(kept, dtype=v.dtype)
+    kept = (v > level) | (v == top - shift)
+    excess = jnp.sum(jnp.where(kept, v, 0)) - total
+    # A point of the simplex stays as it is, so that its smallest entries keep their digits.
+    excess -= stop_gradient(jnp.where(jnp.abs(excess) <= tolerances.sum_rounding(v) * total, excess, 0))
+    level = excess / jnp.sum(kept, dtype=v.dtype)
     return jnp.where(kept & (v >= level), v - level, 0)
 
 

@@ -58,12 +58,20 @@ repair_depth = _of_eps(10, 0.5)  # how far inside the constraints a repaired sta
 subgradient_step = _of_eps(1, 0.25)  # a prox step short enough to give a subgradient at x itself
 
 # The interior method, in the units of its equilibration.
-least_mu = _of_eps(1e-2)  # products of slacks and multipliers are not driven below this
+least_mu = _of_eps(1e-2)  # products of slacks and multipliers seldom need to be less
+degenerate_mu = _of_eps(1e-10)  # they are never driven below this
 near_path = _of_eps(1, 0.38)  # a barrier problem need not be solved further, however small mu is
 face_mu = _of_eps(1, 0.62)  # below this, the active pairs can usually be told from the others
 first_proximal = _of_eps(1, 0.38)  # the proximal weight at the start of a convex quadratic problem
 least_shift = _of_eps(1, 0.82)  # keeps dependent rows from making a zero pivot
 flat_shift = _of_eps(1, 0.575)  # where variables have no curvature, smaller pivots lose too many digits
+row_shift = _of_eps(1, 0.7)  # over a row's Schur complement: less would round its variables' curvatures away
+first_relief = _of_eps(
+    1, 0.128
+)  # over the flat shift, for rows: most come after their variables, and need less
+least_relief = _of_eps(1, 0.3)  # the same: less would round the curvature away
+condensed_shift = _of_eps(1, 0.65)  # a dense row's weight is at most one over this
+condensed_softening = _of_eps(1, 0.25)  # and a dense equality's, whose Schur complement carries the rest
 hopeless_damping = _of_eps(1, -1.25)  # no step is left at this damping
 
 # The derivative's linear solve.
@@ -71,10 +79,16 @@ factored_derivative = _of_eps(1, 0.36)  # the residual at which shifted factors 
 loosest_derivative = _of_eps(1, 0.44)  # its residual, however loose the solve was
 largest_equilibration = _of_eps(1, -0.375)  # a row that would need more scaling is rounding error
 
+# Derivatives by differences.
+difference_step = _of_eps(1, 1 / 3)  # over x: balances the errors of truncation and of rounding
+differenced = _of_eps(1, 0.385)  # the default tolerance, which must lie well above the gradient's error
+
 # Sparse recovery.
 column_tie = _of_eps(1, 0.6)  # correlations this close are equal, and such columns dependent
 level_drift = _of_eps(1, 0.4)  # an updated inverse that misses the level by more is not trusted
 vanishing_level = _of_eps(1, 1.5)  # over ‖b‖²: the active set cannot reach delta
+blurred_step = _of_eps(32)  # over the distance from the point whose products are exact
+least_level = _of_eps(1, 0.7)  # over the first: the working set cannot reach the bound
 smallest_radius = _of_eps(3, 0.4)  # over ‖b‖: at a smaller residual the loss's gradient is mostly rounding
 quadratic_loss = _of_eps(1, 0.5)  # below this the Lorentzian loss is quadratic, to rounding
 

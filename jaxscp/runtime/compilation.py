@@ -10,13 +10,12 @@ import numpy as np
 from jax.extend import core
 
 from .indices import Indices, indices_of
+from .settings import own_settings
 
 T = TypeVar("T")
 _DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
+_NEEDS_FIXED_FLOATS: set[int] = set()
 
-
-# On JAX 0.10 the older CPU emitters compile a solve twice as fast, and it runs no slower.
-_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
 with jax.core.eval_context():
     _EAGER_STATE = core.get_opaque_trace_state()
 
@@ -34,6 +33,32 @@ def keep_floats_fixed(tree: T) -> T:
     return jax.tree.map(lambda leaf: _FixedFloat(leaf) if type(leaf) is float else leaf, tree)
 
 
+def with_fixed_floats_if_need_be(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, tried again with the floats of Equinox modules as part of the program.
+
+    Most are data, but a module may branch on one, as dropout does on its rate.
+    """
+
+    def is_module(node: Any) -> bool:
+        return isinstance(node, eqx.Module)
+
+    def fixed() -> Any:
+        return jax.tree.map(
+            lambda a: keep_floats_fixed(a) if is_module(a) else a, arguments, is_leaf=is_module
+        )
+
+    if _NEEDS_FIXED_FLOATS and hash(signature(arguments)) in _NEEDS_FIXED_FLOATS:
+        return function(*fixed())
+    try:
+        return function(*arguments)
+    except Exception:
+        if signature(fixed()) == signature(arguments):
+            raise
+    result = function(*fixed())
+    _NEEDS_FIXED_FLOATS.add(hash(signature(arguments)))
+    return result
+
+
 def _separate(tree: Any) -> tuple[list[Any], Any]:
     leaves, structure = jax.tree.flatten(tree)
     data, fixed = [], []
@@ -42,6 +67,12 @@ def _separate(tree: Any) -> tuple[list[Any], Any]:
         data.append(leaf if is_data else None)
         fixed.append(None if is_data else (type(leaf), leaf))
     return data, (structure, tuple(fixed))
+
+
+def signature(tree: Any) -> Any:
+    """What a program for these arguments depends on."""
+    data, rest = _separate(tree)
+    return rest, tuple(map(np.shape, data))
 
 
 def _combine(data: list[Any], rest: Any) -> Any:
@@ -84,22 +115,19 @@ class compiled(Generic[T]):
 
             return _with_automatic_sharding(traced, data)
 
-        self._nested = jax.jit(program, static_argnums=(1, 2))
-        self._outermost = jax.jit(program, static_argnums=(1, 2), compiler_options=_COMPILER_OPTIONS)
+        self._program = jax.jit(program, static_argnums=(1, 2))
 
+    @own_settings()
     def __call__(self, *arguments: Any) -> T:
         data, rest = _separate(arguments)
         with indices_of(data, rest) as indices:
             # A transformation may keep an argument for later, as a reverse pass does.
-            result = (
-                self._outermost(data, rest, indices)
-                if is_eager()
-                else self._nested(owned(data), rest, indices)
-            )
+            result = self._program(data if is_eager() else owned(data), rest, indices)
         if is_eager() and any(isinstance(array, np.ndarray) for array in data):
             jax.block_until_ready(result.data)
         return _combine(result.data, result.rest)
 
+    @own_settings()
     def for_threads(self, *like: Any) -> Callable[..., T]:
         """This function for arguments shaped as `like`, with this thread's settings built in.
 
@@ -107,11 +135,11 @@ class compiled(Generic[T]):
         """
         data, rest = _separate(like)
         with indices_of(data, rest) as indices:
-            executable = self._outermost.lower(data, rest, indices).compile()
-        x64, checks_nans = jax.enable_x64.value, jax.debug_nans.value
+            executable = self._program.lower(data, rest, indices).compile()
+        x64 = jax.enable_x64.value
 
         def call(*arguments: Any) -> T:
-            with jax.enable_x64(x64), jax.debug_nans(checks_nans):
+            with jax.enable_x64(x64), own_settings():
                 result = executable(_separate(arguments)[0])
             return _combine(result.data, result.rest)
 

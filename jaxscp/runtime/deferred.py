@@ -7,12 +7,14 @@ import jax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from .settings import own_settings
+
 
 def deferred(function: Callable[..., list[Any]], inputs: Sequence[Any], types: Sequence[Any]) -> list[Any]:
     """`function(*inputs)`, with results of `types`. It must have no effect and close over no tracer."""
-    # The precision may be set only for the time of the trace.
-    in_precision = jax.enable_x64(jax.config.jax_enable_x64)(function)  # type: ignore[attr-defined]
-    return _call.bind(*inputs, function=in_precision, types=tuple(types))
+    # Settings may hold only for the time of the trace.
+    as_set = jax.enable_x64(jax.enable_x64.value)(own_settings()(function))
+    return _call.bind(*inputs, function=as_set, types=tuple(types))
 
 
 def _batched(inputs: Sequence[Any], axes: Sequence[Any], *, function: Any, types: Any) -> tuple[Any, Any]:

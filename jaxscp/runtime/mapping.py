@@ -1,5 +1,6 @@
 """Running a function over a batch: in chunks, on every core, or across a mesh of devices."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -10,10 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jax.sharding import Mesh, PartitionSpec
 
 from ..numerics import limits
 from .compilation import compiled, is_eager
+from .devices import batch_entries, is_accelerator
+from .groups import mapped_in_groups, padded
 
 T = TypeVar("T")
 Axes = tuple[int | None, ...]
@@ -57,10 +61,13 @@ def map_members(
     )
     own = [a for a in own if a is not None]
     count, entries = shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)
-    chunk = min(count, limits.CHUNK_MEMBERS, max(1, limits.CHUNK_ENTRIES // max(entries, 1)))
+    most, room = (
+        (count, batch_entries()) if is_accelerator() else (limits.CHUNK_MEMBERS, limits.CHUNK_ENTRIES)
+    )
+    chunk = min(count, most, max(1, room // max(entries, 1)))
     if mesh is not None:
         return _across_mesh(function, shared, own, chunk, mesh)
-    if is_eager() and count > chunk and jax.default_backend() == "cpu" and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if is_eager() and count > chunk and not is_accelerator() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _in_threads(function, shared, own, chunk, progress)
     return _compiled_in_chunks(function, shared, own, chunk)
 
@@ -81,27 +88,19 @@ def _in_chunks(function: Callable[..., T], shared: Any, own: list[Any], chunk: i
         fixed.append(rest)
         return result
 
-    count = len(own[0])
-    if count <= chunk:
-        return eqx.combine(jax.vmap(member)(own), fixed[0])
-    # Equal chunks keep to one copy of the solver in the program.
-    chunks = -(-count // chunk)
-    padded = [_padded(a, chunks * -(-count // chunks)).reshape(chunks, -1, *a.shape[1:]) for a in own]
-    results = jax.tree.map(
-        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:count],
-        jax.lax.map(jax.vmap(member), padded),
-    )
+    results = mapped_in_groups(member, own, chunk)
     return eqx.combine(results, fixed[0])
 
 
 _compiled_in_chunks = compiled(_in_chunks)
 
 
-def _padded(array: Any, count: int) -> Any:
-    """`array` with its last member repeated until it has `count`."""
-    if len(array) == count:
-        return array
-    return array[np.minimum(np.arange(count), len(array) - 1)]
+@functools.cache
+def _blas() -> Any:
+    """The BLAS libraries in this process. JAX calls SciPy's, which it may not have loaded yet."""
+    import scipy.linalg  # noqa: F401
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: int, progress: bool) -> T:
@@ -115,7 +114,7 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
         shared,
     )
 
-    parts = [[_padded(a[start : start + chunk], chunk) for a in own] for start in range(0, count, chunk)]
+    parts = [[padded(a[start : start + chunk], chunk) for a in own] for start in range(0, count, chunk)]
     program = _compiled_in_chunks.for_threads(function, shared, parts[0], chunk)
 
     def run(members: list[Any]) -> Any:
@@ -123,7 +122,8 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     results: list[Any] = []
-    with ThreadPoolExecutor(cores) as pool:
+    # BLAS's own threads would spin on the cores that these need.
+    with _blas().limit(limits=1), ThreadPoolExecutor(cores) as pool:
         finished: Any = pool.map(run, parts)
         if progress:
             from tqdm.auto import tqdm
@@ -156,7 +156,7 @@ def _across_mesh(function: Callable[..., T], shared: Any, own: list[Any], chunk:
     run = jax.shard_map(
         on_device, mesh=mesh, in_specs=(PartitionSpec(), divided), out_specs=divided, check_vma=False
     )
-    results = run(arrays, [_padded(a, -(-count // mesh.size) * mesh.size) for a in own])
+    results = run(arrays, [padded(a, -(-count // mesh.size) * mesh.size) for a in own])
     return eqx.combine(jax.tree.map(lambda a: a[:count], results), fixed[0])
 
 

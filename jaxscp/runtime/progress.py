@@ -1,10 +1,13 @@
-"""The iteration table that `verbose=True` prints."""
+"""What a long solve shows: the iteration table of `verbose=True`, and the counter of `progress=True`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 from jax import Array
+
+from ..numerics.trees import is_traced
 
 _HEADER = f"{'method':<8} {'step':>7} {'objective':>16} {'violation':>10} {'residual':>10}"
 
@@ -35,3 +38,16 @@ def is_due(step: Array) -> Array:
         | ((step <= 2000) & (step % 100 == 0))
         | (step % 1000 == 0)
     )
+
+
+def repeated(step: Callable[[Any], Any], state: Any, progress: bool, unit: str) -> Any:
+    """`step`, until the state is `done`. Unless the state is traced, its shapes may change."""
+    if is_traced(state):
+        return jax.lax.while_loop(lambda state: ~state.done, step, state)
+    from tqdm.auto import tqdm
+
+    with tqdm(unit=f" {unit}", disable=not progress) as counter:
+        while not is_traced(state) and not state.done:
+            state = step(state)
+            counter.update()
+    return repeated(step, state, progress, unit) if is_traced(state) else state

@@ -1,5 +1,6 @@
 """How the members of a batch share a loop: in turn on a CPU, and together on an accelerator."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -9,6 +10,9 @@ import jax.numpy as jnp
 
 from ..numerics import limits
 from .deferred import deferred
+from .devices import batch_entries, is_accelerator
+from .groups import mapped_in_groups
+from .widths import widest_array
 
 T = TypeVar("T")
 
@@ -27,25 +31,30 @@ def taking_turns(function: Callable[[], T], shares_products: bool = True) -> T:
 
     @run.def_vmap
     def _(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
-        def together(*inputs: Any) -> list[Any]:
-            return jax.vmap(plain, [0 if flag else None for flag in batched])(*inputs)
+        widest = widest_array(closed.jaxpr, itertools.compress(closed.jaxpr.constvars, batched))
 
-        def member(own: list[Any]) -> list[Any]:
+        def in_groups(most: int, *inputs: Any) -> list[Any]:
+            def member(own: list[Any]) -> list[Any]:
+                return plain(*(a if mine is None else mine for a, mine in zip(inputs, own, strict=True)))
+
+            own = [a if flag else None for a, flag in zip(inputs, batched, strict=True)]
+            if most > 1:
+                return mapped_in_groups(member, own, most)
             # Without the barrier, each use of a member's array copies it out of the batch again.
-            own = jax.lax.optimization_barrier(own)
-            return plain(*(a if mine is None else mine for a, mine in zip(inputs, own, strict=True)))
+            return jax.lax.map(lambda own: member(jax.lax.optimization_barrier(own)), own)
 
-        def in_turn() -> list[Any]:
-            return jax.lax.map(member, [a if flag else None for a, flag in zip(inputs, batched, strict=True)])
-
-        # On a CPU, members solved in turn stay in cache and do not wait for the slowest. Running
-        # them together pays only when they share a matrix too large for the cache.
+        together = partial(in_groups, batch_entries() // widest)
+        if is_accelerator():
+            outputs = together(*inputs)
+            return outputs, [True] * len(outputs)
+        # On a CPU, members solved in turn stay in cache and do not wait for the slowest. Running them
+        # together pays only when they share a matrix too large for the cache, and make none as large.
         shared = max((jnp.size(a) for a, flag in zip(inputs, batched, strict=True) if not flag), default=0)
-        on_cpu = partial(together, *inputs) if shares_products and shared > limits.CACHED_ENTRIES else in_turn
+        shares = shares_products and shared > max(limits.CACHED_ENTRIES, widest)
         types: list[Any] = []
 
         def cpu() -> list[Any]:
-            outputs = taking_turns(on_cpu)
+            outputs = taking_turns(partial(in_groups, shares * limits.BATCH_ENTRIES // widest, *inputs))
             types[:] = map(jax.typeof, outputs)
             return outputs
 

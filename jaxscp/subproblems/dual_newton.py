@@ -18,10 +18,12 @@ from ..linear.choice import for_duals
 from ..linear.maps import LinearMap
 from ..numerics import tolerances
 from ..numerics.arrays import epsilon, inner, largest, norm
-from ..numerics.branches import either
+from ..numerics.branches import either, only_if
 from ..numerics.roots import decreasing_root
 
-_MAX_NEWTON_STEPS = 60
+# The dual's kinks cut a searched step short, each in turn. Whole steps cross them all, and usually settle;
+# the search that guarantees convergence starts after this many.
+_MAX_NEWTON_STEPS, _FULL_STEPS = 60, 12
 
 
 class _Iterate(NamedTuple):
@@ -35,8 +37,13 @@ class _Iterate(NamedTuple):
 def solve_composite(
     form: StandardForm, point: Point, jacobian: LinearMap, gamma: Array, alpha: Array, accuracy: Array
 ) -> tuple[Array, Array]:
-    """x + d and a subgradient of φ, once the gap is at most gamma ‖d‖²/8 or z − Jd is negligible."""
+    """x + d and a subgradient of φ, once z − Jd is negligible or the gap is small.
+
+    That is at most gamma ‖d‖²/8, or at most the model's decrease, which is then half of the best.
+    """
     penalty, eps = jnp.full_like(point.rows, alpha), epsilon(point.x)
+
+    here = form.block_value(point.rows) + form.prox.value(point.x)
 
     def move_for(reaction: Array) -> Array:
         pull = point.gradient + reaction
@@ -55,9 +62,10 @@ def solve_composite(
         values = form.block_value(point.rows + image), form.block_value(point.rows + row_move)
         gap = values[0] - values[1] + inner(it.zeta - alpha * (image + row_move) / 2, mismatch)
         measurable = gamma * inner(move, move) > tolerances.beyond_rounding(eps) * jnp.abs(values[0])
-        solved = jnp.where(
-            measurable, gap <= gamma * inner(move, move) / 8, norm(mismatch) <= 0.01 * norm(image)
-        )
+        gain = here - values[0] - form.prox.value(point.x + move) - inner(point.gradient, move)
+        gain -= (gamma * inner(move, move) + alpha * inner(image, image)) / 2
+        allowed = jnp.maximum(gamma * inner(move, move) / 8, gain)
+        solved = jnp.where(measurable, gap <= allowed, norm(mismatch) <= 0.01 * norm(image))
         solved |= jnp.all(jnp.abs(mismatch) <= 1e-3 * accuracy)
 
         def newton(it: _Iterate) -> _Iterate:
@@ -73,9 +81,10 @@ def solve_composite(
             def hessian(v: Array) -> Array:
                 return tau * v + row_slope(v) - jacobian.apply(move_slope(jacobian.transpose(v)))
 
-            diagonal = tau + point.row_norms**2 / gamma + jnp.abs(row_slope(jnp.ones_like(gradient)))
+            # Without J's part, the eigenvalues outside its range all become one.
+            diagonal = tau + jnp.abs(row_slope(jnp.ones_like(gradient)))
             system = Symmetric(hessian, gradient, True, preconditioner=lambda: lambda v: v / diagonal)
-            direction = jnp.nan_to_num(for_duals().factor(system)(-gradient, 0.01 * norm(gradient)).x)
+            direction = jnp.nan_to_num(for_duals().factor(system)(-gradient, 0.1 * norm(gradient)).x)
             pulled, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
 
             def descent(length: Array) -> Array:
@@ -83,7 +92,11 @@ def solve_composite(
                 own = inner(direction, row_move_for(zeta) + tau * (zeta - center))
                 return inner(pulled, move_for(reaction + length * pulled)) - own - slack
 
-            length = decreasing_root(descent, jnp.ones_like(slack), 1.0, 2 * slack)
+            length = only_if(
+                it.iterations >= _FULL_STEPS,
+                lambda one: decreasing_root(descent, one, 1.0, 2 * slack),
+                jnp.ones_like(slack),
+            )
             stuck = ~(length * largest(direction) > eps * largest(it.zeta))
             return _Iterate(
                 it.zeta + length * direction,
@@ -98,7 +111,7 @@ def solve_composite(
     size = largest(point.row_norms) ** 2 / gamma
     least_tau = tolerances.least_proximal_weight(eps) * (size + 1 / alpha)
     start = _Iterate(
-        point.y, point.y, jnp.maximum(1e-3 * size, least_tau), jnp.int32(0), jnp.array(form.row_count == 0)
+        point.y, point.y, jnp.maximum(0.1 * size, least_tau), jnp.int32(0), jnp.array(form.row_count == 0)
     )
     zeta = jax.lax.while_loop(lambda it: ~it.done, iterate, start).zeta
     pull = point.gradient + jacobian.transpose(zeta)

@@ -282,7 +282,10 @@ class _Solver:
             smooth = model.gradient + it.bent_move + length * bent + self.diagonal(it, y) * move
             return -inner(direction, smooth + self.prox_dual(it, move)) - inner(y, row_direction) - slack
 
-        length = decreasing_root(descent, jnp.ones_like(slack), 1.0, 2 * slack)
+        length = jnp.ones_like(slack)
+        # Otherwise the model is a quadratic, and Newton's step and CG's both end at its least value.
+        if self.has_exact_part or model.rows.size:
+            length = decreasing_root(descent, length, 1.0, 2 * slack)
         full = length > 0.99
         negligible = length * norm(direction) <= tolerances.sum_rounding(self.eps) * norm(it.move)
         return it._replace(

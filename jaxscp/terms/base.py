@@ -12,6 +12,7 @@ from jax import Array
 from ..inputs.parameters import Checked, Requirements, as_parameter, nonnegative, require_broadcast, scalar
 from ..inputs.variables import Where, as_one_array, as_variables, pick
 from ..numerics.trees import is_traced, replace
+from ..runtime.settings import own_settings
 
 
 class Expression(Checked):
@@ -21,6 +22,7 @@ class Expression(Checked):
     def summands(self) -> tuple["Summand", ...]:
         """The convex and the differentiable functions that this is a signed sum of."""
 
+    @own_settings()
     def __call__(self, x: Any, args: Any = None) -> Array:
         """The value at the pytree `x`."""
         x = as_variables(x)
@@ -55,6 +57,7 @@ class Expression(Checked):
     def __sub__(self, other: "Expression") -> "Expression":
         return self + -other if isinstance(other, Expression) else NotImplemented
 
+    @own_settings()
     def __mul__(self, factor: Any) -> "Expression":
         if isinstance(factor, Expression):
             return NotImplemented

@@ -209,3 +209,23 @@ def test_bad_matrices_and_infeasibility():
             throw=False,
         )
         assert solution.status == scp.Status.INFEASIBLE
+
+
+def test_a_hermitian_cone_gives_the_nuclear_norm_and_its_multiplier():
+    M = np.array([[1 + 2j, 0.5], [-1j, 2 - 1j]])
+
+    def block(v, M):
+        X, Y = ((a + a.conj().T) / 2 for a in v)
+        return jnp.block([[X, M], [M.conj().T, Y]])
+
+    problem = scp.Problem(
+        lambda v, M: jnp.trace(block(v, M)).real / 2, constraints=scp.Conic(block, scp.PSDCone())
+    )
+    solution = scp.solve(problem, np.zeros((2, 2, 2), complex), M)
+    assert_close(solution.objective, 4.6776218)
+    u, _, vh = np.linalg.svd(M)
+    assert_close(
+        solution.multipliers[0], np.block([[np.eye(2), -u @ vh], [-(u @ vh).conj().T, np.eye(2)]]) / 2, 1e-5
+    )
+    lopsided = scp.Problem(constraints=scp.Conic(lambda X, _: X + X.T, scp.PSDCone()))
+    assert scp.solve(lopsided, M, throw=False).status == scp.Status.INVALID_INPUT

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from jax.experimental import sparse
 
-from jaxscp.form.sparsity import NoPattern, jacobian_pattern
+from jaxscp.form.sparsity import NoPattern, Product
 
 SIZE = 24
 RNG = np.random.default_rng(0)
@@ -71,7 +71,7 @@ SUPERSETS = {
 
 
 def found_and_true(function):
-    found = jacobian_pattern(function, jax.ShapeDtypeStruct((SIZE,), float), budget=10**6).pattern.toarray()
+    found = Product(function, jax.ShapeDtypeStruct((SIZE,), float)).pattern(10**6).toarray()
     jacobians = jax.jit(jax.vmap(jax.jacfwd(function)))(np.random.default_rng(1).standard_normal((6, SIZE)))
     return found, np.any(jacobians != 0, axis=0)
 
@@ -92,14 +92,14 @@ def test_jacobians_and_hessians(name):
 )
 def test_a_constant_jacobian_is_told(name, is_constant):
     like = jax.ShapeDtypeStruct((SIZE,), float)
-    assert jacobian_pattern((EXACT | SUPERSETS)[name], like, budget=10**6).is_constant == is_constant
+    assert Product((EXACT | SUPERSETS)[name], like).is_constant == is_constant
 
 
 def test_a_long_scan_is_followed_without_visiting_its_steps():
-    found = jacobian_pattern(rolled_out, jax.ShapeDtypeStruct((200_000,), float), budget=10**7)
-    assert found.pattern.nnz < 3 * 100_001
+    found = Product(rolled_out, jax.ShapeDtypeStruct((200_000,), float)).pattern(10**7)
+    assert found.nnz < 3 * 100_001
 
 
 def test_what_destroys_a_pattern_is_named_with_its_line():
     with pytest.raises(NoPattern, match=r"`sub` at test_sparsity\.py:\d+"):
-        jacobian_pattern(lambda x: x - x.mean(), jax.ShapeDtypeStruct((50_000,), float), budget=10**6)
+        Product(lambda x: x - x.mean(), jax.ShapeDtypeStruct((50_000,), float)).pattern(10**6)

@@ -10,6 +10,7 @@ from jaxscp.linear.base import Entries, Symmetric
 from jaxscp.linear.maps import LinearMap
 from jaxscp.linear.sparse.algebra import Sparse
 from jaxscp.linear.sparse.colouring import Colouring
+from jaxscp.linear.sparse.dissection import dissected
 from jaxscp.linear.sparse.multifrontal import factor, substitute
 from jaxscp.linear.sparse.ordering import TooLarge
 from jaxscp.linear.sparse.schedule import Schedule
@@ -96,3 +97,22 @@ def test_colouring_recovers_every_entry_from_few_products(name, products, is_sym
     assert colouring.count <= products
     assert colouring.rows.size == np.count_nonzero(np.triu(matrix) if is_symmetric else matrix)
     assert_close(entries, matrix[colouring.rows, colouring.columns], 1e-14)
+
+
+def test_a_graph_without_good_cuts_is_dissected_only_to_a_logarithmic_depth():
+    edges = sp.random_array((600, 600), density=0.05, rng=0)
+    assert dissected(sp.csr_array(edges + edges.T + sp.eye_array(600), dtype=bool))[1].max() <= 32
+
+
+def test_a_star_of_many_points_is_scheduled():
+    """Its parts are too many for their product with the size to fit in 32 bits."""
+    schedule = Schedule(50_001, np.arange(50_000), np.full(50_000, 50_000), 10**8)
+    assert schedule.entry_count < 30 * 50_000
+
+
+@pytest.mark.parametrize("size", [48, 72, 100, 120])
+def test_dense_rows_share_a_front(size):
+    """A front for each would take a workspace that is cubic in the size."""
+    pattern = np.triu(np.ones((2 * size, 2 * size)), 1)
+    pattern[size:] = 0
+    assert Schedule(2 * size, *np.nonzero(pattern), 2**30).entry_count <= 2 * (2 * size) ** 2

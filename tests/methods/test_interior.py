@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from jax.experimental import sparse
 
@@ -72,6 +73,10 @@ CONVEX = {
             ]
         },
         lambda x: (0, [cp.norm1(x) <= 20, x[::10] == x[5::10], cp.sum(x) == 1]),
+    ),
+    "a budget of hinges": (
+        {"constraints": [scp.Inequality(lambda x, _: x[0] - 3.0, scp.Hinge(0.5 + LABELS[1:] % 2).of(steps))]},
+        lambda x: (0, [x[0] + (0.5 + LABELS[1:] % 2) @ cp.pos(cp.diff(x)) <= 3]),
     ),
     "curved rows": (
         {
@@ -177,6 +182,93 @@ def test_subtracted_terms_end_where_their_linearisation_is_minimal():
     assert_close(found, x.value, 1e-5)
 
 
+def test_a_subtracted_norm_is_left_out_of_the_hessian_but_not_of_the_gradient():
+    rng = np.random.default_rng(2)
+    target, weights, direction = (
+        np.repeat([0.0, 2, -1, 1], 100) + 0.3 * rng.normal(size=400),
+        *rng.normal(size=(2, 400)),
+    )
+    problem = scp.Problem(distance, (scp.L1(2.0) - scp.L2(1.5)).of(steps))
+
+    def score(target):
+        solution = scp.solve(problem, np.zeros(400), target, tol=1e-10)
+        return weights @ solution.x, solution
+
+    both = jax.jit(jax.value_and_grad(score, has_aux=True))
+    (_, solution), gradient = both(target)
+    jumps, x = np.diff(solution.x), cp.Variable(400)
+    linearised = 2 * cp.norm1(cp.diff(x)) - 1.5 * jumps @ cp.diff(x) / np.linalg.norm(jumps)
+    cvxpy_minimum(cp.sum_squares(x - target) / 2 + linearised)
+    assert solution.stats.method.startswith("interior")
+    assert_close(solution.x, x.value, 1e-5)
+    assert_close(gradient @ direction, central_difference(lambda t: both(t)[0][0], target, direction), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "size, kind",
+    [(400, scipy.sparse.csr_array), (400, sparse.BCSR.from_scipy_sparse), (12_000, scipy.sparse.coo_array)],
+)
+def test_a_polyhedron_with_sparse_rows_gives_isotonic_regression(size, kind):
+    target = np.linspace(0, 1, size) + 0.1 * np.random.default_rng(3).standard_normal(size)
+    rows = kind(scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(size - 1, size)).tocsr())
+    solution = scp.solve(scp.Problem(distance, domain=scp.Polyhedron(rows, 0.0)), np.zeros(size), target)
+    assert solution.stats.method == "interior"
+    assert_close(solution.x, scipy.optimize.isotonic_regression(target).x, 1e-6)
+
+
+def test_sparse_and_dense_rows_of_a_polyhedron_agree_off_this_route():
+    rng = np.random.default_rng(4)
+    rows, target = rng.normal(size=(6, 8)) * (rng.random((6, 8)) < 0.4), 3 * rng.normal(size=8)
+
+    def solved(matrix):
+        domain = scp.Polyhedron(matrix, 0.5, A_eq=np.ones(8), b_eq=1.0)
+        return scp.solve(scp.Problem(lambda x, t: jnp.sum(jnp.cosh(x - t)), domain=domain), target, target).x
+
+    assert_close(solved(sparse.BCOO.fromdense(rows)), solved(rows), 1e-7)
+
+
+def test_a_scipy_matrix_keeps_its_pattern_under_jit():
+    matrix = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(598, 600))
+    problem = scp.Problem(lambda x, args: distance(x, args[1]), scp.L1().of(lambda x, args: args[0] @ x))
+    solution = jax.eval_shape(lambda target: scp.solve(problem, target, (matrix, target)), np.zeros(600))
+    assert solution.stats.method.startswith("interior")
+
+
+@pytest.mark.parametrize(
+    "name, size, optimum, passes", [("chain", 10_000, 5.06848, 25), ("rocket", 1300, -1.012837, 100)]
+)
+def test_fine_grids_take_few_passes(name, size, optimum, passes):
+    case = getattr(nonlinear, name)(size)
+    solution = scp.solve(nonlinear.as_problem(case)[0], case[0], max_steps=passes)
+    assert_close(solution.objective, optimum, 1e-6)
+
+
+def test_a_degenerate_programme_of_mixed_magnitudes_and_redundant_rows():
+    """The least change to a table's cells that restores its margins, after some must move."""
+    rng = np.random.default_rng(5)
+    cells = 10 ** rng.uniform(1, 6, (12, 15))
+    least = np.where(rng.random(cells.shape) < 0.1, 0.2 * cells, 0)
+    margins = scp.Equality(lambda z, _: ((z[0] - z[1]).sum(0), (z[0] - z[1]).sum(1)))
+    domain = scp.Box(np.stack([least, 0 * least]), np.stack([1e3 * cells, 1e3 * cells * (least == 0)]))
+    problem = scp.Problem(lambda z, _: jnp.sum(z), constraints=[margins], domain=domain)
+    solution = scp.solve(problem, np.zeros((2, *cells.shape)))
+    move = cp.Variable(cells.shape)
+    rows = [
+        cp.sum(move, 0) == 0,
+        cp.sum(move, 1) == 0,
+        cp.abs(move) <= 1e3 * cells,
+        move[least > 0] >= least[least > 0],
+    ]
+    assert_close(solution.objective, cp.Problem(cp.Minimize(cp.sum(cp.abs(move))), rows).solve("HIGHS"), 1e-7)
+
+
+def test_gradient_steps_are_kept_where_a_short_graph_would_fill_in():
+    matrix = scipy.sparse.random_array((3000, 1500), density=0.005, rng=0)
+    problem = scp.Problem(lambda x, matrix: jnp.sum(jax.nn.softplus(matrix @ x)), scp.L1())
+    solution = jax.eval_shape(lambda x0: scp.solve(problem, x0, matrix), np.zeros(1500))
+    assert solution.stats.method.startswith("elastic")
+
+
 def test_scales_change_neither_the_answer_nor_much_the_work():
     rows = scp.Inequality(lambda x, s: s[1] * (jnp.diff(x / s[2]) ** 2 - 0.01))
     problem = scp.Problem(lambda x, s: s[0] * distance(x / s[2], TARGET), constraints=[rows])
@@ -250,7 +342,7 @@ def test_indices_in_args_are_part_of_the_program_and_values_are_not():
         }
         data["matrix"] = sparse.bcoo_sum_duplicates(data["matrix"], nse=200)
         solution = scp.solve(problem, np.zeros(SIZE), data)
-        assert solution.stats.method == "interior"
+        assert solution.stats.method.startswith("interior")
         assert_close(solution.x, np.linalg.lstsq(matrix.toarray(), data["labels"])[0])
 
     problem = scp.Problem(lambda x, _: x @ x, constraints=[scp.Equality(rows)])

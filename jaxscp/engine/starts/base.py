@@ -22,8 +22,8 @@ class Start(NamedTuple):
     accepted_steps: Array
 
     @classmethod
-    def at(cls, x: Array, warm: WarmStart | None) -> "Start":
-        blank = WarmStart.blank(real_size(x), 1, x.real.dtype)
+    def at(cls, x: Array, warm: WarmStart | None, row_count: int = 1) -> "Start":
+        blank = WarmStart.blank(real_size(x), row_count, x.real.dtype)
         usable = warm is not None and jax.tree.map(jnp.shape, warm) == jax.tree.map(jnp.shape, blank)
         known = jax.tree.map(lambda a, b: a.astype(b.dtype), warm, blank) if usable else blank
         return cls(x, known, jnp.int32(0), jnp.int32(0))

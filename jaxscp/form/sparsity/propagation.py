@@ -2,13 +2,10 @@
 
 import functools
 import itertools
-import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +14,7 @@ from jax.extend import core
 
 from ...numerics.trees import is_traced
 from ...runtime.indices import reader
+from ...runtime.sources import described
 from .dependence import NoPattern, Patterns, Value
 from .loops import needed_inputs, through_scan
 from .rules import MOVES, RULES
@@ -29,23 +27,28 @@ _CALLS = {
 }
 
 
-class Found(NamedTuple):
-    pattern: Any
-    is_constant: bool  # the Jacobian's values are the same at every point
+class Product:
+    """The product of a vector function's Jacobian, in the first of its arguments, with a tangent."""
 
+    def __init__(self, function: Callable[..., Array], *like: Any):
+        def product(tangent: Array, x: Array, *others: Array) -> Array:
+            return jax.jvp(lambda x: function(x, *others), (x,), (tangent,))[1]
 
-def jacobian_pattern(function: Callable[..., Array], *like: Any, budget: int) -> Found:
-    """Of a vector function, in the first of its arguments. It raises `NoPattern` past `budget` entries."""
+        self._closed, self._like = jax.make_jaxpr(product)(like[0], *like), like
+        self._jaxpr, self._used = needed_inputs(self._closed.jaxpr, [True])
+        # The Jacobian's values are the same at every point.
+        self.is_constant = not any(self._used[-len(like) :])
 
-    def product(tangent: Array, x: Array, *others: Array) -> Array:
-        return jax.jvp(lambda x: function(x, *others), (x,), (tangent,))[1]
-
-    closed, size = jax.make_jaxpr(product)(like[0], *like), like[0].size
-    jaxpr, used = needed_inputs(closed.jaxpr, [True])
-    patterns = Patterns(size, budget)
-    given = [Value((size,), sp.eye_array(size, dtype=bool, format="csr")), *(Value(a.shape) for a in like)]
-    (result,) = _through(patterns, jaxpr, [*itertools.compress([*map(_known, closed.consts), *given], used)])
-    return Found(patterns.of(result), not any(used[-len(like) :]))
+    def pattern(self, budget: int) -> Any:
+        """It raises `NoPattern` past `budget` entries."""
+        size = self._like[0].size
+        patterns, tangent = (
+            Patterns(size, budget),
+            Value((size,), sp.eye_array(size, dtype=bool, format="csr")),
+        )
+        given = [*map(_known, self._closed.consts), tangent, *(Value(each.shape) for each in self._like)]
+        (result,) = _through(patterns, self._jaxpr, [*itertools.compress(given, self._used)])
+        return patterns.of(result)
 
 
 def _known(array: Any) -> Value:
@@ -69,7 +72,7 @@ def _through(patterns: Patterns, jaxpr: Any, operands: list[Value]) -> list[Valu
                 )
             )
         except NoPattern as error:
-            raise error if error.args else NoPattern(_described(equation)) from None
+            raise error if error.args else NoPattern(described(equation)) from None
     return [*map(read, jaxpr.outvars)]
 
 
@@ -119,18 +122,3 @@ def _computed(equation: Any, operands: list[Value]) -> list[np.ndarray]:
         with jax.core.eval_context():
             results = equation.primitive.bind(*arrays, **equation.params)
     return [*map(np.asarray, results if equation.primitive.multiple_results else [results])]
-
-
-def _described(equation: Any) -> str:
-    """The primitive, and the innermost line of the user's that led to it."""
-    traceback = equation.source_info.traceback
-    libraries = tuple(
-        str(Path(file).parent) + os.sep for file in (jax.__file__, eqx.__file__, Path(__file__).parents[1])
-    )
-    lines = [
-        frame
-        for frame in (traceback.frames if traceback else ())
-        if not frame.file_name.startswith(libraries)
-    ]
-    where = f" at {Path(lines[0].file_name).name}:{lines[0].line_num}" if lines else ""
-    return f"`{equation.primitive.name}`{where}"

@@ -1,30 +1,23 @@
 """Direct solves with a sparse matrix of a known inertia."""
 
-import operator
-from functools import partial, reduce
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics import tolerances
-from ...numerics.arrays import all_finite, inner, norm, positive_or
+from ...numerics.arrays import all_finite
 from ...numerics.indexing import added, opaque, take
-from ..base import Algebra, Linear, Solved, Solver, Symmetric
+from ..base import Algebra, Linear, Solver, Symmetric
+from ..refinement import refining
 from .multifrontal import factor, substitute
 from .schedule import Schedule
 
-_REFINEMENTS = 4
-
 
 class Sparse(Algebra):
-    """It factors the matrix made a little more quasi-definite, and refines against the matrix itself.
-
-    A solution is not `finished`, and is zero, if the factors do not have the expected inertia.
-    """
+    """It factors the matrix made a little more quasi-definite."""
 
     schedule: Schedule = eqx.field(static=True)
 
@@ -39,49 +32,12 @@ class Sparse(Algebra):
         )
         return lambda v: added(diagonal * v, opaque(targets), both * take(v, opaque(sources)))
 
+    def scaled(self, entries: Array, scale: Array) -> Array:
+        return entries * take(scale, self.schedule.rows) * take(scale, self.schedule.columns)
+
     def factor(self, system: Symmetric) -> Solver:
         assert system.entries is not None
         entries, diagonal, signs, shift = system.entries
         factors = factor(self.schedule, entries, diagonal + signs * shift, signs)
         is_sound = (factors.negatives == np.sum(signs < 0)) & all_finite(factors.pivots, 1 / factors.pivots)
-
-        def solve(right_side: Array, tolerance: Array) -> Solved:
-            inverse = partial(substitute, self.schedule, factors)
-            solved = _refined(system.apply, inverse, jnp.where(is_sound, right_side, 0), tolerance)
-            return solved._replace(finished=is_sound)
-
-        return solve
-
-
-def _refined(apply: Linear, inverse: Linear, right_side: Array, tolerance: Array) -> Solved:
-    """One solve, and then generalised conjugate residuals for the few modes that a shift distorts."""
-
-    def step(carry: Any) -> Any:
-        x, residual, before, basis, count, _ = carry
-        move = inverse(residual)
-        pair = jnp.stack([move, apply(move)])
-        overlaps = jnp.matmul(basis[:, 1], pair[1], precision="highest")
-        pair -= reduce(operator.add, (overlaps[k] * basis[k] for k in range(len(basis))))
-        length = positive_or(norm(pair[1]), jnp.inf)
-        # The first solve is taken whole. It is a proximal step, and good even where the residual stays.
-        share = jnp.where(count == 0, 1, inner(pair[1], residual) / length**2)
-        residual -= share * pair[1]
-        size = norm(residual)
-        goes_on = (
-            (size > jnp.maximum(tolerance, floor))
-            & ((size < 0.9 * before) | (count == 0))
-            & (count < _REFINEMENTS)
-        )
-        basis = jax.lax.dynamic_update_index_in_dim(
-            basis, pair * (count > 0) / length, jnp.maximum(count - 1, 0), 0
-        )
-        return x + share * pair[0], residual, size, basis, count + 1, goes_on
-
-    size = norm(right_side)
-    floor, blank = (
-        tolerances.sum_rounding(size) * size,
-        jnp.zeros((_REFINEMENTS - 1, 2, right_side.size), size.dtype),
-    )
-    start = jnp.zeros_like(right_side), right_side, size, blank, jnp.int32(0), size > 0
-    x, *_, count, _ = jax.lax.while_loop(lambda carry: carry[-1], step, start)
-    return Solved(x, count)
+        return refining(system.apply, partial(substitute, self.schedule, factors), is_sound)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from ...numerics.flat import join
-from ...numerics.indexing import opaque, take
+from ...numerics.indexing import opaque, summed, take
 from ..base import Linear
 from ..maps import LinearMap, on_basis
 
@@ -62,6 +62,11 @@ class Colouring:
                 on_colours(f, each[None], dtype, width) for f, each in zip(linear[:2], colours, strict=True)
             ]
         return take(join(images, dtype), self.sources.astype(np.int32))
+
+    def row_squares(self, entries: Array, weights: Array) -> Array:
+        """Each row's sum of squares, with the columns weighted."""
+        weighted = entries * take(weights, self.columns.astype(np.int32))
+        return summed(weighted**2, self.rows.astype(np.int32), self.shape[0])
 
 
 def on_colours(linear: Linear, colours: np.ndarray, dtype: Any, width: int) -> Array:

@@ -17,24 +17,38 @@ def dissected(graph: Any) -> tuple[np.ndarray, np.ndarray]:
     # A dense row or column would put every node next to every other, so it goes in the root.
     is_open = degrees <= max(30, 8 * np.median(degrees))
     parts, depths = np.zeros(len(degrees), np.int64), [0]
+    deepest = 3 * len(degrees).bit_length()
     while is_open.any():
         nodes = np.flatnonzero(is_open)
         rest = graph[nodes][:, nodes].astype(float)
         count, components = csgraph.connected_components(rest, connection="strong")
-        taken = _separators(rest, count, components)
+        # A graph with no good cuts loses a few nodes a round, which minimum degree does far sooner.
+        taken = _separators(rest, count, components.astype(np.int64)) | (depths[-1] >= deepest)
         parts[nodes[taken]], is_open[nodes[taken]] = len(depths) + components[taken], False
         depths += [depths[-1] + 1] * count
     used, parts = np.unique(parts, return_inverse=True)
     return parts, np.array(depths)[used]
 
 
-def _separators(graph: Any, count: int, components: np.ndarray) -> np.ndarray:
-    """In each component a level that cuts it well, or all of it if it is small or has none."""
-    sizes, levels = np.bincount(components), np.zeros(len(components), np.int64)
-    lasts = np.cumsum(sizes) - 1
+def diameter(graph: Any) -> int:
+    """Nearly the most edges that lie between two connected nodes of a symmetric graph."""
+    graph = graph.astype(bool).astype(float)
+    return int(_levels(graph, csgraph.connected_components(graph, connection="strong")[1]).max())
+
+
+def _levels(graph: Any, components: np.ndarray) -> np.ndarray:
+    """Each node's distance from a far end of its component."""
+    levels, lasts = np.zeros(len(components), np.int64), np.cumsum(np.bincount(components)) - 1
     for _ in range(2):
         farthest = np.lexsort((levels, components))[lasts]
         levels = csgraph.dijkstra(graph, indices=farthest, min_only=True).astype(np.int64)
+    return levels
+
+
+def _separators(graph: Any, count: int, components: np.ndarray) -> np.ndarray:
+    """In each component a level that cuts it well, or all of it if it is small or has none."""
+    sizes, levels = np.bincount(components), _levels(graph, components)
+    lasts = np.cumsum(sizes) - 1
     cuts = np.maximum.reduceat(levels[graph.indices], graph.indptr[:-1]) > levels
     keys, groups, counts = np.unique(
         components * len(levels) + levels, return_inverse=True, return_counts=True

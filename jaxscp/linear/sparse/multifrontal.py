@@ -16,7 +16,9 @@ from jax import Array
 
 from ...numerics import tolerances
 from ...numerics.indexing import added, opaque, summed, take
-from .schedule import Phase, Schedule, is_swept, panel_count
+from ...runtime.devices import is_accelerator, unrolls
+from .packing import is_swept, panel_count
+from .schedule import Phase, Schedule
 
 # A sum of up to this many products is written out, which is faster than a batch of small matrix products.
 _WRITTEN_OUT = 8
@@ -43,18 +45,22 @@ def factor(schedule: Schedule, entries: Array, diagonal: Array, signs: np.ndarra
         tables = phase.slots, phase.row_starts, phase.columns, expected[phase.slots[..., : phase.pivots]]
         steps = np.arange(len(phase.slots), dtype=np.int32), *map(opaque, tables)
         carry = workspace, mass, _fronts(phase, workspace, 0)
-        (workspace, mass, _), (inverse, pivot) = jax.lax.scan(partial(_step, phase), carry, steps)
+        (workspace, mass, _), (inverse, pivot) = _scan(partial(_step, phase), carry, steps)
         inverses.append(inverse)
         pivots.append(pivot.ravel())
     return Factors(inverses, jnp.concatenate([*pivots, jnp.ones(1, entries.dtype)]))
 
 
+def _scan(step: Any, carry: Any, tables: Any, reverse: bool = False) -> Any:
+    return jax.lax.scan(step, carry, tables, reverse=reverse, unroll=unrolls(len(jax.tree.leaves(tables)[0])))
+
+
 def _fronts(phase: Phase, workspace: Array, step: Any) -> Array:
     _, batch, size = phase.slots.shape
     count = batch * size * size
-    return jax.lax.dynamic_slice(workspace, (phase.first_entry + step * count,), (count,)).reshape(
-        batch, size, size
-    )
+    return jax.lax.dynamic_slice(
+        workspace, (phase.first_entry + step * count,), (count,), allow_negative_indices=False
+    ).reshape(batch, size, size)
 
 
 def _step(phase: Phase, carry: tuple[Array, Array, Array], step: Any) -> Any:
@@ -78,25 +84,30 @@ def _sweep(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, Arra
     along, rounding = np.arange(size, dtype=np.int32), tolerances.value_rounding(fronts)
     at = partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
 
-    def cross(fronts: Array, mass: Array, k: Any) -> tuple[Array, Array, Array]:
-        """The pivot, its row, and the multiple of that row that each row loses."""
+    def cross(k: Any, fronts: Array, mass: Array) -> tuple[Array, Array, Array]:
+        """The pivot's row, the multiple of it that each row loses, and the masses, with the pivots done."""
         row, column = at(fronts, k, 1)[:, 0], at(fronts, k, 2)[..., 0]
         pivot, noise = at(row, k, 1), rounding * at(mass, k, 1)
-        pivot = jnp.where(jnp.abs(pivot) <= noise, noise * at(signs, k, 1), pivot)
+        # A long sum's error can pass the usual bound, and one wrong sign would condemn all the factors.
+        sign = at(signs, k, 1)
+        pivot = jnp.where((sign * pivot <= noise) & (sign * pivot >= -32 * noise), noise * sign, pivot)
         ratios = jnp.where(along < k, column, jnp.where(along == k, -1, row)) / pivot
-        return pivot, jnp.where(along > k, row, 0), ratios
+        row = jnp.where(along > k, row, 0)
+        return row, ratios, jnp.where(k < p, jnp.where(along == k, pivot, mass + jnp.abs(row * ratios)), mass)
 
-    # The cross is carried, or XLA would compute it again for every entry of the update.
-    def clear(carry: Any, k: Any) -> Any:
-        fronts, mass, (pivot, row, ratios) = carry
+    # The cross is carried, or XLA would slice it again for every entry of the update. Little else is,
+    # since a loop of at most eight kernels runs without a scheduler.
+    def clear(carry: Any) -> Any:
+        k, fronts, row, ratios, mass = carry
         fronts = fronts * (along != k).astype(row.dtype)[:, None] - ratios[..., None] * row[:, None]
-        mass += jnp.abs(row * ratios)
-        return (fronts, mass, cross(fronts, mass, k + 1)), pivot[:, 0]
+        return k + 1, fronts, *cross(k + 1, fronts, mass)
 
-    (fronts, mass, _), pivots = jax.lax.scan(
-        clear, (fronts, mass, cross(fronts, mass, np.int32(0))), along[:p]
-    )
-    return fronts[:, :p], fronts[:, p:, p:], pivots.T, mass
+    first = np.int32(0), fronts, *cross(np.int32(0), fronts, mass)
+    if is_accelerator():
+        _, fronts, *_, mass = jax.lax.fori_loop(0, p, lambda _, carry: clear(carry), first, unroll=True)
+    else:
+        _, fronts, *_, mass = jax.lax.while_loop(lambda carry: carry[0] < p, clear, first)
+    return fronts[:, :p], fronts[:, p:, p:], mass[:, :p], mass
 
 
 def _in_panels(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, Array, Array]:
@@ -105,37 +116,34 @@ def _in_panels(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, 
     width, along = p // panel_count(p), np.arange(size, dtype=np.int32)
 
     def one_panel(carry: tuple[Array, Array], first: Any) -> Any:
-        fronts, mass = carry
+        top, mass = carry
         part = partial(
             jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, allow_negative_indices=False
         )
-        rows, is_later = part(fronts, axis=1), along >= first + width
+        rows, is_later = part(top, axis=1), along >= first + width
         block, _, pivots, _ = _sweep(part(rows, axis=2), part(mass, axis=1), part(signs, axis=1))
-        inverse = jnp.eye(width, dtype=fronts.dtype) - jnp.triu(block, 1)
+        inverse = jnp.eye(width, dtype=top.dtype) - jnp.triu(block, 1)
         if width < p:
-            rows = jnp.where(along < first, jnp.swapaxes(part(fronts, axis=2), 1, 2), rows)
+            columns = jnp.pad(jnp.swapaxes(part(top, axis=2), 1, 2), ((0, 0), (0, 0), (0, size - p)))
+            rows = jnp.where(along < first, columns, rows)
         # Each row's entries in the panel's columns, as they stand when each column is the pivot's.
         own = jax.lax.dynamic_update_slice_in_dim(
             _contracted(inverse, rows), -jnp.swapaxes(inverse, 1, 2), first, 2
         )
-        ratios, later, done = own / pivots[..., None], jnp.where(is_later, own, 0), 0 if width < p else p
-        kept = fronts[..., done:] * ((along < first) | is_later).astype(own.dtype)[:, None]
-        updated = kept - _contracted(ratios, later[..., done:]) if done < size else kept
-        return (
-            updated,
-            mass
-            + jnp.einsum(
-                "bk,bkj->bj", jnp.abs(pivots), jnp.where(is_later, ratios**2, 0), precision="highest"
-            ),
-        ), (own[..., :p], pivots)
+        ratios, later = own / pivots[..., None], jnp.where(is_later, own, 0)
+        kept = top * ((along < first) | is_later)[:p, None].astype(top.dtype)
+        mass += jnp.einsum(
+            "bk,bkj->bj", jnp.abs(pivots), jnp.where(is_later, ratios**2, 0), precision="highest"
+        )
+        return (kept - _contracted(ratios[..., :p], later), mass), (own, pivots)
 
     if width < p:
-        (fronts, mass), stacked = jax.lax.scan(one_panel, (fronts, mass), along[:p:width])
-        columns, pivots = (jnp.swapaxes(each, 0, 1).reshape(batch, p, *each.shape[3:]) for each in stacked)
-        fronts = fronts[..., p:]
+        (top, mass), stacked = _scan(one_panel, (fronts[:, :p], mass), along[:p:width])
+        own, pivots = (jnp.swapaxes(each, 0, 1).reshape(batch, p, *each.shape[3:]) for each in stacked)
     else:
-        (fronts, mass), (columns, pivots) = one_panel((fronts, mass), 0)
-    return jnp.concatenate([jnp.swapaxes(columns, 1, 2), fronts[:, :p]], axis=2), fronts[:, p:], pivots, mass
+        (top, mass), (own, pivots) = one_panel((fronts[:, :p], mass), 0)
+    update = fronts[:, p:, p:] - _contracted(own[..., p:] / pivots[..., None], own[..., p:])
+    return jnp.concatenate([jnp.swapaxes(own[..., :p], 1, 2), top[..., p:]], axis=2), update, pivots, mass
 
 
 def _contracted(left: Array, right: Array) -> Array:
@@ -150,22 +158,26 @@ def substitute(schedule: Schedule, factors: Factors, right_side: Array) -> Array
 
     def forward(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         slots, inverse = step
-        own = jax.lax.dynamic_slice(x, (slots[0, 0],), (math.prod(inverse.shape[:2]),))
+        own = jax.lax.dynamic_slice(
+            x, (slots[0, 0],), (math.prod(inverse.shape[:2]),), allow_negative_indices=False
+        )
         return added(x, slots, _contracted(own.reshape(len(slots), -1, 1), inverse)[:, 0]), None
 
     def backward(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         slots, inverse = step
         known = take(x, slots)
         own = known[:, : inverse.shape[1]] + jnp.einsum("bkj,bj->bk", inverse, known, precision="highest")
-        return jax.lax.dynamic_update_slice(x, own.ravel(), (slots[0, 0],)), None
+        return jax.lax.dynamic_update_slice(
+            x, own.ravel(), (slots[0, 0],), allow_negative_indices=False
+        ), None
 
     x = take(jnp.append(right_side, 0), schedule.nodes)
     steps = [
         (opaque(phase.slots), each) for phase, each in zip(schedule.phases, factors.inverses, strict=True)
     ]
     for each in steps:
-        x, _ = jax.lax.scan(forward, x, each)
+        x, _ = _scan(forward, x, each)
     x /= factors.pivots
     for each in reversed(steps):
-        x, _ = jax.lax.scan(backward, x, each, reverse=True)
+        x, _ = _scan(backward, x, each, reverse=True)
     return take(x, schedule.slots)

@@ -111,19 +111,39 @@ def _independent_set(graph: Any, degrees: np.ndarray, rng: np.random.Generator) 
     return chosen
 
 
-def amalgamated(fronts: Fronts, cost: Callable[[Any, Any], Any]) -> Fronts:
-    """`fronts`, with each merged into its parent where that lowers `cost(pivots, boundary)`."""
-    pivots, boundary = (sizes.tolist() for sizes in fronts.sizes)
+def amalgamated(fronts: Fronts, merges: Callable[[int, int, int, int], bool]) -> Fronts:
+    """`fronts`, with each merged into its parent where `merges` says so, given both and their pivots."""
+    pivots, boundary = fronts.sizes[0].tolist(), fronts.sizes[1]
     target, parents = list(range(len(pivots))), fronts.parents.tolist()
     # A front is judged after its own children, and the sibling that shares most with the parent first.
-    for child in np.lexsort((-np.array(boundary), fronts.parents)).tolist():
-        if (parent := parents[child]) >= 0:
-            apart = cost(pivots[child], boundary[child]) + cost(pivots[parent], boundary[parent])
-            if cost(pivots[child] + pivots[parent], boundary[parent]) < apart:
-                pivots[parent] += pivots[child]
-                target[child] = parent
+    for child in np.lexsort((-boundary, fronts.parents)).tolist():
+        if (parent := parents[child]) >= 0 and merges(child, parent, pivots[child], pivots[parent]):
+            pivots[parent] += pivots[child]
+            target[child] = parent
     for front in reversed(range(len(target))):
         target[front] = target[target[front]]
     kept, renamed = np.unique(target, return_inverse=True)
     above = fronts.parents[kept]
     return Fronts(renamed[fronts.owners], fronts.boundaries[kept], np.where(above >= 0, renamed[above], -1))
+
+
+def in_chains(fronts: Fronts, most_pivots: np.ndarray) -> Fronts:
+    """`fronts`, with each cut into a chain of links that have at most its entry of `most_pivots`."""
+    links = -(-fronts.sizes[0] // most_pivots)
+    firsts, origins = np.cumsum(links) - links, np.repeat(np.arange(len(links)), links)
+    positions = ranks_within(fronts.owners) // most_pivots[fronts.owners]
+    # A pivot is on the boundary of every link before its own.
+    nodes = np.repeat(np.arange(len(positions)), positions)
+    holders = firsts[fronts.owners[nodes]] + ranks_within(nodes)
+    waiting = sp.csr_array((np.ones(len(nodes), bool), (holders, nodes)), (len(origins), len(positions)))
+    parents = np.arange(1, len(origins) + 1)
+    parents[firsts + links - 1] = np.where(fronts.parents >= 0, firsts[fronts.parents], -1)
+    return Fronts(firsts[fronts.owners] + positions, fronts.boundaries[origins] + waiting, parents)
+
+
+def ranks_within(labels: np.ndarray) -> np.ndarray:
+    """For each item, how many earlier ones have its label."""
+    order = np.argsort(labels, kind="stable")
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+    return ranks

@@ -50,9 +50,11 @@ class Filter(NamedTuple):
         margins = (1 - 1e-5) * violation, merit - 1e-8 * violation
         improves = ((new_violation <= margins[0]) & (violation > noise[0])) | (new_merit <= margins[1])
         is_new = jnp.all((new_violation < self.violations) | (new_merit < self.merits))
-        accepted = (
-            jnp.where(is_about_merit, descends, improves) & is_new & (new_violation <= 1e4 * self.scale)
+        # No gain in one measure makes up for losing all sense of scale in the other.
+        is_bounded = (new_violation <= 1e4 * self.scale) & (
+            new_merit - merit <= 1e5 * jnp.maximum(jnp.abs(merit), 10)
         )
+        accepted = jnp.where(is_about_merit, descends, improves) & is_new & is_bounded
         here = (jnp.arange(_CAPACITY) == self.added % _CAPACITY) & ~is_about_merit & (violation > noise[0])
         violations, merits = select(here, margins, self[:2])
         # Curved constraints make a good step look bad in both measures, and the Lagrangian sees through that.

@@ -16,7 +16,7 @@ from .state import FACE, PATH, START, State
 
 # After this many attempts, an iterate on the path may be the answer.
 ATTEMPTS = 2
-# An attempt is dropped at this many steps that do not halve the residual. A warm start has one more.
+# An attempt is dropped at this many steps that do not halve the residual. A warm start has three more.
 _STRIKES = 2
 
 
@@ -75,7 +75,7 @@ def after_face(form: StandardForm, barrier: Barrier, state: State, trial: Point)
         finish=finish._replace(
             outward=(reached - v) * units.pulls / units.variables,
             steps=finish.steps + 1,
-            strikes=finish.strikes + jnp.where(accepted, 0, _STRIKES + 1),
+            strikes=finish.strikes + jnp.where(accepted, 0, _STRIKES + 3),
         ),
     )
 
@@ -85,7 +85,7 @@ def off_failed_face(state: State, error: Array) -> State:
     finish = state.finish
     has_stepped, is_warm = (state.mode == FACE) & (finish.steps > 0), finish.failures < 0
     strikes = finish.strikes + (has_stepped & ~(error < finish.error / 2))
-    fails = strikes >= _STRIKES + is_warm
+    fails = strikes >= _STRIKES + 3 * is_warm
     it, values = select(fails, finish.path, (state.it, state.values))
     finish = finish._replace(
         error=jnp.where(fails | ~has_stepped, jnp.inf, jnp.minimum(error, finish.error)),

@@ -68,6 +68,7 @@ class Interior(Method):
             search=Search(it, zero, zero, zero, zero, zero, jnp.array(True), count - 1),
             filter=Filter.empty(zero + 1),
             damping=Damping(zero, zero),
+            relief=zero + tolerances.first_relief(zero),
             finish=Finish(
                 (it, values),
                 jnp.stack([ones, ones]),

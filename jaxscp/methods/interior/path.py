@@ -32,7 +32,9 @@ def with_lower_mu(barrier: Barrier, path: Linearised, state: State) -> tuple[Sta
     highest = jnp.maximum(largest(it.s * it.z) / units.objective, mean)
     mu = state.mu
     for _ in range(2):
-        lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), tolerances.least_mu(mu))
+        # A degenerate pair is left with √mu on both sides, so mu may have to go on below its usual floor.
+        floor = jnp.clip(mu / 100, tolerances.degenerate_mu(mu), tolerances.least_mu(mu))
+        lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), floor)
         is_solved = (highest <= 11 * mu) & (
             error <= jnp.maximum(10 * mu, jnp.minimum(jnp.sqrt(mu), tolerances.near_path(mu)))
         )
@@ -99,17 +101,24 @@ def after_path(form: StandardForm, barrier: Barrier, state: State, trial: Point)
     is_stuck = gives_up | (troubles >= _JAM) | (state.is_bold & (idle > PATIENCE // 3))
     least = jnp.where(state.is_bold, tolerances.flat_shift(mu), 1e-4)
     damping = select(is_fresh, state.damping.after(search.is_sound, least), state.damping)
-    damping = damping._replace(
-        value=jnp.where(gives_up, jnp.maximum(300 * damping.value, least), damping.value)
-    )
+    # A direction that had to be cut this far came from a nearly singular matrix.
+    is_cut = accepted & (search.backtracks >= 3)
+    raised = jnp.maximum(jnp.where(gives_up, 300, 10) * damping.value, least)
+    damping = damping._replace(value=jnp.where(gives_up | is_cut, raised, damping.value))
+    # The next trial moves no entry by more than the largest one's size, or it would surely fail too.
+    reach = jnp.maximum(largest(state.it.v / units.variables), 1) / largest(search.move.v / units.variables)
+    length = jnp.fmin(search.length / 2, reach)
     backtracks = jnp.where(search.is_sound & ~accepted & ~gives_up, search.backtracks + 1, -1)
+    # Bounds that cut a step so short are too near for the violation. A larger mu pushes them off.
+    is_cramped = accepted & is_fresh & ~state.is_bold & ~barrier.restoring & (search.length < _SHORT[1])
     state = state._replace(
+        mu=jnp.where(is_cramped, 10 * state.mu, state.mu),
         # Rounding alone never needs this much damping, so the problem is not convex.
         is_bold=state.is_bold & ~is_stuck & (damping.value < 1e-4),
         it=it,
         values=values,
-        search=search._replace(length=search.length / 2, backtracks=backtracks, is_sound=jnp.array(True)),
-        filter=filter_.cleared(is_stuck),
+        search=search._replace(length=length, backtracks=backtracks, is_sound=jnp.array(True)),
+        filter=filter_.cleared(is_stuck | is_cramped),
         damping=damping,
         best_error=jnp.where(is_nearer, state.error, state.best_error),
         troubles=troubles * ~is_stuck,
@@ -128,6 +137,7 @@ def _with_restoration(barrier: Barrier, state: State, is_stuck: Array, accepted:
         mode=jnp.int32(START),
         softness=jnp.where(enters, worst, 0),
         damping=Damping(zero, zero),
+        relief=zero + tolerances.first_relief(zero),
         finish=state.finish._replace(ratios_mean=zero + jnp.inf),
         mu=jnp.where(enters, 1e-2 * worst, 1e-2),
         best_error=zero + jnp.inf,

@@ -5,15 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...form import StandardForm
+from ...form.lifting import EQUAL
 from ...form.optimality import Assessment
 from ...numerics import tolerances
 from ...numerics.arrays import all_finite, inner, largest, positive_or
-from ...numerics.indexing import summed, take
-from ...subproblems.kkt import KKT, Derivatives, hessian_entries, jacobian_entries
+from ...numerics.trees import select
+from ...subproblems.kkt import KKT, Derivatives, assembled, hessian_entries, jacobian_entries
 from .barrier import Barrier, Values
 from .direction import Direction, Linearised
 from .finish import current_face, onto_face
@@ -46,13 +46,17 @@ def planned(form: StandardForm, barrier: Barrier, lean: Array, assessment: Asses
     )
     diagonals, right_side, first_move = jax.lax.switch(state.mode - ESTIMATE, systems)
     # Restoration is Levenberg and Marquardt's method, with a damping that fades with mu.
-    damping = state.damping.value + 1e-4 * state.mu / positive_or(state.softness, jnp.inf) ** 2
+    damping = 1e-4 * state.mu / positive_or(state.softness, jnp.inf) ** 2
+    # If the problem is convex, a wrong inertia is rounding error: it needs a shift, which refinement undoes.
+    damping += jnp.where(state.is_bold, 0, state.damping.value)
+    relief, shift = select(state.is_bold, (1, state.damping.value), (state.relief, 0))
     diagonals = diagonals._replace(curvatures=diagonals.curvatures + damping * units.pulls / units.variables)
     # A proximal weight keeps multipliers that are not unique from drifting off (Schwan and others, 2023).
     is_bold_step = state.is_bold & on_path
     fading = tolerances.first_proximal(mean) * jnp.minimum(state.mu / state.first_mu, 1)
     proximal = jnp.where(is_bold_step, fading, 0)
-    solve = kkt.factor(diagonals, units, it.v, state.is_bold, barrier.is_bounded & is_bold_step, proximal)
+    has_barrier = barrier.is_bounded & is_bold_step
+    solve = kkt.factor(diagonals, units, it.v, state.is_bold, has_barrier, proximal, relief, shift)
     # The filter needs a step to lower the violation, even where that is the least of the errors.
     error, violation = jnp.minimum(state.error, 1), largest(barrier.gaps(it, path.rows) / units.rows)
     accuracy = jnp.where(state.is_bold, 1e-5 * error, 1e-3 * jnp.clip(violation, 1e-6 * error, error))
@@ -100,7 +104,15 @@ def planned(form: StandardForm, barrier: Barrier, lean: Array, assessment: Asses
         jnp.int32(0),
     )
     outward = jnp.where(diagonals.held & (state.mode == FACE), -pull, 0)
-    return state._replace(search=search, finish=state.finish._replace(outward=outward))
+    # Equations as ill-conditioned as a fine discretisation hide behind the shift, which must then give way.
+    equal = barrier.lifting.span(EQUAL)
+    gap, left = (largest((rows / units.rows)[equal]) for rows in (values.rows, values.rows + change.rows))
+    is_hidden = (left > 0.3 * gap) & (left > jnp.maximum(accuracy, tolerances.least_shift(mu)))
+    # There a wrong inertia, too, may come of that shift and not of the Hessian.
+    fall = jnp.where(is_sound, jnp.where(is_hidden, 0.03, 1), jnp.where(state.damping.value > 0, 1, 0.1))
+    fall = jnp.where(on_path & ~state.is_bold & ~barrier.restoring, fall, 1)
+    relief = jnp.maximum(state.relief * fall, tolerances.least_relief(mu))
+    return state._replace(search=search, relief=relief, finish=state.finish._replace(outward=outward))
 
 
 def _linearised(form: StandardForm, barrier: Barrier, state: State, lean: Array) -> tuple[KKT, State]:
@@ -114,23 +126,20 @@ def _linearised(form: StandardForm, barrier: Barrier, state: State, lean: Array)
         if structure.is_quadratic
         else hessian_entries(form, x, y, lean, weight)
     )
-    kkt = KKT(structure, lifting, Derivatives(jacobian, hessian), barrier.coefficients)
+    kkt = assembled(structure, lifting, Derivatives(jacobian, hessian), barrier.coefficients)
     units = jax.lax.cond(jnp.isnan(state.units.objective), lambda: kkt.units(gradient), lambda: state.units)
     # A start where the objective is flat says nothing of its scale.
     slope = 0.1 * largest(gradient * units.variables)
     is_steeper = slope > 10 * units.objective
     units = units._replace(objective=jnp.where(is_steeper, slope, units.objective))
-    rows, columns = (
-        indices.astype(np.int32) for indices in (structure.jacobian.rows, structure.jacobian.columns)
-    )
     norms, spreads = (
-        form.pool(jnp.sqrt(summed(a**2, rows, form.row_count)))
-        for a in (jacobian, jacobian * take(x, columns))
+        form.pool(jnp.sqrt(structure.jacobian.row_squares(jacobian, weights)))
+        for weights in (jnp.ones_like(x), x)
     )
     measures = Measures(
         units, norms, spreads, largest(kkt.diagonal[: x.size] * x) / positive_or(largest(x), 1)
     )
     # A Hessian that may be indefinite has no place in a least-squares estimate.
     kept = jnp.where((state.mode == ESTIMATE) & ~state.is_bold, 0, hessian)
-    kkt = KKT(structure, lifting, Derivatives(jacobian, kept), barrier.coefficients)
+    kkt = assembled(structure, lifting, Derivatives(jacobian, kept), barrier.coefficients)
     return kkt, state._replace(measures=measures, filter=state.filter.cleared(is_steeper))

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...domains import Box
 from ...form import Point, StandardForm
-from ...form.lifting import BELOW, EQUAL, HEAD
+from ...form.lifting import BELOW, EQUAL, HEAD, KINK
 from ...numerics.arrays import largest, positive_or
 from ...numerics.lorentz import Frame
 from ...numerics.trees import select
@@ -52,6 +52,14 @@ def _outside_bounds(barrier: Barrier, state: State) -> Array:
     return jnp.maximum(1.5 * jnp.max(outside, initial=0), 1)
 
 
+def _barrier_share(barrier: Barrier, gradient: Array) -> Array:
+    """The bounds of a fine grid, each with the usual weight, would swamp an objective of a few variables."""
+    total = jnp.sum(jnp.abs(gradient)) + barrier.lifting.counts[KINK]
+    return jnp.where(
+        total > 0, jnp.minimum(3 * jnp.maximum(total, 1) / positive_or(barrier.pair_count, 1), 1), 1
+    )
+
+
 def after_start(form: StandardForm, barrier: Barrier, state: State, trial: Point) -> tuple[Array, State]:
     lifting, units, move, is_estimate = (
         barrier.lifting,
@@ -63,7 +71,9 @@ def after_start(form: StandardForm, barrier: Barrier, state: State, trial: Point
     values, y = barrier.values(trial, v), move.y
     is_equality = np.arange(y.size) < lifting.counts[EQUAL]
     y = jnp.where(state.is_bold | (is_equality & (largest(y / units.multipliers) <= _TRUSTED)), y, 0)
-    pull, room, force = jnp.zeros_like(v), jnp.full_like(state.mu, _ROOM), jnp.ones_like(state.mu)
+    accepted = trial.is_finite & state.search.is_sound
+    share = jnp.where(is_estimate & accepted, _barrier_share(barrier, values.gradient / units.pulls), 1)
+    pull, room, force = jnp.zeros_like(v), jnp.full_like(state.mu, _ROOM), share
     if form.structure.is_quadratic:
         rows, pulls = values.rows / units.rows, jnp.where(barrier.is_bounded, -move.v / units.variables, 0)
         outside = jnp.concatenate(
@@ -78,7 +88,6 @@ def after_start(form: StandardForm, barrier: Barrier, state: State, trial: Point
     it = select(is_estimate, it, state.it._replace(v=v, y=jnp.zeros_like(y)))
     scale = jnp.maximum(jnp.sum(jnp.abs(barrier.gaps(it, values.rows) / units.rows)), 1)
     mean = barrier.mean_product(it.s, it.z, it.cone_slack, it.y) / units.objective
-    accepted = trial.is_finite & state.search.is_sound
     it, values = select(accepted, (it, values), (state.it, state.values))
     return accepted, state._replace(
         mode=state.mode + accepted,
@@ -87,6 +96,7 @@ def after_start(form: StandardForm, barrier: Barrier, state: State, trial: Point
         values=values,
         search=state.search._replace(backtracks=jnp.int32(-1), is_sound=jnp.array(True)),
         filter=Filter.empty(scale),
+        mu=state.mu * jnp.where(state.is_bold, 1, share),
         first_mu=positive_or(mean, jnp.inf),
         idle=state.idle + jnp.where(accepted, 0, PATIENCE // 3),
     )

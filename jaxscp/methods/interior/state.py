@@ -84,6 +84,7 @@ class State(NamedTuple):
     search: Search
     filter: Filter
     damping: Damping
+    relief: Array  # the share of the usual shift that the rows get
     finish: Finish
     mu: Array  # over the objective's unit
     first_mu: Array

@@ -2,13 +2,17 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...numerics.flat import join
 from ...numerics.trees import replace
 from ...runtime.compilation import compiled
+from ...runtime.settings import own_settings
 from ..fitted import Fitted
+from .labels import Labels
 from .numbering import Numbering
 from .triplets import as_indices
 
@@ -40,6 +44,7 @@ class Completion(Fitted):
         lean = jnp.split(self.solution._warm_start.lean, [left.size])[side]
         return jnp.flatnonzero(~lean.reshape((left, right)[side].shape).any(axis=0))
 
+    @own_settings()
     def predict(self, rows: Any, cols: Any) -> Array:
         """The entries at these indices, which broadcast. Under `jit`, one out of range gives NaN."""
         picked = [
@@ -50,6 +55,31 @@ class Completion(Fitted):
             )
         ]
         return jnp.sum(picked[0] * picked[1], axis=-1)
+
+
+class LabelledCompletion(Completion):
+    """A fit to IDs. The rows of `U` and of `V` follow `row_ids` and `col_ids`."""
+
+    labels: tuple[Labels, Labels] = eqx.field(static=True)
+
+    @property
+    def row_ids(self) -> np.ndarray:
+        return self.labels[0].ids
+
+    @property
+    def col_ids(self) -> np.ndarray:
+        return self.labels[1].ids
+
+    @own_settings()
+    def predict(self, rows: Any, cols: Any) -> Array:
+        """The entries at these IDs, which broadcast. An unseen ID counts as the mean of the others."""
+        left, right = (
+            jnp.concatenate([factor, jnp.mean(factor, axis=0, keepdims=True)])[labels.positions(name, ids)]
+            for factor, labels, name, ids in zip(
+                (self.U, self.V), self.labels, ("rows", "cols"), (rows, cols), strict=True
+            )
+        )
+        return jnp.sum(left * right, axis=-1)
 
 
 @compiled

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...numerics import limits
+
 # A dense product is faster above this density, and is used up to this many entries.
 _DENSE_SHARE = 0.02
 _DENSE_ENTRIES = 20_000_000
@@ -50,9 +52,9 @@ class Samples(eqx.Module):
         # One component at a time bounds the memory, and XLA gathers single numbers fastest.
         @jax.checkpoint
         def add_component(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + pair[0][self.rows] * pair[1][self.cols], None
+            return total + _at(pair[0], self.rows) * _at(pair[1], self.cols), None
 
-        return jax.lax.scan(add_component, jnp.zeros(self.rows.shape, left.dtype), (left, right))[0]
+        return jax.lax.scan(add_component, jnp.zeros(self.rows.shape, left.dtype), (left, right), unroll=4)[0]
 
     def against(self, values: Array, right: Array) -> Array:
         """right Mᵀ, for M the sparse matrix of `values`: the adjoint of `entries` in `left`."""
@@ -60,4 +62,12 @@ class Samples(eqx.Module):
             positions = self.cols * self.shape[0] + self.rows
             matrix = jnp.zeros(self.shape[0] * self.shape[1], values.dtype).at[positions].add(values)
             return jnp.matmul(right, matrix.reshape(self.shape[::-1]), precision="highest")
-        return jax.lax.map(lambda component: self.row_sums(values * component[self.cols]), right)
+        # A sample's components are summed side by side, as many at once as the memory allows.
+        most = max(1, limits.BATCH_ENTRIES // values.size)
+        parts = (right[start : start + most].T for start in range(0, len(right), most))
+        return jnp.concatenate([self.row_sums(values[:, None] * _at(part, self.cols)).T for part in parts])
+
+
+def _at(array: Array, indices: Array) -> Array:
+    """An index out of range is reported by the solve, and need not be filled in here."""
+    return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)

@@ -4,18 +4,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...numerics.arrays import norm, positive_or
 from ...numerics.probes import probes
 from ...numerics.trees import is_traced, replace, stop_gradient
 from ...runtime.compilation import compiled
+from ...runtime.progress import repeated
 from .alternating import Factors, Observations, balanced
 from .samples import Samples
 
 # Values are rescaled to the median magnitude of the paper's test matrices, which its loss is tuned to.
 _TYPICAL = 2.1
 _MAX_START_ROUNDS = 80
+# Values are noisy if the paper's model leaves more than this share of their spread. Ratings leave twice that.
+_UNEXPLAINED = 1 / 3
 
 
 def _clipped(values: Array) -> Array:
@@ -46,7 +50,7 @@ class _Start(NamedTuple):
     done: Array
 
 
-def narrowed_start(observations: Observations, width: int, most_rank: Any) -> _Start:
+def narrowed_start(observations: Observations, width: int, most_rank: Any, progress: bool) -> _Start:
     """Sweeps from the truncated SVD that drop dead columns, until the rank rests.
 
     A compiled program cannot change its shapes, so under `jit` the dead columns stay, as zeros.
@@ -61,15 +65,32 @@ def narrowed_start(observations: Observations, width: int, most_rank: Any) -> _S
         rounds,
         jnp.array(False),
     )
-    if is_traced(start):
-        return jax.lax.while_loop(lambda s: ~s.done, lambda s: _round(observations, s, most_rank), start)
-    while not start.done:
+
+    def one_round(start: _Start) -> _Start:
         start = _round(observations, start, most_rank)
+        if is_traced(start):
+            return start
         # Few widths mean few programs to compile.
         narrower = max(8, 1 << (int(start.rank) - 1).bit_length())
-        if narrower < len(start.factors[0]):
-            start = start._replace(factors=(start.factors[0][:narrower], start.factors[1][:narrower]))
-    return start
+        return start._replace(factors=(start.factors[0][:narrower], start.factors[1][:narrower]))
+
+    return repeated(one_round, start, progress, "rounds")
+
+
+def is_low_rank(observations: Observations, start: _Start) -> bool:
+    """Whether the start fits most entries far better than their median does.
+
+    Entries that any fit of this rank would match, or that the commonest value would, do not count.
+    """
+    values, residuals = np.asarray(observations.values), np.abs(_residuals(observations, start.factors))
+    commonest = np.unique(values, return_counts=True)[1].max() / values.size
+    free = int(start.rank) * sum(observations.samples.shape) / values.size
+    share = (1 + min(commonest + free, 1)) / 2
+    spread = np.quantile(np.abs(values - np.median(values)), share) or _TYPICAL
+    return bool(np.quantile(residuals, share) <= _UNEXPLAINED * spread)
+
+
+_residuals = compiled(Observations.residuals)
 
 
 @compiled

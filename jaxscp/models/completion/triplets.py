@@ -22,6 +22,22 @@ def as_indices(name: str, value: Any, bound: int) -> Any:
     return indices.astype(np.int32)
 
 
+def table_columns(table: Any) -> tuple[Any, Any, Any] | None:
+    """The row IDs, column IDs and values, if `table` lists entries and is not itself the matrix."""
+    if not hasattr(table, "iloc") or table.ndim != 2 or table.shape[1] < 3:
+        return None
+    kinds = [dtype.kind for dtype in table.dtypes]
+    has_ids = "f" not in kinds[:2] and not table.iloc[:, :2].isna().any(axis=None)
+    if has_ids and len(kinds) == 3:
+        return table.iloc[:, 0], table.iloc[:, 1], table.iloc[:, 2]
+    if has_ids and len(set(kinds)) > 1 and not table.isna().any(axis=None):
+        raise ValueError(
+            f"This table seems to list entries, but has {len(kinds)} columns. Pass three: the rows' IDs, "
+            "the columns' IDs and the values. If it is the matrix itself, pass `table.to_numpy()`."
+        )
+    return None
+
+
 def as_triplets(rows: Any, cols: Any, values: Any, shape: Any) -> tuple[Any, Any, Any, tuple[int, int]]:
     """From triplets, or from a sparse matrix or an array with NaN given as `rows` alone."""
     if cols is None and values is None:
@@ -31,7 +47,7 @@ def as_triplets(rows: Any, cols: Any, values: Any, shape: Any) -> tuple[Any, Any
             raise ValueError(f"A matrix to complete must have two axes, but has shape {own_shape}.")
         (rows, cols, values), shape = read(rows), own_shape if shape is None else shape
     if cols is None or values is None or np.shape(shape) != (2,):
-        raise ValueError("Give rows, cols, values and a shape of two sizes, or else one matrix.")
+        raise ValueError("Give rows, cols and values, with a shape of two sizes or none, or else one matrix.")
     shape = int(shape[0]), int(shape[1])
     rows, cols, values = (
         as_indices("rows", rows, shape[0]),
@@ -51,7 +67,9 @@ def as_triplets(rows: Any, cols: Any, values: Any, shape: Any) -> tuple[Any, Any
 
 
 def _of_dense(matrix: Any) -> tuple[Any, Any, Any]:
-    matrix = np.ma.filled(np.ma.asarray(matrix) * 1.0, np.nan)
+    matrix = np.ma.filled(
+        np.ma.asarray(matrix if np.ma.isMA(matrix) else as_data("The matrix", matrix)) * 1.0, np.nan
+    )
     rows, cols = np.nonzero(~np.isnan(matrix))
     return rows, cols, np.asarray(matrix)[rows, cols]
 

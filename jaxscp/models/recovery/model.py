@@ -8,8 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ...engine.options import Options
-from ...engine.router import start_for
-from ...engine.starts.working_set import working_set_start
+from ...engine.router import takes_working_set
 from ...form.losses import LOSSES, RESIDUAL_LOSSES
 from ...form.recovery import SparseRecovery
 from ...inputs.operators import Operator, precision_of
@@ -17,11 +16,13 @@ from ...inputs.parameters import as_data, as_parameter
 from ...numerics.trees import is_traced, replace
 from ...runtime.compilation import is_eager
 from ...runtime.mapping import map_leading_axes
+from ...runtime.settings import own_settings
 from ...solution import Solution, raise_on_failure
 from ...solver import as_start, finishing_lazily
 from .statement import exactness, recover
 
 
+@own_settings()
 def sparse_recovery(
     A: Any,
     b: Any,
@@ -92,12 +93,13 @@ def sparse_recovery(
         options = options._replace(throw=bool(keywords.get("throw")))
     else:
         mesh = None
-        if is_eager() and start_for(data, options.is_watched) is working_set_start:
+        if is_eager() and takes_working_set(data, options.is_watched):
             data = replace(data, A=data.A.without_copy())
     solution = _recover_all(data, start, warm, options, may_be_exact, mesh, progress)
     return raise_on_failure(solution) if options.throw else solution
 
 
+@own_settings()
 def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: Any) -> Solution:
     """`sparse_recovery` at each of `deltas` in turn, each warm-started from the one before.
 
@@ -121,9 +123,7 @@ def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: An
     else:
         for delta in deltas[1:]:
             solutions.append(next_on_path(solutions[-1], delta)[0])
-        method = max((solution.stats.method for solution in solutions), key=len)
-        named = [replace(each, stats=replace(each.stats, method=method)) for each in solutions]
-        path = jax.tree.map(lambda *parts: jnp.stack(parts), *named)
+        path = jax.tree.map(lambda *parts: jnp.stack(parts), *solutions)
     return raise_on_failure(path) if throw else path
 
 
@@ -156,9 +156,7 @@ def _recover_all(
     ranks += [len(A.output_shape)] + [0] * len(jax.tree.leaves((data.delta, data.mu, data.gamma)))
     ranks += [leaf.ndim - start_batch for leaf in jax.tree.leaves((start, warm))]
     ranks += [None] * (len(jax.tree.leaves(options)) + 2)
-
-    def run(is_lazy: bool) -> tuple[Solution, bool]:
-        arguments = data, start, warm, options, may_be_exact, is_lazy and mesh is None
-        return map_leading_axes(recover, arguments, ranks, mesh, progress)
-
-    return finishing_lazily(run)
+    arguments = data, start, warm, options, may_be_exact
+    return finishing_lazily(
+        lambda *given: map_leading_axes(recover, given, ranks, mesh, progress), arguments, mesh
+    )[0]

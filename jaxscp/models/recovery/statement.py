@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ...engine.options import Options
-from ...engine.router import start_for
-from ...engine.starts.active_set import active_set_start, fitted_on_support
+from ...engine.router import takes_active_set
+from ...engine.starts.active_set import fitted_on_support
 from ...form.losses import RESIDUAL_LOSSES
 from ...form.recovery import SparseRecovery
 from ...inputs.operators import precision_of
@@ -20,8 +20,8 @@ from ...numerics.branches import any_member
 from ...numerics.flat import to_real
 from ...numerics.trees import cast, is_traced, replace, select, stop_gradient
 from ...problem import Inequality, Problem
-from ...solution import Solution, WarmStart
-from ...solver import attempt, solve_traced
+from ...solution import Remarks, Solution, WarmStart
+from ...solver import attempt
 from ...terms import L2
 
 
@@ -44,7 +44,7 @@ def exactness(data: SparseRecovery) -> tuple[bool, bool]:
 
 def recover(
     data: SparseRecovery, x: Any, warm: WarmStart | None, options: Options, may_be_exact: bool, is_lazy: bool
-) -> tuple[Solution, bool]:
+) -> tuple[Solution, Remarks]:
     dtype = precision_of(data.A, data.b)
     data = replace(data, b=data.b if jnp.iscomplexobj(data.b) else data.b.astype(jnp.finfo(dtype).dtype))
     data = replace(cast(replace(data, A=None), jnp.finfo(dtype).dtype), A=data.A)
@@ -56,36 +56,39 @@ def recover(
     exact = (data.delta >= 0) & ((data.delta < floor) | data.is_rough)
     tol, limit = options.limits(epsilon(x))
     # For a vanishing delta, a rough solve at the floor is only the start of the second stage.
-    has_support = start_for(data, options.is_watched) is active_set_start
+    has_support = takes_active_set(data, options.is_watched)
     rough_limit = limit // 2 if has_support else jnp.minimum(limit // 2, 600)
     rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, rough_limit, limit))
+    is_lazy &= has_support
     first, _ = _solve_bounded_loss(
-        replace(data, delta=jnp.where(exact, floor, data.delta)), x, warm, rough, False
+        replace(data, delta=jnp.where(exact, floor, data.delta)), x, warm, rough, is_lazy
     )
     rest = options._replace(tol=tol, max_steps=jnp.where(exact, limit - first.stats.steps, 0))
 
     def second() -> Solution:
         frozen = stop_gradient((data, first.x))
         x = fitted_on_support(*frozen) if has_support else frozen[1]
-        return select(exact, _solve_bounded_residual(data, x, first, rest), first)
+        return select(exact, _solve_bounded_residual(data, x, first, rest, is_lazy), first)
 
-    return jax.lax.cond(any_member(exact), second, lambda: first), False
+    return jax.lax.cond(any_member(exact), second, lambda: first), Remarks(is_lazy)
 
 
 def _solve_bounded_loss(
     data: SparseRecovery, start: Array, warm: WarmStart | None, options: Options, is_lazy: bool
-) -> tuple[Solution, bool]:
-    unit, (solution, is_partial) = data.loss_unit, attempt(data.problem, start, warm, None, options, is_lazy)
+) -> tuple[Solution, Remarks]:
+    unit, (solution, remarks) = data.loss_unit, attempt(data.problem, start, warm, None, options, is_lazy)
     history = solution.history
     return replace(
         solution,
         multipliers=(solution.multipliers[0] / unit,),
         residuals=replace(solution.residuals, violation=solution.residuals.violation * unit),
         history=history and replace(history, violation=history.violation * unit),
-    ), is_partial
+    ), remarks
 
 
-def _solve_bounded_residual(data: SparseRecovery, x: Array, first: Solution, options: Options) -> Solution:
+def _solve_bounded_residual(
+    data: SparseRecovery, x: Array, first: Solution, options: Options, is_lazy: bool
+) -> Solution:
     """‖Ax − b‖ ≤ radius, which has a multiplier even when the radius is zero.
 
     It starts from `x`, with the multipliers of `first`, a solution at a larger delta.
@@ -105,7 +108,7 @@ def _solve_bounded_residual(data: SparseRecovery, x: Array, first: Solution, opt
     warm = warm._replace(
         curvatures=Curvatures.unknown(warm.y), scales=warm.scales._replace(curvature=0 * unit)
     )
-    second = solve_traced(problem, x, warm, None, options, requirements_hold(data), is_dense=True)
+    second, _ = attempt(problem, x, warm, None, options, is_lazy, requirements_hold(data), is_polish=True)
     reached = radius + second.residuals.violation * unit
     return replace(
         second,

@@ -1,0 +1,104 @@
+"""Which kinks of a value can be taken out of it, when it is to be made small or large."""
+
+from typing import Any
+
+from jax.extend import core
+
+from ...runtime.sources import described, equations_in
+from .graph import Graph
+from .monotony import Monotony
+from .recognition import ABS, NORM, PAIR, Kink, kink_at, place_of
+
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sort", "top_k", "cummax", "cummin"}
+_NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min", "sqrt": "norm"}
+SUSPECTS = _KINKS | _COMPARISONS | {"sqrt", "pow"}
+
+
+class Plan:
+    """A value's polarity is 1 if lowering it serves the aim along every path to `root`, −1 if raising it
+    does, and else 0. `aim` is the root's own.
+
+    A convex kink of polarity 1 may give way to any bound from above, since the aim then makes that tight.
+    """
+
+    def __init__(self, monotony: Monotony, root: int, aim: int, takes_terms: bool):
+        self.graph, self._monotony, self._takes_terms = monotony.graph, monotony, takes_terms
+        self.root, self._aim = root, aim
+        kept: set[int] = set()
+        while clashing := self._traced_back(kept):
+            kept |= clashing
+
+    def _traced_back(self, kept: set[int]) -> set[int]:
+        """Returns the kinks that it took out, but whose partners in a smooth whole it may have left in."""
+        graph = self.graph
+        self.polarities, linear = {self.root: self._aim}, {self.root: self._takes_terms}
+        self.terms: dict[int, Kink] = {}
+        self.bounded: dict[int, Kink] = {}
+        self.carriers: list[int] = []  # the values that hand a polarity on to their inputs
+        self.left: list[str] = []  # those on which a solve may stall
+        places = set()
+
+        def passes(value: int, polarity: int, is_linear: bool = False) -> None:
+            self.polarities[value] = polarity * (self.polarities.get(value, polarity) == polarity)
+            linear[value] = linear.get(value, True) and is_linear
+
+        for value in reversed(graph.ancestors([self.root])):
+            if value not in self.polarities or value not in graph.makers or not graph.varies[value]:
+                continue
+            step, polarity, kink = graph.makers[value], self.polarities[value], kink_at(graph, value)
+            if step.name == "stop_gradient":
+                continue
+            if self._monotony.is_rounded_off(value):
+                for part in kink_at(graph, graph.source(step.inputs[0])).parts:  # type: ignore[union-attr]
+                    passes(part.value, 0)
+            elif kink is None:
+                slopes = self._monotony.slopes(value)
+                self.carriers += [value] * bool(polarity)
+                for operand, sign in zip(step.inputs, slopes.signs, strict=True):
+                    passes(operand, polarity * sign, linear[value] and slopes.is_linear)
+                if step.name in _COMPARISONS:
+                    places.add(place_of(graph, step.inputs))
+                self.left += _hidden_kinks(step)
+            elif self._takes_out(value, kink, polarity * kink.convexity * (value not in kept), linear[value]):
+                continue
+            else:
+                places.add(self._place(value, kink))
+                self.carriers += [value] * bool(polarity)
+                for part in kink.parts:
+                    passes(part.value, 0 if kink.kind in (ABS, NORM) else polarity)
+                if polarity * kink.convexity >= 0:
+                    self.left.append(described(step.equation, *step.calls, name=_NAMES.get(step.name)))
+        taken = self.terms | self.bounded
+        return {value for value, kink in taken.items() if self._place(value, kink) in places}
+
+    def _takes_out(self, value: int, kink: Kink, side: int, is_linear: bool) -> bool:
+        has_term = kink.kind in (ABS, PAIR, NORM) or self.graph.types[value].size == 1
+        # A subtracted term's operand is taken as smooth, and would hide a kink that matters.
+        is_subtracted = side < 0 and not any(has_kinks(self.graph, part.value) for part in kink.parts)
+        if is_linear and has_term and (side > 0 or is_subtracted):
+            self.terms[value] = kink
+        elif side > 0:
+            self.bounded[value] = kink
+        return value in self.terms or value in self.bounded
+
+    def _place(self, value: int, kink: Kink) -> Any:
+        return place_of(self.graph, self.graph.makers[value].inputs) if kink.kind in (ABS, PAIR) else value
+
+
+def has_kinks(graph: Graph, value: int) -> bool:
+    return any(kink_at(graph, each) for each in graph.ancestors([value]))
+
+
+def _hidden_kinks(step: Any) -> list[str]:
+    """Kinks that have no term, and those inside a loop or a branch."""
+    if step.name in _KINKS | _COMPARISONS:
+        return [described(step.equation, *step.calls, name="where" if step.name in _COMPARISONS else None)]
+    bodies = core.jaxprs_in_params(step.parameters) if step.name in ("scan", "while", "cond") else ()
+    return [
+        described(each, *step.calls, step.equation, name=_NAMES.get(each.primitive.name))
+        + f", inside a `{step.name}`"
+        for body in bodies
+        for each in equations_in(body)
+        if each.primitive.name in _KINKS and each.outvars[0].aval.dtype.kind == "f"
+    ][:1]

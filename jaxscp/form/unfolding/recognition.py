@@ -1,0 +1,136 @@
+"""The steps that have a kink. Each is a maximum, a minimum or a norm of pieces along a last axis."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .graph import COPIES, Graph
+
+ABS, PAIR, TOP, NORM = range(4)
+Spread = Callable[[Array], Array]
+
+
+class Part(NamedTuple):
+    """Some of a kink's pieces: a value, laid out with the kink's shape and one more axis."""
+
+    value: int
+    spread: Spread
+
+
+class Kink(NamedTuple):
+    kind: int
+    parts: list[Part]
+    convexity: int = 1  # −1 for a minimum
+
+
+def kink_at(graph: Graph, value: int) -> Kink | None:
+    step, aval = graph.makers.get(value), graph.types[value]
+    if step is None or not graph.varies[value] or getattr(aval.dtype, "kind", "") != "f" or not aval.size:
+        return None
+    convexity = -1 if step.name.endswith("min") else 1
+    if step.name == "abs":
+        is_complex = graph.types[step.inputs[0]].dtype.kind == "c"
+        return Kink(NORM if is_complex else ABS, [Part(step.inputs[0], _as_pieces)])
+    if step.name in ("max", "min"):
+        # A constant comes last: the kink is then that constant plus a hinge.
+        operands = sorted(step.inputs, key=lambda i: not graph.varies[i])
+        return Kink(PAIR, [_broadcast(Part(i, _as_pieces), aval.shape) for i in operands], convexity)
+    if step.name in ("reduce_max", "reduce_min"):
+        return Kink(TOP, [_reduced(Part(step.inputs[0], _as_pieces), step.parameters["axes"])], convexity)
+    is_root = step.name == "sqrt" or (step.name == "pow" and graph.number(step.inputs[1]) == 0.5)
+    parts = _squared_parts(graph, step.inputs[0]) if is_root else None
+    return None if parts is None else Kink(NORM, parts)
+
+
+def power_of(graph: Graph, value: int) -> tuple[int, float] | None:
+    """The base and the exponent, if `value` is a power with a known exponent."""
+    step = graph.makers.get(value)
+    if step is None:
+        return None
+    exponent = {
+        "square": lambda: 2,
+        "integer_pow": lambda: step.parameters["y"],
+        "pow": lambda: graph.number(step.inputs[1]),
+        "mul": lambda: 2 if step.inputs[0] == step.inputs[1] else None,
+    }.get(step.name, lambda: None)()
+    return None if exponent is None else (step.inputs[0], exponent)
+
+
+def _squared_parts(graph: Graph, value: int, depth: int = 0) -> list[Part] | None:
+    """The parts whose squares add up to `value`. With a constant among them, its root is smooth."""
+    value = graph.source(value)
+    step, shape = graph.makers.get(value), graph.types[value].shape
+    if step is None or not graph.varies[value] or depth > 16:
+        return None
+    if (power := power_of(graph, value)) is not None:
+        base = graph.makers.get(power[0])
+        bare = base.inputs[0] if base is not None and base.name == "abs" else power[0]
+        return [Part(bare, _as_pieces)] if power[1] == 2 else None
+    if step.name == "real" and (product := graph.makers.get(step.inputs[0])) and product.name == "mul":
+        conjugate = graph.makers.get(product.inputs[1])
+        is_modulus = conjugate and conjugate.name == "conj" and conjugate.inputs[0] == product.inputs[0]
+        return [Part(product.inputs[0], _as_pieces)] if is_modulus else None
+    if step.name == "dot_general" and step.inputs[0] == step.inputs[1] and not shape:
+        is_vector = graph.types[step.inputs[0]].ndim == 1 and graph.types[value].dtype.kind == "f"
+        return [_reduced(Part(step.inputs[0], _as_pieces), (0,))] if is_vector else None
+    is_reshape = step.name in ("broadcast_in_dim", "reshape", "squeeze")
+    is_reshape &= graph.types[step.inputs[0]].size == graph.types[value].size if is_reshape else False
+    if step.name not in ("add", "reduce_sum") and not is_reshape:
+        return None
+    found = [_squared_parts(graph, i, depth + 1) for i in step.inputs]
+    if any(each is None for each in found) or (step.name == "reshape" and step.parameters["dimensions"]):
+        return None
+    parts = [part for each in found for part in each or ()]
+    if step.name == "reduce_sum":
+        return [_reduced(part, step.parameters["axes"]) for part in parts]
+    return [(_reshaped if is_reshape else _broadcast)(part, shape) for part in parts]
+
+
+def _as_pieces(array: Array) -> Array:
+    array = jnp.asarray(array)
+    return jnp.stack([array.real, array.imag], -1) if jnp.iscomplexobj(array) else array[..., None]
+
+
+def _then(part: Part, spread: Spread) -> Part:
+    return Part(part.value, lambda array: spread(part.spread(array)))
+
+
+def _broadcast(part: Part, shape: tuple[int, ...]) -> Part:
+    return _then(part, lambda pieces: jnp.broadcast_to(pieces, (*shape, pieces.shape[-1])))
+
+
+def _reshaped(part: Part, shape: tuple[int, ...]) -> Part:
+    return _then(part, partial(jnp.reshape, shape=(*shape, -1)))
+
+
+def _reduced(part: Part, axes: tuple[int, ...]) -> Part:
+    def spread(pieces: Array) -> Array:
+        kept = [axis for axis in range(pieces.ndim - 1) if axis not in axes]
+        moved = pieces.transpose(*kept, *axes, pieces.ndim - 1)
+        return moved.reshape(*moved.shape[: len(kept)], -1)
+
+    return _then(part, spread)
+
+
+def place_of(graph: Graph, operands: tuple[int, ...]) -> Any:
+    """Roughly where these tie: the value that they are shifts and multiples of, and whether at its zero.
+
+    Kinks of one place may cancel, as the two do that make up a Huber loss.
+    """
+    bases, is_shifted = set(), False
+    for value in operands:
+        is_shifted |= not graph.varies[value] and graph.number(value) != 0
+        while graph.varies[value] and (step := graph.makers.get(value)):
+            varying = [i for i in step.inputs if graph.varies[i]]
+            shifts = step.name in ("add", "sub")
+            if len(varying) > 1 or not (shifts or step.name in {"neg", "abs", "mul", "div", *COPIES}):
+                break
+            # The shift that makes a residual of a prediction is part of the value.
+            if shifts and any(graph.types[i].size > 1 for i in step.inputs if not graph.varies[i]):
+                break
+            is_shifted, value = is_shifted or shifts, varying[0]
+        bases |= {value} if graph.varies[value] else set()
+    return frozenset(bases), is_shifted

@@ -1,0 +1,213 @@
+"""One of the user's functions as a smooth function of x and of new variables t, plus terms.
+
+A kink that enters a scalar function linearly becomes a term. Any other convex one that the function rises
+with gives way to entries of t, which new constraints keep above it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+
+from ...numerics.arrays import safe_sqrt
+from ...numerics.trees import replace
+from ...runtime.sources import equations_in
+from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Summand, Term
+from ..hoisting import Hoisted
+from .graph import Graph
+from .monotony import Monotony
+from .plan import SUSPECTS, Plan, has_kinks
+from .recognition import ABS, NORM, PAIR, TOP, Kink, Part, kink_at
+
+# Its argument is x followed by t.
+Map = Callable[[Array], Array]
+# Marks a value that is zero unless a weight has the sign that it was presumed not to have.
+UNPRESUMED = "jaxscp_unpresumed"
+
+
+class Piece(NamedTuple):
+    """A term, with what it applies to."""
+
+    summand: Summand
+    operand: Map
+    positions: np.ndarray | None = None  # of the operand's entries in x, if it only picks some
+
+
+class Bound(NamedTuple):
+    """A constraint on t: rows that are at most zero or, for a norm, points of second-order cones."""
+
+    rows: Map
+    is_cone: bool
+    tight: Map  # the least t that meets it
+
+
+def may_have_kinks(function: Hoisted) -> bool:
+    return any(equation.primitive.name in SUSPECTS for equation in equations_in(function.jaxpr))
+
+
+class Relaxation:
+    """`function` has one output. Its entries of t start at `first`. With the `aim` 0 nothing is taken out."""
+
+    def __init__(self, function: Hoisted, aim: int, first: int):
+        self._graph = graph = Graph(function)
+        self._monotony, self._size, self.end = Monotony(graph), graph.types[0].size, first
+        self._plans: dict[tuple[int, int], Plan] = {}
+        self._spans: dict[int, slice] = {}
+        self._norms = {
+            value: partial(_safe_norm, graph, value, kink)
+            for value in graph.makers
+            if (kink := kink_at(graph, value)) and kink.kind == NORM
+        }
+        self.bounds: list[Bound] = []
+        (root,) = graph.outputs
+        self._main = Plan(self._monotony, root, aim, graph.types[root].size == 1)
+        self._add_bounds(self._main)
+        weights = self._weights() if self._main.terms else {}
+        self.pieces = [self._piece(value, kink, weights[value]) for value, kink in self._main.terms.items()]
+        self._rests = {value: self._rest(value, kink) for value, kink in self._main.terms.items()}
+        self.left = [site for plan in (self._main, *self._plans.values()) for site in plan.left]
+
+    def __call__(self, v: Array) -> Array:
+        """What is left of the function without `pieces`."""
+        return self._relaxed(self._main, v, {value: rest(v) for value, rest in self._rests.items()})
+
+    def _add_bounds(self, plan: Plan) -> None:
+        for value, kink in plan.bounded.items():
+            if value not in self._spans:
+                self._bound(value, kink)
+
+    def _bound(self, value: int, kink: Kink) -> None:
+        aval = self._graph.types[value]
+        span = self._spans[value] = slice(self.end, self.end + aval.size)
+        self.end = span.stop
+        pieces = self._pieces(kink)
+
+        def rows(v: Array) -> Array:
+            t = v[span].reshape(*aval.shape, 1)
+            return jnp.concatenate([pieces(v), t], -1) if kink.kind == NORM else pieces(v) - t
+
+        def tight(v: Array) -> Array:
+            return v.at[span].set(kink.convexity * self._exact([value], v)[value].ravel().astype(v.dtype))
+
+        self.bounds.append(Bound(rows, kink.kind == NORM, tight))
+
+    def _side(self, part: Part, aim: int, sign: int) -> Map:
+        key = part.value, aim
+        if key not in self._plans:
+            self._plans[key] = Plan(self._monotony, *key, takes_terms=False)
+            self._add_bounds(self._plans[key])
+        return lambda v: sign * part.spread(self._relaxed(self._plans[key], v, {})).astype(v.dtype)
+
+    def _pieces(self, kink: Kink) -> Map:
+        """Those whose norm, or else whose maximum, is the kink times its convexity."""
+        signs = (1, -1) if kink.kind == ABS else (kink.convexity,)
+        sides = [self._side(part, sign * (kink.kind != NORM), sign) for part in kink.parts for sign in signs]
+        return lambda v: jnp.concatenate([side(v) for side in sides], -1)
+
+    def _is_hinge(self, kink: Kink) -> bool:
+        """|u| is max(u, −u) if u has kinks of its own, since each side then takes out different ones."""
+        return kink.kind == PAIR or (kink.kind == ABS and has_kinks(self._graph, kink.parts[0].value))
+
+    def _piece(self, value: int, kink: Kink, weight: Array) -> Piece:
+        graph, is_scalar, part = self._graph, weight.size == 1, kink.parts[0]
+        is_subtracted = self._main.polarities[value] * kink.convexity < 0
+
+        def piece(term: Term, operand: Map, positions: Any = None) -> Piece:
+            own = weight.reshape(()) if is_scalar else weight
+            summand = Summand(replace(term, weight=own), subtracted=is_subtracted)
+            return Piece(summand, operand, positions)
+
+        def of_values(term: Term, inner: int) -> Piece:
+            side = self._side(Part(inner, jnp.asarray), 0, 1)
+            return piece(term, side, graph.positions(inner))
+
+        if self._is_hinge(kink):
+            pieces, positions = self._pieces(kink), None
+            if kink.kind == PAIR and kink.convexity > 0 and graph.number(kink.parts[1].value) == 0:
+                positions = graph.positions(part.value)
+            return piece(Hinge(), lambda v: -jnp.diff(pieces(v))[..., 0], positions)
+        if kink.kind == ABS:
+            return of_values(L1(), part.value)
+        inner = kink_at(graph, graph.source(part.value))
+        if (
+            kink.kind == TOP
+            and kink.convexity > 0
+            and inner
+            and inner.kind == ABS
+            and not self._is_hinge(inner)
+        ):
+            return of_values(LInf(), inner.parts[0].value)
+        pieces, positions = self._pieces(kink), graph.positions(part.value) if len(kink.parts) == 1 else None
+        if positions is not None:
+            with jax.ensure_compile_time_eval():
+                positions = np.asarray(part.spread(jnp.asarray(positions))) if kink.convexity > 0 else None
+        return piece(Max() if kink.kind == TOP else L2() if is_scalar else GroupL2(), pieces, positions)
+
+    def _rest(self, value: int, kink: Kink) -> Map:
+        """What stands for a kink once its term is taken out: max(a, b) is b plus a hinge."""
+        if not self._is_hinge(kink):
+            return lambda v: jnp.zeros(self._graph.types[value].shape, v.dtype)
+        pieces = self._pieces(kink)
+        return lambda v: kink.convexity * pieces(v)[..., 1]
+
+    def _weights(self) -> dict[int, Array]:
+        """The function's slopes in the kinks that enter it linearly, as magnitudes."""
+        plan, types = self._main, self._graph.types
+        zeros = {value: jnp.zeros(types[value].shape, types[0].dtype) for value in plan.terms}
+        slopes = jax.grad(lambda stand_ins: jnp.sum(self._relaxed(plan, None, stand_ins)))(zeros)
+        return {value: plan.polarities[value] * slope for value, slope in slopes.items()}
+
+    def _exact(self, wanted: list[int], v: Array) -> dict[int, Any]:
+        return self._graph.evaluate(wanted, v[: self._size], self._norms)
+
+    def _relaxed(self, plan: Plan, v: Array | None, stand_ins: dict[int, Array]) -> Array:
+        """Without `v`, all that varies with x counts as zero. The slopes in `stand_ins` stay right."""
+        graph, types = self._graph, self._graph.types
+        relaxed = dict(stand_ins)
+        for value, kink in plan.bounded.items():
+            t = jnp.zeros(types[value].size) if v is None else v[self._spans[value]]
+            relaxed[value] = kink.convexity * t.reshape(types[value].shape)
+        relaxed = {value: array.astype(types[value].dtype) for value, array in relaxed.items()}
+        changed, needed = [], {plan.root} - set(relaxed)
+        reached = set(relaxed)
+        for value in sorted(plan.carriers):
+            step = graph.makers[value]
+            if reached.intersection(step.inputs):
+                is_guarded = kink_at(graph, value) is None and self._monotony.slopes(value).factor is not None
+                needed |= {i for i in step.inputs if is_guarded or i not in reached}
+                needed.discard(value)
+                changed.append(value)
+                reached.add(value)
+        if v is None:
+            exact = graph.evaluate([i for i in needed if not graph.varies[i]], jnp.zeros(0), {})
+            exact |= {i: jnp.zeros(types[i].shape, types[i].dtype) for i in needed if graph.varies[i]}
+        else:
+            exact = self._exact(sorted(needed), v)
+        for value in changed:
+            relaxed[value] = self._step(value, relaxed, exact)
+        return jnp.asarray(relaxed[plan.root] if plan.root in relaxed else exact[plan.root])
+
+    def _step(self, value: int, relaxed: dict[int, Any], exact: dict[int, Any]) -> Array:
+        step = self._graph.makers[value]
+        operands = [relaxed[i] if i in relaxed else exact[i] for i in step.inputs]
+        signs, _, factor = self._monotony.slopes(value)
+        if factor is None:
+            return step(*operands)[step.outputs.index(value)]
+        # Entries of the factor that turn out to have the other sign keep their kink.
+        given, other = operands[factor], exact[step.inputs[1 - factor]]
+        is_presumed, nothing = signs[0] * given >= 0, jnp.inf if step.name == "div" else 0
+        shares = jnp.where(is_presumed, given, nothing), jnp.where(is_presumed, nothing, given)
+        pairs = (operands[1 - factor], shares[0]), (other, shares[1])
+        relaxed, kinked = (step(*(pair if factor else pair[::-1]))[0] for pair in pairs)
+        return relaxed + checkpoint_name(kinked, UNPRESUMED)
+
+
+def _safe_norm(graph: Graph, value: int, kink: Kink, values: dict[int, Any]) -> Array:
+    """With a finite derivative at zero."""
+    squares = sum(jnp.sum(part.spread(values[part.value]) ** 2, -1) for part in kink.parts)
+    return safe_sqrt(jnp.asarray(squares)).astype(graph.types[value].dtype)

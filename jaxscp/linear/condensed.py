@@ -1,0 +1,97 @@
+"""Direct solves with a dense quasi-definite matrix [[P, Jᵀ], [J, −D]] whose D is diagonal.
+
+The rows are eliminated into P + Jᵀ W J, which has a Cholesky factor only if the inertia is right. An
+equality's D is nearly zero, and its whole weight would round P away. So it gives a moderate one, and the rest
+of it goes into a Schur complement (Golub and Greif, 2003).
+"""
+
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import tolerances
+from ..numerics.arrays import all_finite
+from .base import Algebra, Linear, Solver, Symmetric
+from .maps import matmul
+from .refinement import refining
+
+
+class Blocks(NamedTuple):
+    """The matrix without its diagonal."""
+
+    primal: Array
+    links: Array  # J, whose first rows are the equalities
+
+
+class Condensed(Algebra):
+    equalities: int = eqx.field(static=True)
+
+    is_direct: ClassVar[bool] = True
+
+    def product(self, entries: Blocks, diagonal: Array) -> Linear:
+        def apply(unknowns: Array) -> Array:
+            v, y = unknowns[: len(entries.primal)], unknowns[len(entries.primal) :]
+            first = matmul(entries.primal, v) + matmul(y, entries.links)
+            return diagonal * unknowns + jnp.concatenate([first, matmul(entries.links, v)])
+
+        return apply
+
+    def scaled(self, entries: Blocks, scale: Array) -> Blocks:
+        columns, rows = scale[: len(entries.primal)], scale[len(entries.primal) :]
+        return Blocks(columns[:, None] * entries.primal * columns, rows[:, None] * entries.links * columns)
+
+    def factor(self, system: Symmetric) -> Solver:
+        assert system.entries is not None
+        (primal, links), diagonal, signs, shift = system.entries
+        size, count, diagonal = len(primal), self.equalities, diagonal + signs * shift
+        compliances, softening = -diagonal[size:], tolerances.condensed_softening(diagonal)
+        weights = 1 / compliances.at[:count].add(softening)
+        # XLA would fold the transpose into the product, which then takes nearly twice as long on a CPU.
+        pressed = matmul(jax.lax.optimization_barrier(links.T * weights), links)
+        lower, reach = _bordered(
+            _shifted(primal + pressed, diagonal[:size], pressed.diagonal()), links[:count]
+        )
+        divide = partial(jax.scipy.linalg.solve_triangular, lower, lower=True)
+        # The share of each equality's multiplier that its weight does not carry.
+        rest, is_sound = softening * weights[:count], all_finite(lower.diagonal())
+        if count:
+            gram = matmul(reach, reach.T)
+            schur = _cholesky(_shifted(gram, compliances[:count] / rest, gram.diagonal()))
+            is_sound &= all_finite(schur.diagonal())
+
+        def inverse(right_side: Array) -> Array:
+            second = right_side[size:]
+            half = divide(right_side[:size] + matmul(weights * second, links))
+            carried = second[:count]
+            if count:
+                carried = jax.scipy.linalg.cho_solve((schur, True), matmul(reach, half) - carried)
+                half -= matmul(carried, reach)
+            v = divide(half, trans=1)
+            y = weights * (matmul(links, v) - second)
+            return jnp.concatenate([v, carried / rest, y[count:]])
+
+        return refining(system.apply, inverse, is_sound)
+
+
+def _shifted(matrix: Array, diagonal: Array, summed: Array) -> Array:
+    """With `diagonal` added, and as much more as rounding may have taken from a sum of that size."""
+    return matrix + jnp.diag(diagonal + tolerances.beyond_rounding(matrix) * summed)
+
+
+def _cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _bordered(matrix: Array, border: Array) -> tuple[Array, Array]:
+    """The Cholesky factor L, and border L⁻ᵀ.
+
+    Both come of one factorisation, whose corner is large enough to keep it definite. A triangular solve with
+    many right sides would wake BLAS's threads at any size, and they spin on the cores that XLA needs.
+    """
+    size, corner = len(matrix), jnp.finfo(matrix.dtype).max ** 0.5 * jnp.eye(len(border), dtype=matrix.dtype)
+    whole = _cholesky(jnp.block([[matrix, jnp.zeros_like(border.T)], [border, corner]]))
+    return whole[:size, :size], whole[size:, :size]

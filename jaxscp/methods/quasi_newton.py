@@ -1,0 +1,73 @@
+"""Curvature from the changes of the gradient, for functions that have no second derivative."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import Point, StandardForm
+from ..linear.maps import LinearMap, on_basis
+from ..numerics import tolerances
+from ..numerics.arrays import inner, largest, norm, positive_or
+from ..numerics.trees import select
+
+_MEMORY = 30
+# Powell's damping: an update keeps at least this share of the curvature along its move.
+_LEAST_SHARE = 0.2
+
+
+class Pairs(NamedTuple):
+    """The last moves, oldest first, and the changes that they made in the Lagrangian's gradient."""
+
+    moves: Array
+    changes: Array
+
+    @classmethod
+    def none(cls, x: Array) -> "Pairs":
+        return cls(*[jnp.zeros((_MEMORY, x.size), x.dtype)] * 2)
+
+    def after(self, form: StandardForm, point: Point, trial: Point, accepted: Array) -> "Pairs":
+        """A rejected trial counts too, unless it went where the curvature is quite another."""
+        move = trial.x - point.x
+        before = point.gradient + form.jacobian(point).transpose(trial.y)
+        newest = move, trial.gradient + trial.reaction - before
+        is_near = accepted | (norm(newest[1]) <= 100 * self.curvature * norm(move))
+        is_measurable = largest(move) > 100 * tolerances.prox_rounding(move) * largest(point.x)
+        is_telling = trial.is_finite & is_near & is_measurable
+        pairs = Pairs(*(jnp.concatenate([old[1:], new[None]]) for old, new in zip(self, newest, strict=True)))
+        return select(is_telling, pairs, self)
+
+    @property
+    def curvature(self) -> Array:
+        """Along the last move."""
+        return norm(self.changes[-1]) / positive_or(norm(self.moves[-1]), jnp.inf)
+
+    def hessian(self, is_formed: bool) -> LinearMap:
+        """By damped BFGS updates, each of which takes one outer product away and adds another."""
+        lengths = jnp.linalg.norm(self.moves, axis=1)
+        curvatures = jnp.linalg.norm(self.changes, axis=1) / positive_or(lengths, jnp.inf)
+        base = positive_or(self.curvature, jnp.max(curvatures))
+
+        def product(factors: tuple[Array, ...], v: Array) -> Array:
+            added, removed = factors
+            return base * v + (added @ v) @ added - (removed @ v) @ removed
+
+        def update(i: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+            move, change = self.moves[i], self.changes[i]
+            expected = product(factors, move)
+            old, new = inner(move, expected), inner(move, change)
+            share = jnp.where(new < _LEAST_SHARE * old, (1 - _LEAST_SHARE) * old / (old - new), 1)
+            damped = share * change + (1 - share) * expected
+            added, removed = (
+                jnp.where(old > 0, each / jnp.sqrt(positive_or(inner(move, each), jnp.inf)), 0)
+                for each in (damped, expected)
+            )
+            return factors[0].at[i].set(added), factors[1].at[i].set(removed)
+
+        factors = jax.lax.fori_loop(0, len(self.moves), update, (jnp.zeros_like(self.moves),) * 2)
+
+        def apply(v: Array) -> Array:
+            return product(factors, v)
+
+        return LinearMap.of_matrix(on_basis(apply, self.moves[0])) if is_formed else LinearMap(apply, apply)

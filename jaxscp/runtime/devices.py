@@ -1,0 +1,30 @@
+"""What kind of device a program is being made for."""
+
+from typing import Any
+
+import jax
+
+from ..numerics import limits
+
+
+def _default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def is_accelerator() -> bool:
+    """There each trip of a loop waits for the host, so few, wide steps beat many cheap ones."""
+    return (
+        jax.default_backend() if jax.default_device.value is None else _default_device().platform
+    ) != "cpu"
+
+
+def unrolls(trips: int) -> bool:
+    """Whether to write out a loop of this fixed length."""
+    return is_accelerator() and trips <= limits.UNROLLED_TRIPS
+
+
+def batch_entries() -> int:
+    """How many entries the members that run together on an accelerator may have in their largest arrays."""
+    memory = (_default_device().memory_stats() or {}).get("bytes_limit", limits.ASSUMED_MEMORY)
+    return memory // limits.MEMORY_PER_ENTRY

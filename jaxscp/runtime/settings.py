@@ -1,0 +1,21 @@
+"""The JAX settings that the library's own code runs under. They hold for this thread and this call only."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """It serves as a decorator too."""
+    with (
+        # NVIDIA GPUs round float32 products to TF32 by default, and no solve converges on those.
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        # NaN marks a rejected trial, and the unused entries of a history.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield

@@ -1,0 +1,5 @@
+"""`minimize`, with the arguments and the habits of `scipy.optimize.minimize`."""
+
+from .minimize import minimize
+
+__all__ = ["minimize"]

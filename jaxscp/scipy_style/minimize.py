@@ -1,0 +1,164 @@
+"""The call, its options and its result."""
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..form.differentiability import in_both_modes
+from ..form.hoisting import Hoisted
+from ..inputs.parameters import as_data
+from ..methods import Method, SCPls
+from ..numerics import tolerances
+from ..numerics.trees import is_traced
+from ..problem import Equality
+from ..runtime.compilation import compiled
+from ..runtime.settings import own_settings
+from ..solution import Solution
+from ..solver import solve
+from ..status import Status
+from .statement import Statement
+from .untraced import UntracedFunction
+
+# A callback sees at most this many iterates, with this many entries in all.
+_REPLAYED, _REPLAYED_ENTRIES = 2000, 2**24
+# SciPy's status for a callback that raised StopIteration.
+_STOPPED = 99
+
+
+@own_settings()
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: dict[str, Any] | None = None,
+    **more_options: Any,
+) -> Any:
+    """A stand-in for `scipy.optimize.minimize`, which also serves as its `method`.
+
+    `bounds` and `constraints` take all of SciPy's forms, and "ineq" means ≥ 0 as it does there. A function
+    that JAX can trace is compiled, with exact derivatives. Any other runs as it is, in float64, with `jac`
+    or with differences. Of `options`, "maxiter", "disp", "ftol" and "gtol" are used. `callback` is shown
+    the iterates once the solve has ended. Whatever cannot be honoured warns.
+
+    Returns:
+        A `scipy.optimize.OptimizeResult`, with the whole `Solution` as `solution`. As in SciPy, a
+        failure sets `success` and does not raise.
+    """
+    # Importing SciPy's optimisers is slow, so only this function's users pay for it.
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    given, args = as_data("x0", x0), args if isinstance(args, tuple) else (args,)
+    if not (constraints is None or isinstance(constraints, dict) or hasattr(constraints, "lb")):
+        constraints = list(constraints) if np.iterable(constraints) else [constraints]
+    start = _as_start(given)
+    statement = Statement(fun, start, args, jac, bounds, constraints)
+    with jax.enable_x64(True) if statement.untraced else contextlib.nullcontext():
+        if statement.untraced:
+            start = _as_start(np.asarray(given, float))
+            statement = Statement(fun, start, args, jac, bounds, constraints)
+        keywords, ignored = _keywords(statement, method, {"tol": tol} | (options or {}) | more_options)
+        if statement.untraced and (callable(hess) or callable(hessp)):
+            ignored.append(
+                "`hess` is not used: the curvature of a NumPy function is learned from its gradients."
+            )
+        for message in ignored:
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
+        if callback is not None:
+            keywords |= {
+                "history": min(_REPLAYED, _REPLAYED_ENTRIES // start.size + 1),
+                "keep_iterates": True,
+            }
+        solution = solve(statement.problem, start, throw=False, **keywords)
+        fields = _fields(statement, solution)
+        if is_traced(fields):
+            if callback is not None or statement.untraced:
+                raise TypeError(
+                    "Under a JAX transformation, `minimize` takes no callback and no NumPy function."
+                )
+            return OptimizeResult(fields, solution=solution)
+        plain = {name: np.array(a) if np.ndim(a) else np.asarray(a).item() for name, a in fields.items()}
+    if errors := [each.error for each in statement.untraced if each.error]:
+        raise errors[0]
+    result = OptimizeResult(plain, message=Status(int(solution.status)).advice, solution=solution)
+    if isinstance(statement.problem.smooth, UntracedFunction):
+        result.nfev, result.njev = statement.untraced[0].calls
+    return result if callback is None else _replayed(callback, result, OptimizeResult)
+
+
+def _as_start(x0: Any) -> Any:
+    x0 = (jnp if isinstance(x0, jax.Array) else np).atleast_1d(x0)
+    return x0.astype(jax.dtypes.canonicalize_dtype(x0.dtype if x0.dtype.kind in "fc" else float))
+
+
+def _keywords(statement: Statement, method: Any, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Those of `solve`, and a message for each wish that they do not meet."""
+    # A tolerance of zero turns that test off, and leaves the others.
+    asked = [options.get(name) for name in ("gtol", "ftol", "tol")]
+    tol = next((value for value in asked if value is not None and (is_traced(value) or value != 0)), None)
+    if tol is None and any(each.takes_differences for each in statement.untraced):
+        tol = tolerances.differenced(np.zeros(0))
+    keywords = {"tol": tol, "max_steps": options.get("maxiter"), "verbose": bool(options.get("disp"))}
+    unknown = [name for name in options if name not in ("tol", "ftol", "gtol", "maxiter", "disp")]
+    ignored = [f"Unknown solver options: {', '.join(unknown)}"] if unknown else []
+    if isinstance(method, Method):
+        return keywords | {"method": method}, ignored
+    if method is not None:
+        ignored.append(f"method={method!r} is not used: jaxscp chooses its own.")
+    equalities = [each.function for each in statement.problem.constraints if isinstance(each, Equality)]
+    if statement.keeps_feasible and any(getattr(each, "rows", True) for each in equalities):
+        ignored.append("`keep_feasible` holds only for bounds when there are equality constraints.")
+    elif statement.keeps_feasible:
+        keywords["method"] = SCPls()
+    return keywords, ignored
+
+
+@compiled
+def _gradient(objective: Any, x: Array) -> Array:
+    traced = Hoisted(lambda x: jnp.sum(objective(x)), x)
+    return jax.grad(in_both_modes("The objective", traced)[0])(x)
+
+
+def _fields(statement: Statement, solution: Solution) -> dict[str, Any]:
+    return {
+        "x": solution.x,
+        "fun": solution.objective,
+        "jac": _gradient(statement.problem.smooth, solution.x),
+        "multipliers": statement.multipliers(solution.multipliers),
+        "success": solution.success,
+        "status": solution.status,
+        "nit": solution.stats.accepted_steps,
+        "nfev": solution.stats.steps + 1,
+        "njev": solution.stats.steps + 1,
+        "maxcv": solution.residuals.violation,
+    }
+
+
+def _replayed(callback: Callable[..., Any], result: Any, result_type: Any) -> Any:
+    """If the callback stops at an iterate, that is the result."""
+    history = result.solution.history
+    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    iterates = zip(np.asarray(history.x)[1 : result.nit + 1], np.asarray(history.objective)[1:], strict=False)
+    for count, (x, value) in enumerate(iterates, 1):
+        so_far = result_type(x=x.copy(), fun=float(value), nit=count)
+        try:
+            callback(intermediate_result=so_far) if wants_result else callback(so_far.x)
+        except StopIteration:
+            return result_type(
+                so_far, success=False, status=_STOPPED, message="`callback` raised StopIteration."
+            )
+    return result
