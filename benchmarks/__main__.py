@@ -38,6 +38,7 @@ def main():
             ["sweep"],
             ["sizes"],
             ["structured", "--growth"],
+            ["structured", "--models"],
             ["cutest"],
             ["batches", "--counts"],
         ]

@@ -12,11 +12,7 @@ import numpy as np
 
 from .timing import Table, once, parser
 
-STAGES = {
-    "trace": "jaxpr_trace_duration",
-    "lower": "jaxpr_to_mlir_module_duration",
-    "compile": "backend_compile_duration",
-}
+STAGES = {"lower": "jaxpr_to_mlir_module_duration", "compile": "backend_compile_duration"}
 
 
 def rosenbrock(x, _):
@@ -72,7 +68,7 @@ def calls():
 
 
 def in_this_process(name, cache):
-    """Print the seconds of the call, and of the longest event of each stage, which holds the nested ones."""
+    """Print the seconds of the call, and of each stage. JAX reports no event for some of the tracing."""
     jax.config.update("jax_enable_x64", True)
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
@@ -82,10 +78,11 @@ def in_this_process(name, cache):
 
     def record(event, duration, **_):
         for stage in (stage for stage, ending in STAGES.items() if event.endswith(ending)):
-            seconds[stage] = max(seconds[stage], duration) if stage == "trace" else seconds[stage] + duration
+            seconds[stage] += duration
 
     jax.monitoring.register_event_duration_secs_listener(record)
-    print(json.dumps([once(call)[1], *(seconds[stage] for stage in STAGES)]))
+    total = once(call)[1]
+    print(json.dumps([total, total - seconds.total(), *(seconds[stage] for stage in STAGES)]))
 
 
 def in_fresh_process(name, cache=""):
@@ -100,7 +97,9 @@ def main():
     options = arguments.parse_args()
     if options.one:
         return in_this_process(options.one, options.cache)
-    table = Table("first_call", "call", "s", *STAGES, "over Optimistix", "the same with a warm cache")
+    table = Table(
+        "first_call", "call", "s", "trace and run", *STAGES, "over Optimistix", "the same with a warm cache"
+    )
     names = ["Optimistix", *calls()][: 2 if options.quick else None]
     with tempfile.TemporaryDirectory() as folder:
 

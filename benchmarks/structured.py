@@ -10,11 +10,12 @@ import numpy as np
 
 import jaxscp as scp
 
-from .problems import everyday, maros, nonlinear
+from .problems import everyday, maros, nonlinear, unlifted
 from .timing import Table, once, parser, require, timed
 
 NONLINEAR = ("chain", "rocket", "steering", "cartpole", "torsion", "luksan")
 EVERYDAY = ("trend_filter", "total_variation", "transport", "landing")
+UNLIFTED = ("calibration", "traffic", "own_term", "gentle_path", "covariances")
 
 
 class Comparison(Table):
@@ -82,8 +83,8 @@ def against_ipopt(cases):
     require(table.certified == len(cases), "a nonlinear programme was not solved")
 
 
-def against_clarabel(cases):
-    table = Comparison("everyday", "Clarabel")
+def against_clarabel(title, cases, method=None):
+    table = Comparison(title, "Clarabel")
     for name, (problem, x0, args, peer) in cases.items():
 
         def peer_seconds():
@@ -94,10 +95,10 @@ def against_clarabel(cases):
             peer_seconds()
             return abs(solution.objective / peer.value - 1), solution.residuals.violation
 
-        solve = lambda: scp.solve(problem, x0, args, throw=False)  # noqa: E731
+        solve = lambda: scp.solve(problem, x0, args, method=method, throw=False)  # noqa: E731
         table.add(name, solve, errors, lambda: min(peer_seconds(), peer_seconds()), (1e-6, 1e-6))
     table.summary()
-    require(table.certified == len(cases), "an everyday problem was not solved")
+    require(table.certified == len(cases), f"a problem of {title} was not solved")
 
 
 def against_piqp(folder, names):
@@ -160,18 +161,22 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("--maros", type=Path, help="run the Maros-Meszaros QPs in this folder instead")
     arguments.add_argument("--growth", action="store_true", help="measure growth with the horizon instead")
+    arguments.add_argument("--models", action="store_true", help="run problems with no barrier instead")
     arguments.add_argument("names", nargs="*", help="only these QPs")
     options = arguments.parse_args()
     if options.maros:
         against_piqp(options.maros, ["QPCBLEND"] if options.quick else options.names)
     elif options.growth:
         growth()
+    elif options.models:
+        against_clarabel("models", {name: getattr(unlifted, name)() for name in UNLIFTED})
+        against_clarabel("duals", {"trend_filter": everyday.trend_filter()}, scp.ILPA())
     elif options.quick:
         against_ipopt({"chain": nonlinear.chain(50)})
-        against_clarabel({"transport": everyday.transport(12)})
+        against_clarabel("everyday", {"transport": everyday.transport(12)})
     else:
         against_ipopt({name: getattr(nonlinear, name)() for name in NONLINEAR})
-        against_clarabel({name: getattr(everyday, name)() for name in EVERYDAY})
+        against_clarabel("everyday", {name: getattr(everyday, name)() for name in EVERYDAY})
         cartpole_gradient(100)
 
 

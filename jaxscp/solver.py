@@ -150,9 +150,9 @@ def attempt(
     # A second solve would print a second table.
     if is_lazy and not options.verbose:
         route = route.shortened(form, is_polish)
-    form = replace(form, is_first_order=route.methods[0].is_first_order, structure=route.structure)
+    form, note = router.equipped(form, route)
     remarks = Remarks(route.is_partial, form.kinks_left)
-    if options.verbose and (note := "\n".join(filter(None, [route.note, remarks.on_kinks]))):
+    if options.verbose and (note := "\n".join(filter(None, [note, remarks.on_kinks]))):
         jax.debug.callback(lambda: print(note))
     settings = options.settings(form)
     x, warm = stop_gradient((form.layout.flatten(x0), usable_warm_start(form, warm)))

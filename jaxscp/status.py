@@ -34,8 +34,8 @@ _ADVICE = {
         "Check or relax them; if they are nonconvex, try another start."
     ),
     Status.UNBOUNDED: (
-        "The problem looks unbounded: the objective kept falling at feasible points. "
-        "Check its sign, or add a bound."
+        "The problem looks unbounded: the objective kept falling at nearly feasible points. "
+        "Check its sign, or add a bound, which also shows whether the constraints conflict."
     ),
     Status.STALLED: (
         "Progress stalled above the tolerance. Use float64 or a looser `tol`, check that the "

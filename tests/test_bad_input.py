@@ -107,5 +107,6 @@ def test_unbounded_problems_end_quickly(problem, size, method):
 
 
 def test_a_dense_matrix_that_would_exhaust_memory_is_refused():
-    with pytest.raises(ValueError, match="50000×50000.*134,217,728 entries.*method=None"):
-        scp.solve(scp.Problem(distance, scp.LqHinge()), np.zeros(50_000), 1.0, method=scp.SSQP())
+    problem = scp.Problem(distance, scp.LqHinge().of(lambda x, _: jnp.cumsum(x)))
+    with pytest.raises(ValueError, match="50000×50000.*cumsum.*134,217,728 entries.*method=None"):
+        scp.solve(problem, np.zeros(50_000), 1.0, method=scp.SSQP())

@@ -15,7 +15,7 @@ from ..numerics.trees import stop_gradient
 from ..runtime.deferred import deferred
 from ..runtime.settings import own_settings
 from ..runtime.turns import taking_turns
-from .structured import by_factors
+from .structured import by_factors, by_pattern
 from .support import on_support
 from .system import Anchor, Response, System, residual_maps
 
@@ -90,6 +90,8 @@ def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, sys
     """The rule's linear solve, by whatever the problem's structure allows."""
     if form.structure is not None and not form.structure.omits_kinks:
         return by_factors(form, x, y, anchor, system)
+    if (factoring := form.models or form.duals) and factoring.for_derivative:
+        return by_pattern(form, system, *factoring.for_derivative)
     if form.recovery is not None and is_large(form.recovery.A):
         return on_support(form, x, y, anchor, system.respond)
     return system.respond

@@ -105,14 +105,16 @@ class System:
         """What a response to `force` leaves unsolved."""
         return self._signed(self.equations(move)) - self.restricted(force)
 
+    def symmetric(self, unknowns: Array) -> Array:
+        """The system's matrix times (u, v)."""
+        return self.restricted(self._signed(unknowns) - self._coupled(self.restricted(unknowns)))
+
     def respond(self, force: Array) -> Solved:
         """A `Response` for any problem, of least squares."""
-
-        def apply(unknowns: Array) -> Array:
-            return self.restricted(self._signed(unknowns) - self._coupled(self.restricted(unknowns)))
-
         right_side, algebra = self.restricted(force), for_derivative(force.size, self._width)
-        solved = algebra.factor(Symmetric(apply, force, False))(right_side, self.rtol * norm(right_side))
+        solved = algebra.factor(Symmetric(self.symmetric, force, False))(
+            right_side, self.rtol * norm(right_side)
+        )
         return solved._replace(x=self.restricted(solved.x))
 
     def moves(self, x_change: Array, y_change: Array, respond: Linear) -> tuple[Array, Array]:

@@ -17,8 +17,9 @@ from .box import Box
 class Polyhedron(Box):
     """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper, for `x` as a flat vector. Each part is optional.
 
-    The bounds hold exactly wherever a user's function is evaluated, and the rows to rounding. A matrix may
-    be dense, a SciPy sparse one or a `BCOO`.
+    The bounds hold exactly wherever a user's function is evaluated, and the rows to rounding, except that
+    a large problem may leave them if it is quadratic or would otherwise stall.
+    A matrix may be dense, a SciPy sparse one or a `BCOO`.
     """
 
     A: Any = None

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
+from ..form.lifting import NoBarrier
 from ..form.linear_model import is_large, linear_model
 from ..form.recovery import SparseRecovery
 from ..form.sparsity import NoPattern
-from ..form.structure import Structure, find_structure
+from ..form.structure import Factoring, SparseStructure, Structure, find_structure
 from ..methods import Augmented, Elastic, Interior, Method, Newton
 from ..numerics import limits
 from ..numerics.arrays import all_finite, largest, positive_or
@@ -45,6 +46,8 @@ class Route(NamedTuple):
     note: str = ""  # the structure, or why none is used
     # How many of the methods are compiled, if not all. The others are only once a solve needs them.
     compiled: int | None = None
+    # Of the models, or why they have none, if that was sought already.
+    models: Factoring | NoPattern | None = None
 
     @property
     def name(self) -> str:
@@ -77,7 +80,7 @@ def choose(
         return Route(start, (Elastic(),))
     if start is not None and start.func is not graduated_start:
         return Route(start, (Elastic(), Newton()) if has_one_ball(form) else (Newton(),))
-    is_simple, note = has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES, ""
+    is_simple, note, models = has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES, "", None
     is_small = form.layout.size + form.row_count <= limits.FEW_UNKNOWNS
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
     # Under constraints they also overshoot a bound that a logarithm guards, and never recover.
@@ -85,16 +88,65 @@ def choose(
     if prefers_interior and form.recovery is None and not is_polish:
         try:
             structure = find_structure(form, is_last_resort=is_small or form.has_barrier or not is_simple)
+            if form.domain_row_count and not structure.is_quadratic:
+                return _inside_polyhedron(structure)
             # Dense Newton is a second chance, except that it could not start outside a polyhedron.
             finish = (Newton(),) if form.algebra.is_direct and not form.domain_row_count else ()
             return Route(None, (Interior(is_warm), *finish), structure, str(structure))
         except NoPattern as error:
-            note = f"No sparse structure is used: {error}."
-    if is_simple:
-        return Route(start, (Elastic(), Newton()), None, note)
-    if not form.algebra.is_direct and not form.domain_row_count and form.hinges is None:
-        return Route(start, (Augmented(), Newton()), None, note)
-    return Route(start, (Newton(),), None, note)
+            subject = (
+                "The interior method is not" if isinstance(error, NoBarrier) else "No sparse structure is"
+            )
+            note = f"{subject} used: {error}."
+            models = (
+                _factoring(form, "models") if isinstance(error, NoBarrier) and _may_factor(form) else None
+            )
+    methods: tuple[Method, ...] = (Newton(),)
+    # Gradient steps go first only where Newton's steps are dear.
+    if not (isinstance(models, Factoring) and models.has_hessian):
+        if is_simple:
+            methods = Elastic(), Newton()
+        elif not form.algebra.is_direct and not form.domain_row_count and form.hinges is None:
+            methods = Augmented(), Newton()
+    return Route(start, methods, note=note, models=models)
+
+
+def _inside_polyhedron(structure: Structure) -> Route:
+    """Only Newton's method keeps to the rows. On large, ill-conditioned ones its models may fail to."""
+    note = "The functions are not quadratic, so Newton's method evaluates them inside the Polyhedron."
+    if not isinstance(structure, SparseStructure):
+        return Route(None, (Newton(),), note=note)
+    return Route(None, (Newton(), Interior(is_warm=False)), structure, f"{structure}\n{note}")
+
+
+def _may_factor(form: StandardForm) -> bool:
+    return form.recovery is None and form.layout.size > limits.FEW_UNKNOWNS
+
+
+def _factoring(form: StandardForm, name: str) -> Factoring | NoPattern:
+    try:
+        return Factoring(form, is_dual=name == "duals")
+    except NoPattern as error:
+        return NoPattern(str(error))
+
+
+def equipped(form: StandardForm, route: Route) -> tuple[StandardForm, str]:
+    """`form` with the algebra of the route's compiled methods, and a note of it."""
+    first, found = route.methods[0], {}
+    if not isinstance(first, Interior) and _may_factor(form):
+        # A finish takes few steps, and dense ones compile faster.
+        methods = route.methods[: 1 if form.algebra.is_direct else route.compiled]
+        needed = {name for method in methods for name in method.systems(form)}
+        # The projection onto a polyhedron is a model too.
+        for name in sorted(needed | ({"models"} if form.domain_row_count else set())):
+            found[name] = route.models if name == "models" and route.models else _factoring(form, name)
+    usable = {name: each for name, each in found.items() if isinstance(each, Factoring)}
+    notes = [
+        f"The {name} are sparse: {each}" if name in usable else f"The {name} have no pattern: {each}."
+        for name, each in found.items()
+    ]
+    form = replace(form, is_first_order=first.is_first_order, structure=route.structure, **usable)
+    return form, "\n".join(filter(None, [route.note, *notes]))
 
 
 def takes_working_set(data: SparseRecovery, is_watched: bool) -> bool:
@@ -137,7 +189,8 @@ def _from_start(
 ) -> Run:
     """Move `x` into the domain, make it feasible if the methods need that, and run them."""
     first, methods = route.methods[0], route.methods[: route.compiled]
-    x, has_point = (form.prox.project(x), jnp.array(True)) if form.structure else project(form, x)
+    x, entry = (form.prox.project(x), jnp.int32(RUNNING)) if isinstance(first, Interior) else project(form, x)
+    has_point = entry == RUNNING
     x = _off_steep_edges(form, x) if form.may_be_steep else x
     x = x if form.tightened is None else form.tightened(x)
     status, repair_steps = jnp.int32(RUNNING), jnp.int32(0)
@@ -145,7 +198,7 @@ def _from_start(
         x, status, repair_steps = repair(form, x, settings, has_point, first.needs_interior_start)
     run = begin(form, x, warm, settings)
     status = jnp.where(run.status == RUNNING, status, run.status)
-    status = jnp.where(has_point | ~form.is_valid, status, Status.INFEASIBLE)
+    status = jnp.where(has_point | ~form.is_valid, status, entry)
     run = run._replace(status=status.astype(jnp.int32), steps=repair_steps)
     if not methods:
         return without_steps(run, settings)
@@ -184,10 +237,10 @@ def _in_order(route: tuple[Method, ...], form: StandardForm, run: Run, settings:
 
 
 def _taken_over(form: StandardForm, method: Method, settings: Settings, run: Run) -> Run:
-    if not form.is_first_order:
+    if form.is_first_order == method.is_first_order:
         return advance(form, method, run, settings)
-    # After the interior method, the dense Jacobian is formed only for a solve that needs it.
-    whole = replace(form, is_first_order=False)
-    end = advance(whole, method, reassessed(whole, run, settings), settings)
+    # A dense Jacobian is held only by the method that needs it, and formed only if that runs.
+    own = replace(form, is_first_order=method.is_first_order)
+    end = advance(own, method, reassessed(own, run, settings), settings)
     end = end._replace(point=end.point._replace(jacobian=run.point.jacobian))
     return select(run.status == RUNNING, end, run)

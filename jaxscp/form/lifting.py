@@ -33,6 +33,10 @@ from .standard import StandardForm
 EQUAL, BELOW, KINK, HEAD, TAIL = range(5)
 
 
+class NoBarrier(NoPattern):
+    """The interior method cannot take the problem, however sparse it may be."""
+
+
 class Duals(NamedTuple):
     """The multipliers of F, and P's subgradient as one part for each term and one for the domain."""
 
@@ -119,9 +123,9 @@ class Lifting:
             self._add(_Rows(HEAD, heads.size, _of_rows(heads)), heads)
             self._add(_Rows(TAIL, tails.size, _of_rows(tails), labels=labels), tails)
         elif isinstance(block, ConeBlock):
-            raise NoPattern(f"{type(block.cone).__name__} has no barrier")
+            raise NoBarrier(f"{type(block.cone).__name__} has no barrier")
         else:
-            raise NoPattern("a term is in a constraint of several rows")
+            raise NoBarrier("a term is in a constraint of several rows")
 
     def _add_bounded_hinge(self, term: TermBlock, sources: np.ndarray, piece: int, row: int) -> np.ndarray:
         """max(u, 0) is (|u| + u) / 2. The constraint is this `piece` of R, and this `row` of F."""
@@ -146,7 +150,7 @@ class Lifting:
         term: Any = summand.term
         kind, is_real = type(term), like.dtype.kind != "c"
         if kind not in (L1, Hinge, L2, GroupL2, Max, LInf) or (kind is LInf and not is_real):
-            raise NoPattern(f"{kind.__name__} has no barrier")
+            raise NoBarrier(f"{kind.__name__} has no barrier")
         weights = summand.scale * term.weight
         labels = self._labels(term, like)
         count = int(labels.max()) + 1 if kind is not GroupL2 else term.group_count or int(labels.max()) + 1
@@ -192,7 +196,7 @@ class Lifting:
             return np.arange(like.size) // (term.group_size or like.shape[-1])
         if len(self._pieces) not in self._groups:
             if (read := reader(term.labels)) is None:
-                raise NoPattern("GroupL2's groups are traced")
+                raise NoBarrier("GroupL2's groups are traced")
             self._groups[len(self._pieces)] = read().ravel()
         return self._groups[len(self._pieces)]
 

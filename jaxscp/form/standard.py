@@ -86,6 +86,9 @@ class StandardForm(eqx.Module):
     is_first_order: bool = eqx.field(static=True, default=False)
     # Its `Structure`, if the route uses one.
     structure: Any = eqx.field(static=True, default=None)
+    # The `Factoring` of its convex models, and of their duals, if the route has one.
+    models: Any = eqx.field(static=True, default=None)
+    duals: Any = eqx.field(static=True, default=None)
 
     @property
     def row_count(self) -> int:
@@ -93,6 +96,8 @@ class StandardForm(eqx.Module):
 
     @property
     def algebra(self) -> Algebra:
+        if self.models is not None:
+            return self.models.algebra
         return for_models(self.layout.size, self.row_count, self.width, self.is_first_order)
 
     @property

@@ -30,6 +30,7 @@ class Symmetric(NamedTuple):
     matrix: Callable[[], Array] | None = None  # cheaper than applying it to each unit vector
     preconditioner: Callable[[], Linear] | None = None
     entries: Entries | None = None
+    sparse_part: Linear | None = None  # a definite map near it, with the pattern that the algebra expects
 
 
 class Solved(NamedTuple):

@@ -62,10 +62,12 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array, width: int 
     return value, on_basis(LinearMap.of_function(linear, x).transpose, value, max(width, x.size))
 
 
-def require_dense_fits(holder: str, shape: tuple[int, ...], advice: str) -> None:
-    """Refuse at once a matrix that could exhaust memory."""
-    if shape[0] * shape[1] > limits.LARGEST_MATRIX:
-        raise ValueError(
-            f"{holder} would hold a dense {shape[0]}×{shape[1]} matrix, "
-            f"and the limit is {limits.LARGEST_MATRIX:,} entries. {advice}"
-        )
+def linearised(
+    function: Callable[[Array], Array], x: Array, is_whole: bool, width: int = 1
+) -> tuple[Array, LinearMap]:
+    """The value and the derivative, which holds its matrix if `is_whole`."""
+    if is_whole:
+        value, matrix = value_and_jacobian(function, x, width)
+        return value, LinearMap.of_matrix(matrix)
+    value, linear = jax.linearize(function, x)
+    return value, LinearMap.of_function(linear, x)

@@ -54,6 +54,10 @@ class Method(Checked):
         """
         return False
 
+    def systems(self, form: StandardForm) -> tuple[str, ...]:
+        """Which Newton systems its steps solve: "models", "duals" or none."""
+        return ()
+
     def epsilon(self, form: StandardForm, point: Point, assessment: Assessment) -> Array | None:
         """The least ε for which `point` is an ε-KKT point as the method's paper defines it, if it does."""
         return None

@@ -57,6 +57,9 @@ class ILPA(Method):
                 "with `Hinge(weight).of(g)`."
             )
 
+    def systems(self, form: StandardForm) -> tuple[str, ...]:
+        return ("duals",) if form.row_count else ()
+
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         unit = assessment.slope / assessment.length
         least = 1e-4 * unit if self.gamma is None else self.gamma.astype(unit.dtype)

@@ -74,6 +74,9 @@ class _MovingBalls(Method):
     ) -> _Verdict:
         """Whether to accept a finite trial, and the next curvatures."""
 
+    def systems(self, form: StandardForm) -> tuple[str, ...]:
+        return () if has_one_ball(form) else ("models",)
+
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         curvature, rows, memory = self._start(form, *first_curvatures(form, point, assessment, known))
         curvature, rows = bounded_below(curvature, rows, point, assessment)

@@ -82,6 +82,9 @@ class Newton(Method):
 
     name: ClassVar[str] = "newton"
 
+    def systems(self, form: StandardForm) -> tuple[str, ...]:
+        return ("models",)
+
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         length = reach(form, point, assessment)
         unit = assessment.slope / length

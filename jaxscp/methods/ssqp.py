@@ -11,11 +11,16 @@ from jax import Array
 from ..form import Point, StandardForm
 from ..form.blocks import Nonpositive
 from ..form.optimality import Assessment
+from ..form.sparsity import NoPattern, Product
 from ..inputs.parameters import Requirements
-from ..linear.maps import LinearMap, require_dense_fits, value_and_jacobian
+from ..linear.base import Linear
+from ..linear.maps import LinearMap, linearised, on_basis
+from ..linear.sparse.colouring import Colouring
 from ..numerics import tolerances
 from ..numerics.arrays import inner, norm, positive_or
+from ..numerics.limits import LARGEST_MATRIX, pattern_budget
 from ..numerics.trees import replace
+from ..runtime.indices import pinning_on_success
 from ..subproblems.multipliers import Model, solve_model
 from ..subproblems.projection import rounding_gap
 from .base import Curvatures, Method, Step, value_noise
@@ -26,8 +31,16 @@ _PATIENCE = 1000
 
 class _State(NamedTuple):
     lipschitz: Array  # the estimate of L_h
-    matrix: Array  # the Jacobian of the hinges' rows, which is −A
+    norms: Array  # of the rows of A
     milestone: Milestone
+
+
+class _Bounds(NamedTuple):
+    """A step may raise these affine rows by at most `limits`."""
+
+    rows: Linear
+    limits: Array
+    norms: Array
 
 
 class SSQP(Method):
@@ -57,15 +70,14 @@ class SSQP(Method):
                 "SSQP needs an LqHinge term, and takes no other nonsmooth term and no constraints. "
                 "State linear constraints as a Polyhedron domain, or use method=None."
             )
-        size = form.layout.size
-        height = form.hinges.weights.size + form.row_count + size * (self.move != "projected")
-        require_dense_fits("SSQP", (height, size), "Use method=None, which is matrix-free.")
+
+    def systems(self, form: StandardForm) -> tuple[str, ...]:
+        return () if self.move == "projected" else ("models",)
 
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         assert form.hinges is not None
-        matrix = value_and_jacobian(form.hinges.rows, point.x, form.width)[1]
         lipschitz = positive_or(known.objective, 1e-3 * assessment.slope / assessment.length)
-        return _State(lipschitz, matrix, Milestone.first(lipschitz))
+        return _State(lipschitz, _row_norms(form, point.x), Milestone.first(lipschitz))
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         hinges = form.hinges
@@ -76,12 +88,9 @@ class SSQP(Method):
         direction = target - point.x
         if self.move == "projected":
             # (5.19)-(5.21), with the current estimate of L_h.
-            longest = hinges.mu / (
-                (jnp.sqrt(jnp.max(jnp.sum(state.matrix**2, axis=1))) + 1) * positive_or(norm(direction), 1)
-            )
-            bent = inner(kappa, (state.matrix @ direction) ** 2) + state.lipschitz * inner(
-                direction, direction
-            )
+            longest = hinges.mu / ((jnp.max(state.norms) + 1) * positive_or(norm(direction), 1))
+            change = jax.jvp(hinges.rows, (point.x,), (direction,))[1]
+            bent = inner(kappa, change**2) + state.lipschitz * inner(direction, direction)
             length = jnp.clip(
                 -inner(direction, point.gradient) / positive_or(bent, 1), 0, jnp.minimum(longest, 1)
             )
@@ -110,22 +119,25 @@ class SSQP(Method):
         milestone = state.milestone.after(assessment.error)
         measured = norm(trial.gradient - point.gradient) / jnp.sqrt(squared_move)
         return Step(
-            trial, accepted, _State(lipschitz, state.matrix, milestone), measured, milestone.idle > _PATIENCE
+            trial, accepted, _State(lipschitz, state.norms, milestone), measured, milestone.idle > _PATIENCE
         )
 
     def _quadratic_step(
         self, form: StandardForm, point: Point, assessment: Assessment, state: _State, t: Array, kappa: Array
     ) -> tuple[Array, Array]:
         assert form.hinges is not None
-        mu, matrix = form.hinges.mu, state.matrix
+        mu = form.hinges.mu
         if self.move == "trust":
-            limits, normals = jnp.full(2 * t.size, mu), jnp.concatenate([matrix, -matrix])
+            limits, sides = jnp.full(2 * t.size, mu), jnp.stack([jnp.ones_like(t), -jnp.ones_like(t)])
         else:
             # A row well below its kink may rise by mu, and one well above it may lose half.
             side = jnp.where(t < -mu, 1, jnp.where(t > 2 * mu, -1, 0)).astype(t.dtype)
-            limits, normals = jnp.where(side < 0, t / 2, mu), side[:, None] * matrix
-        hessian = LinearMap.of_matrix(matrix.T @ (kappa[:, None] * matrix))
-        return _solve_qp(form, point, assessment, state.lipschitz, limits, normals, hessian)
+            limits, sides = jnp.where(side < 0, t / 2, mu), side[None]
+        rows = form.hinges.rows
+        linear = _linearised(form, rows, point.x)
+        hessian = _linearised(form, lambda d: linear.transpose(kappa * linear.apply(d)), point.x)
+        bounds = _Bounds(lambda d: (sides * rows(d)).ravel(), limits, (jnp.abs(sides) * state.norms).ravel())
+        return _solve_qp(form, point, assessment, state.lipschitz, bounds, hessian)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(objective=state.lipschitz)
@@ -134,8 +146,34 @@ class SSQP(Method):
 def _projected_gradient(form: StandardForm, point: Point, assessment: Assessment) -> tuple[Array, Array]:
     if not form.domain_row_count:
         return form.prox.project(point.x - point.gradient), point.y
-    nothing = jnp.zeros((0, point.x.size), point.x.dtype)
-    return _solve_qp(form, point, assessment, jnp.ones_like(point.objective), nothing[:, 0], nothing, None)
+    nothing = _Bounds(lambda d: d[:0], point.x[:0], point.x[:0])
+    return _solve_qp(form, point, assessment, jnp.ones_like(point.objective), nothing, None)
+
+
+def _row_norms(form: StandardForm, x: Array) -> Array:
+    """Of the hinges' Jacobian. They are exact, since the paper's step lengths rest on them."""
+    assert form.hinges is not None
+    rows, count = form.hinges.rows, form.hinges.weights.size
+    linear = _linearised(form, rows, x)
+    if linear.matrix is not None:
+        return jax.vmap(norm)(linear.matrix)
+    try:
+        with pinning_on_success():
+            colouring = Colouring(Product(rows, x).pattern(pattern_budget(x.size + count)))
+        return jnp.sqrt(
+            colouring.row_squares(colouring.entries(linear, x.dtype, form.width), jnp.ones_like(x))
+        )
+    except NoPattern as error:
+        if count * x.size > LARGEST_MATRIX:
+            raise ValueError(
+                f"SSQP would form a dense {count}×{x.size} matrix, because of {error}, and the limit is "
+                f"{LARGEST_MATRIX:,} entries. Use method=None, which is matrix-free."
+            ) from None
+    return on_basis(lambda w: norm(linear.transpose(w)), form.hinges.weights, max(form.width, x.size))
+
+
+def _linearised(form: StandardForm, affine: Linear, x: Array) -> LinearMap:
+    return linearised(affine, x, form.algebra.is_direct, form.width)[1]
 
 
 def _solve_qp(
@@ -143,19 +181,16 @@ def _solve_qp(
     point: Point,
     assessment: Assessment,
     damping: Array,
-    limits: Array,
-    normals: Array,
+    bounds: _Bounds,
     hessian: LinearMap | None,
 ) -> tuple[Array, Array]:
-    """The model's minimiser over the domain with `normals` d ≤ `limits`, and the domain's multipliers."""
+    """The model's minimiser over the domain within `bounds`, and the domain's multipliers."""
+    limits = bounds.limits
     limited = replace(form, blocks=(Nonpositive(limits.size), *form.blocks))
-    domain = value_and_jacobian(form.domain_rows, point.x)[1]
-    jacobian = jnp.concatenate([normals, domain])
-    weights = 1 / positive_or(jnp.sum(jacobian**2, axis=1), 1)
-    rows, exact = jnp.concatenate([-limits, point.rows]), np.ones(len(jacobian), bool)
-    model = Model(
-        limited, point.x, point.gradient, rows, LinearMap.of_matrix(jacobian), weights, exact, hessian=hessian
-    )
+    jacobian = _linearised(form, lambda x: jnp.concatenate([bounds.rows(x), form.domain_rows(x)]), point.x)
+    weights = positive_or(jnp.concatenate([bounds.norms, point.row_norms]), 1) ** -2
+    rows, exact = jnp.concatenate([-limits, point.rows]), np.ones(weights.size, bool)
+    model = Model(limited, point.x, point.gradient, rows, jacobian, weights, exact, hessian=hessian)
     max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
     accuracy = 0.03 * assessment.tol * assessment.gradient_unit
     y = jnp.concatenate([0 * limits, point.y])

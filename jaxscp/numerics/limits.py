@@ -45,6 +45,8 @@ LEAST_WORKING_SET = 64
 FEW_UNKNOWNS = 96
 # A pattern is given up at this many entries, and this many more for each variable and row; or at the last.
 PATTERN_ENTRIES, PATTERN_ENTRIES_EACH, LARGEST_PATTERN = 2**21, 200, 2**26
+# The same for a model's matrix, which products can do without.
+MODEL_ENTRIES_EACH = 20
 # Derivatives are dense if more than this share of their entries, and this many more, are not zero.
 SPARSE_SHARE, FEW_ENTRIES = 0.2, 50_000
 # Up to this share of entries, a product with a sparse matrix is faster than with a dense one.
@@ -58,3 +60,7 @@ CHEAP_FACTORS = 200
 CHEAP_WORK, CHEAP_WORK_PER_EDGE = 1000, 20
 # The workspace of a sparse factorisation: four gigabytes in float64.
 LARGEST_FACTORS = 2**29
+
+
+def pattern_budget(unknowns: int, each: int = MODEL_ENTRIES_EACH) -> int:
+    return min(PATTERN_ENTRIES + each * unknowns, LARGEST_PATTERN)

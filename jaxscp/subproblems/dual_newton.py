@@ -81,10 +81,22 @@ def solve_composite(
             def hessian(v: Array) -> Array:
                 return tau * v + row_slope(v) - jacobian.apply(move_slope(jacobian.transpose(v)))
 
+            def sparse_part(v: Array) -> Array:
+                kept = form.duals.kept(move.size)
+                moved = jnp.where(kept, move_slope(jnp.where(kept, jacobian.transpose(v), 0)), 0)
+                return tau * v + row_slope(v) - jacobian.apply(moved)
+
             # Without J's part, the eigenvalues outside its range all become one.
             diagonal = tau + jnp.abs(row_slope(jnp.ones_like(gradient)))
-            system = Symmetric(hessian, gradient, True, preconditioner=lambda: lambda v: v / diagonal)
-            direction = jnp.nan_to_num(for_duals().factor(system)(-gradient, 0.1 * norm(gradient)).x)
+            system = Symmetric(
+                hessian,
+                gradient,
+                True,
+                preconditioner=lambda: lambda v: v / diagonal,
+                sparse_part=sparse_part,
+            )
+            algebra = for_duals() if form.duals is None else form.duals.algebra
+            direction = jnp.nan_to_num(algebra.factor(system)(-gradient, 0.1 * norm(gradient)).x)
             pulled, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
 
             def descent(length: Array) -> Array:

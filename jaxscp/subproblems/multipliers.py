@@ -255,7 +255,17 @@ class _Solver:
 
             return precondition
 
-        system = Symmetric(lambda v: smooth_part(v) + prox_slope(v), gradient, True, matrix, preconditioner)
+        def sparse_part(v: Array) -> Array:
+            """Without `bend` and the dense rows, and with its size in place of a dense Hessian."""
+            kept, hessian = model.form.models.kept(model.rows.size), model.hessian
+            rows = jnp.where(kept, row_slope(jnp.where(kept, model.jacobian.apply(v), 0)), 0)
+            bent = hessian.apply(v) if hessian and model.form.models.has_hessian else self.hessian_size * v
+            return diagonal * v + model.jacobian.transpose(rows) + prox_slope(v) + bent
+
+        def apply(v: Array) -> Array:
+            return smooth_part(v) + prox_slope(v)
+
+        system = Symmetric(apply, gradient, True, matrix, preconditioner, sparse_part=sparse_part)
         return model.form.algebra.factor(system)(-gradient, tolerance)
 
     def bent_jacobian(self, move: Array) -> LinearMap:

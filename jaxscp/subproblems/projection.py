@@ -1,17 +1,16 @@
 """The nearest point of the domain, a polyhedron's rows included."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..domains import Polyhedron
 from ..form import StandardForm
-from ..inputs.foreign import is_jax_sparse
-from ..linear.maps import LinearMap, value_and_jacobian
+from ..linear.maps import linearised
 from ..numerics import tolerances
-from ..numerics.arrays import largest, norm, positive_or
+from ..numerics.arrays import inner, largest, norm, positive_or
 from ..numerics.trees import replace
+from ..status import RUNNING, Status
 from .multipliers import Model, solve_model
 
 
@@ -21,23 +20,28 @@ def rounding_gap(x: Array, length: Array) -> Array:
 
 
 def project(form: StandardForm, x: Array) -> tuple[Array, Array]:
-    """The projection of `x` onto the domain, and whether the domain has a point at all."""
+    """The projection of `x` onto the domain, and RUNNING, or the status of the failure to find it."""
     domain = form.prox.domain
     if not form.domain_row_count:
-        return form.prox.project(x), jnp.array(True)
+        return form.prox.project(x), jnp.int32(RUNNING)
     polyhedron = replace(form, prox=form.prox.without_terms(), blocks=form.blocks[-2:])
     assert isinstance(domain, Polyhedron)
-    if not form.algebra.is_direct and (is_jax_sparse(domain.A) or is_jax_sparse(domain.A_eq)):
-        rows, linear = jax.linearize(form.domain_rows, x)
-        jacobian = LinearMap.of_function(linear, x)
-    else:
-        rows, matrix = value_and_jacobian(form.domain_rows, x)
-        jacobian = LinearMap.of_matrix(matrix)
+    rows, jacobian = linearised(form.domain_rows, x, form.algebra.is_direct)
     norms = positive_or(domain.row_norms(), 1)
     distance = largest(polyhedron.violation(rows) / norms) + largest(form.prox.project(x) - x)
     max_gap = rounding_gap(x, distance)
     zero, one = jnp.zeros_like(x), jnp.ones_like(distance)
     model = Model(polyhedron, x, zero, rows, jacobian, norms**-2, np.ones(rows.size, bool))
     solved = solve_model(model, jnp.zeros_like(rows), zero, one, one, max_gap, max_gap)
-    missed = largest(polyhedron.violation(form.domain_rows(solved.x)) / norms)
-    return solved.x, missed <= 8 * rounding_gap(solved.x, distance) + 8 * max_gap
+    rows = form.domain_rows(solved.x)
+    is_inside = largest(polyhedron.violation(rows) / norms) <= 8 * (
+        rounding_gap(solved.x, distance) + max_gap
+    )
+    # An ill-conditioned polyhedron may be missed too, so an empty one must be shown to be, by Farkas' lemma:
+    # no move as long as x repairs the rows' sum under the multipliers.
+    reaction, length = jacobian.transpose(solved.y), jnp.maximum(norm(solved.x), distance)
+    step = 1e-2 * distance / positive_or(largest(reaction), 1)
+    descent = reaction + form.prox.overshoot(solved.x, -step * reaction) / step
+    is_empty = norm(descent) * length < inner(solved.y, jnp.where(solved.y == 0, 0, rows))
+    status = jnp.where(is_inside, RUNNING, jnp.where(is_empty, Status.INFEASIBLE, Status.STALLED))
+    return solved.x, status.astype(jnp.int32)

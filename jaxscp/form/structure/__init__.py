@@ -1,13 +1,15 @@
 """What the interior method knows of a problem before it runs, and so how its KKT matrix is held."""
 
 from ...runtime.indices import pinning_on_success
+from ..lifting import NoBarrier
 from ..sparsity import NoPattern
 from ..standard import StandardForm
 from .base import Structure
 from .dense import DenseStructure
+from .models import Factoring
 from .sparse import SparseStructure
 
-__all__ = ["SparseStructure", "Structure", "find_structure"]
+__all__ = ["Factoring", "SparseStructure", "Structure", "find_structure"]
 
 
 def find_structure(form: StandardForm, is_last_resort: bool) -> Structure:
@@ -18,7 +20,7 @@ def find_structure(form: StandardForm, is_last_resort: bool) -> Structure:
     if form.lacks_curvature:
         raise NoPattern(form.lacks_curvature)
     if form.hinges is not None or form.rows_have_kinks:
-        raise NoPattern(
+        raise NoBarrier(
             "LqHinge has no barrier" if form.hinges else "a constraint subtracts a term with kinks"
         )
     try:

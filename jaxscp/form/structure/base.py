@@ -33,9 +33,12 @@ class Structure:
             np.array([1, -1, 1, -1], np.int8), [lifting.size, lifting.row_count, *[lifting.cone_count] * 2]
         )
 
-    def require_quadratic_in_polyhedron(self, form: StandardForm) -> None:
-        if form.domain_row_count and not self.is_quadratic:
-            raise NoPattern("the functions, which are not quadratic, must be evaluated inside the Polyhedron")
+
+def named_pattern(name: str, product: Product, budget: int) -> Any:
+    try:
+        return product.pattern(budget)
+    except NoPattern as error:
+        raise NoPattern(f"{error} makes the {name} dense") from None
 
 
 def jacobian_product(form: StandardForm) -> Product:

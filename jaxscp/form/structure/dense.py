@@ -56,7 +56,6 @@ class DenseStructure(Structure):
         # Any other Hessian is formed again in each pass.
         if not (self.is_quadratic or form.algebra.is_direct):
             raise cause
-        self.require_quadratic_in_polyhedron(form)
         self.jacobian, self.hessian = Whole(form.row_count, size), Whole(size, size)
         self.algebra, self._cause = Condensed(lifting.counts[EQUAL]), str(cause)
 

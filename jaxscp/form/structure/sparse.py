@@ -14,7 +14,7 @@ from ...numerics import limits
 from ..lifting import EQUAL, HEAD, TAIL, Lifting
 from ..sparsity import NoPattern, Product
 from ..standard import StandardForm
-from .base import Structure, hessian_product, jacobian_product
+from .base import Structure, hessian_product, jacobian_product, named_pattern
 from .dense import may_be_dense
 
 _DEARER = "gradient steps are cheaper than its factors"
@@ -28,15 +28,10 @@ class SparseStructure(Structure):
         groups: dict[int, np.ndarray] = {}
         lifting, size, count = Lifting(form, groups), form.layout.size, form.row_count
         super().__init__(lifting, groups)
-        budget = min(
-            limits.PATTERN_ENTRIES + limits.PATTERN_ENTRIES_EACH * (size + count), limits.LARGEST_PATTERN
-        )
+        budget = limits.pattern_budget(size + count, limits.PATTERN_ENTRIES_EACH)
 
         def found(name: str, product: Product) -> tuple[Any, bool]:
-            try:
-                return product.pattern(budget), product.is_constant
-            except NoPattern as error:
-                raise NoPattern(f"{error} makes the {name} dense") from None
+            return named_pattern(name, product, budget), product.is_constant
 
         jacobian, self.is_affine = found("Jacobian", jacobian_product(form))
         try:
@@ -58,27 +53,18 @@ class SparseStructure(Structure):
             raise NoPattern("the Jacobian and the Hessian are dense")
         if is_diagonal and not is_last_resort:
             raise NoPattern("the Hessian is diagonal, which suits gradient steps")
-        self.require_quadratic_in_polyhedron(form)
         self.jacobian, self.hessian = Colouring(jacobian), Colouring(hessian, is_symmetric=True)
         self._link(lifting, count)
-        unknowns = self.signs.size
-        affordable = limits.LARGEST_FACTORS if is_last_resort else limits.CHEAP_FACTORS * (entries + unknowns)
+        unknowns, pairs = self.signs.size, self._pairs(lifting)
+        late = slice(lifting.size, lifting.size + lifting.counts[EQUAL])
         try:
             self.algebra = Sparse(
-                Schedule(
-                    unknowns,
-                    *self._pairs(lifting),
-                    min(affordable, limits.LARGEST_FACTORS),
-                    slice(lifting.size, lifting.size + lifting.counts[EQUAL]),
-                )
+                Schedule(unknowns, *pairs, limits.LARGEST_FACTORS, late)
+                if is_last_resort
+                else cheap_schedule(unknowns, pairs, hessian, self.hessian.count * form.width, late)
             )
         except TooLarge as error:
-            raise NoPattern(str(error) if is_last_resort else _DEARER) from None
-        if not is_last_resort:
-            worth = max(limits.CHEAP_WORK, limits.CHEAP_WORK_PER_EDGE * diameter(hessian))
-            # A product costs about a nanosecond for each entry of its largest array.
-            if self.algebra.schedule.cost + self.hessian.count * form.width > worth * (entries + unknowns):
-                raise NoPattern(_DEARER)
+            raise NoPattern(str(error)) from None
 
     def _link(self, lifting: Lifting, count: int) -> None:
         """Each entry of R's Jacobian is a coefficient times an entry of F's, or times one."""
@@ -121,6 +107,23 @@ class SparseStructure(Structure):
             f"Jacobian {jacobian.shape[0]}×{jacobian.shape[1]}: {jacobian.rows.size} entries "
             f"from {jacobian.count} products{constant[0]}\n"
             f"Hessian: {hessian.rows.size} entries from {hessian.count} products{constant[1]}{omitted}\n"
-            f"KKT matrix of order {schedule.size}: factored in {schedule.step_count} steps, on fronts of "
-            f"up to {schedule.widest} rows, with {schedule.entry_count:,} entries of workspace"
+            f"KKT matrix of order {schedule.size}: {schedule}"
         )
+
+
+def cheap_schedule(
+    size: int, pairs: tuple[np.ndarray, np.ndarray], graph: Any, products: int, late: slice = slice(0)
+) -> Schedule:
+    """It raises `NoPattern` if gradient steps along `graph` cost less.
+
+    `products` counts the entries of the products that give the matrix, at about a nanosecond each.
+    """
+    entries = graph.nnz + size
+    try:
+        schedule = Schedule(size, *pairs, min(limits.CHEAP_FACTORS * entries, limits.LARGEST_FACTORS), late)
+    except TooLarge:
+        raise NoPattern(_DEARER) from None
+    worth = max(limits.CHEAP_WORK, limits.CHEAP_WORK_PER_EDGE * diameter(graph))
+    if schedule.cost + products > worth * entries:
+        raise NoPattern(_DEARER)
+    return schedule

@@ -63,6 +63,20 @@ class Colouring:
             ]
         return take(join(images, dtype), self.sources.astype(np.int32))
 
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the columns of the entries off the diagonal."""
+        is_off = self.rows != self.columns
+        return self.rows[is_off], self.columns[is_off]
+
+    def off_and_on_diagonal(self, symmetric: Linear, dtype: Any, width: int) -> tuple[Array, Array]:
+        entries, is_on = (
+            self.entries(LinearMap(symmetric, symmetric), dtype, width),
+            self.rows == self.columns,
+        )
+        off, on = (take(entries, np.flatnonzero(each).astype(np.int32)) for each in (~is_on, is_on))
+        return off, on
+
     def row_squares(self, entries: Array, weights: Array) -> Array:
         """Each row's sum of squares, with the columns weighted."""
         weighted = entries * take(weights, self.columns.astype(np.int32))

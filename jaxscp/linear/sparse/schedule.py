@@ -91,3 +91,9 @@ class Schedule:
             outer, *update = per_edge[:, np.where(used, offsets[table][..., None] + np.arange(r), -1)]
             inner = np.arange(slot, slot + table.size * p, dtype=np.int32).reshape(*table.shape, p)
             self.phases.append(Phase(int(entry), int(slot), p, np.concatenate([inner, outer], -1), *update))
+
+    def __str__(self) -> str:
+        return (
+            f"factored in {self.step_count} steps, on fronts of up to {self.widest} rows, "
+            f"with {self.entry_count:,} entries of workspace"
+        )

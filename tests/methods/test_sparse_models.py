@@ -1,0 +1,97 @@
+"""Methods whose convex models are factored by their pattern, against CVXPY and finite differences."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxscp as scp
+from benchmarks.problems import everyday, unlifted
+
+from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
+
+
+@pytest.fixture
+def printed(capsys):
+    def read():
+        jax.effects_barrier()
+        return capsys.readouterr().out
+
+    return read
+
+
+@pytest.mark.parametrize("name, size", [("calibration", 1200), ("traffic", 26), ("covariances", 20)])
+def test_answers_equal_clarabels(name, size, printed):
+    problem, x0, args, peer = getattr(unlifted, name)(size)
+    solution = scp.solve(problem, x0, args, verbose=name == "covariances")
+    assert_close(solution.objective, cvxpy_minimum(peer.objective.expr, peer.constraints), 1e-7)
+    assert solution.stats.steps < 30
+    assert name != "covariances" or "The models are sparse" in printed()
+
+
+def test_a_stiff_term_with_a_dense_row_and_its_gradient():
+    """At this size and conditioning neither MINRES nor a dense matrix can give the derivative."""
+    problem, x0, target, peer = unlifted.own_term(2000)
+    weights, direction = np.random.default_rng(0).standard_normal((2, x0.size))
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(target):
+        return weights @ scp.solve(problem, x0, target).x
+
+    cvxpy_minimum(peer.objective.expr, peer.constraints)
+    value, gradient = score(target)
+    assert_close(value, weights @ peer.variables()[0].value, 1e-5)
+    assert_close(gradient @ direction, central_difference(lambda y: score(y)[0], target, direction), 1e-4)
+
+
+def test_ilpa_factors_its_dual():
+    problem, x0, target, peer = everyday.trend_filter(1500)
+    solution = scp.solve(problem, x0, target, method=scp.ILPA(), tol=1e-10, max_steps=100)
+    assert_close(solution.objective, cvxpy_minimum(peer.objective.expr), 1e-7)
+
+
+def test_moving_balls_stay_feasible_on_sparse_rows(printed):
+    target, x = np.random.default_rng(1).standard_normal(150), cp.Variable(150)
+    problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: jnp.diff(x) - 0.1)])
+    solution = scp.solve(problem, np.zeros(150), target, method=scp.SCPls(), history=200, verbose=True)
+    assert "The models are sparse" in printed()
+    assert np.nanmax(solution.history.violation) == 0
+    assert_close(solution.objective, cvxpy_minimum(cp.sum_squares(x - target) / 2, [cp.diff(x) <= 0.1]))
+
+
+@pytest.mark.parametrize("method", [None, scp.SSQP("exact")])
+def test_hinges_of_differences_find_the_jumps(method):
+    steps = np.repeat([0.0, 2.0, -1.0], 400)
+    target = steps + 0.05 * np.random.default_rng(2).standard_normal(steps.size)
+    problem = scp.Problem(distance, scp.LqHinge(two_sided=True).of(lambda x, _: jnp.diff(x)))
+    x = scp.solve(problem, target, target, method=method).x
+    np.testing.assert_array_equal(np.flatnonzero(np.abs(np.diff(x)) > 1e-3), [399, 799])
+    assert_close(x, steps, 1e-2)
+
+
+def test_the_interior_method_takes_over_where_models_cannot_keep_to_a_polyhedron():
+    """In float32 their multipliers settle too slowly along a long chain of active rows."""
+    problem, x0, labels, peer = unlifted.calibration(1500)
+    solution = scp.solve(problem, x0.astype(np.float32), labels.astype(np.float32))
+    assert solution.stats.method == "newton+interior"
+    assert_close(solution.objective, cvxpy_minimum(peer.objective.expr, peer.constraints), 1e-4)
+
+
+def test_a_polyhedron_is_called_empty_only_if_it_is():
+    """The projection may not reach the rows of a long convex curve to rounding."""
+    size = 1200
+    bends = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size)).tocsr()
+    start = np.random.default_rng(3).standard_normal(size)
+
+    def status(lowest_ends):
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        lower[[5, 7]], upper[6] = lowest_ends, 0.0
+        domain = scp.Polyhedron(bends, 0.0, lower=lower, upper=upper)
+        problem = scp.Problem(distance, domain=domain)
+        return scp.solve(problem, start, start, method=scp.SCPls(), max_steps=0, throw=False).status
+
+    assert status(-1.0) in (scp.Status.STALLED, scp.Status.MAX_STEPS)
+    assert status(1.0) == scp.Status.INFEASIBLE
