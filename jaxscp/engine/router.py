@@ -102,12 +102,12 @@ def choose(
                 _factoring(form, "models") if isinstance(error, NoBarrier) and _may_factor(form) else None
             )
     methods: tuple[Method, ...] = (Newton(),)
-    # Gradient steps go first only where Newton's steps are dear.
-    if not (isinstance(models, Factoring) and models.has_hessian):
-        if is_simple:
-            methods = Elastic(), Newton()
-        elif not form.algebra.is_direct and not form.domain_row_count and form.hinges is None:
-            methods = Augmented(), Newton()
+    # Gradient steps go first, and soon give way to factors. Along sparse hinges they would crawl at each mu.
+    is_factored = isinstance(models, Factoring) and models.has_hessian
+    if is_simple and not (is_factored and form.hinges):
+        methods = Elastic(), Newton()
+    elif not form.algebra.is_direct and not form.domain_row_count and form.hinges is None:
+        methods = Augmented(), Newton()
     return Route(start, methods, note=note, models=models)
 
 
@@ -132,14 +132,14 @@ def _factoring(form: StandardForm, name: str) -> Factoring | NoPattern:
 
 def equipped(form: StandardForm, route: Route) -> tuple[StandardForm, str]:
     """`form` with the algebra of the route's compiled methods, and a note of it."""
-    first, found = route.methods[0], {}
+    first, found = route.methods[0], {} if route.models is None else {"models": route.models}
     if not isinstance(first, Interior) and _may_factor(form):
         # A finish takes few steps, and dense ones compile faster.
         methods = route.methods[: 1 if form.algebra.is_direct else route.compiled]
         needed = {name for method in methods for name in method.systems(form)}
         # The projection onto a polyhedron is a model too.
-        for name in sorted(needed | ({"models"} if form.domain_row_count else set())):
-            found[name] = route.models if name == "models" and route.models else _factoring(form, name)
+        needed |= {"models"} if form.domain_row_count else set()
+        found |= {name: _factoring(form, name) for name in sorted(needed - set(found))}
     usable = {name: each for name, each in found.items() if isinstance(each, Factoring)}
     notes = [
         f"The {name} are sparse: {each}" if name in usable else f"The {name} have no pattern: {each}."

@@ -101,6 +101,11 @@ class StandardForm(eqx.Module):
         return for_models(self.layout.size, self.row_count, self.width, self.is_first_order)
 
     @property
+    def factors_models(self) -> bool:
+        """If not, a Newton step costs as much as hundreds of gradient steps."""
+        return self.algebra.is_direct or (self.models is not None and self.models.has_hessian)
+
+    @property
     def in_domain_rows(self) -> np.ndarray:
         return np.arange(self.row_count) >= self.row_count - self.domain_row_count
 

@@ -15,7 +15,6 @@ from .penalty import first_penalty, penalised, reach, row_weights
 from .spectral import Milestone
 
 _MEMORY = 10
-_PATIENCE = 1000
 
 
 class _State(NamedTuple):
@@ -115,9 +114,8 @@ class Augmented(Method):
             age=jnp.int32(-1),
         )
         own_curvature = norm(trial.gradient - point.gradient) / jnp.sqrt(positive_or(squared_move, jnp.inf))
-        return Step(
-            trial, accepted, select(update, updated, kept), own_curvature, milestone.is_overdue(_PATIENCE)
-        )
+        exhausted = milestone.is_overdue(100 if form.factors_models else 1000)
+        return Step(trial, accepted, select(update, updated, kept), own_curvature, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(penalty=state.penalty)

@@ -91,8 +91,7 @@ class Elastic(Method):
             rows,
             state.milestone.after(assessment.error),
         )
-        # A Newton step costs more of these steps when it is matrix-free.
-        patience = 100 if form.algebra.is_direct else 2000
+        patience = 100 if form.factors_models else 2000
         return Step(trial, accepted, state, secant.lagrangian, state.milestone.is_overdue(patience))
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

@@ -1,4 +1,4 @@
-"""Methods whose convex models are factored by their pattern, against CVXPY and finite differences."""
+"""Methods whose convex models are factored by their pattern, against CVXPY and closed forms."""
 
 import cvxpy as cp
 import jax
@@ -10,7 +10,7 @@ import scipy.sparse
 import jaxscp as scp
 from benchmarks.problems import everyday, unlifted
 
-from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
+from ..helpers import assert_close, cvxpy_minimum, distance
 
 
 @pytest.fixture
@@ -34,17 +34,35 @@ def test_answers_equal_clarabels(name, size, printed):
 def test_a_stiff_term_with_a_dense_row_and_its_gradient():
     """At this size and conditioning neither MINRES nor a dense matrix can give the derivative."""
     problem, x0, target, peer = unlifted.own_term(2000)
-    weights, direction = np.random.default_rng(0).standard_normal((2, x0.size))
-
-    @jax.jit
-    @jax.value_and_grad
-    def score(target):
-        return weights @ scp.solve(problem, x0, target).x
+    weights, size = np.random.default_rng(0).standard_normal(x0.size), x0.size
+    value, gradient = jax.value_and_grad(lambda y: weights @ scp.solve(problem, x0, y).x)(target)
 
     cvxpy_minimum(peer.objective.expr, peer.constraints)
-    value, gradient = score(target)
-    assert_close(value, weights @ peer.variables()[0].value, 1e-5)
-    assert_close(gradient @ direction, central_difference(lambda y: score(y)[0], target, direction), 1e-4)
+    x = peer.variables()[0].value
+    bends = 1e4 * np.diff(np.eye(size), 2, axis=0)
+    quadratic = bends[np.abs(bends @ x) < 1]
+    free, tied = np.linalg.solve(
+        np.eye(size) + 2e-2 * quadratic.T @ quadratic, np.c_[weights, np.ones(size)]
+    ).T
+    assert_close(value, weights @ x, 1e-5)
+    assert_close(gradient, free - tied * free.sum() / tied.sum(), 1e-6)
+
+
+def test_each_member_of_a_batch_has_its_own_status_and_indices_in_args_their_own_program():
+    def solved(matrix, targets):
+        term = unlifted.Huber().of(lambda x, args: args[0] @ x)
+        problem = scp.Problem(lambda x, args: distance(x, args[1]), term)
+        return scp.solve_batch(problem, np.zeros(150), (matrix, targets), (None, (None, 0)))
+
+    rng, x = np.random.default_rng(5), cp.Variable(150)
+    targets = rng.standard_normal((3, 150)) * np.array([[1], [np.nan], [3]])
+    steps = scipy.sparse.diags_array([5.0, -5.0], offsets=[0, 1], shape=(149, 150)).tocsr()
+    for matrix in (steps, steps[:, rng.permutation(150)]):
+        batch = solved(matrix, targets)
+        assert batch.status.tolist() == [scp.Status.CONVERGED, scp.Status.NONFINITE, scp.Status.CONVERGED]
+        assert batch.stats.steps.max() < 30
+        peer = cp.sum_squares(x - targets[2]) / 2 + cp.sum(cp.huber(matrix @ x))
+        assert_close(batch.objective[2], cvxpy_minimum(peer), 1e-7)
 
 
 def test_ilpa_factors_its_dual():
