@@ -63,8 +63,11 @@ def in_both_modes(name: str, function: Hoisted) -> tuple[Callable[[Array], Any],
     if doubtful is None or not rows:
         return function, ""
 
+    # The derivative rule outlives this trace, so it must not hold the function's constants.
+    jaxpr = function.jaxpr
+
     def flat(x: Array, *constants: Any) -> Array:
-        return join([*map(to_real, jax.core.eval_jaxpr(function.jaxpr, constants, x))], x.dtype)
+        return join([*map(to_real, jax.core.eval_jaxpr(jaxpr, constants, x))], x.dtype)
 
     variables = [*function.jaxpr.invars, *function.jaxpr.constvars]
     probe = _Probe([jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in variables])

@@ -23,15 +23,17 @@ def taking_turns(function: Callable[[], T], shares_products: bool = True) -> T:
     `shares_products` is False if the members of a batch gain nothing from sharing a large matrix.
     """
     closed, returns = jax.make_jaxpr(function, return_shape=True)()
+    # The rules outlive this trace, so they must not hold `closed`, whose constants are its tracers.
+    jaxpr = closed.jaxpr
 
     def plain(*inputs: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+        return jax.core.eval_jaxpr(jaxpr, inputs)
 
     run = jax.custom_batching.custom_vmap(plain)
 
     @run.def_vmap
     def _(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
-        widest = widest_array(closed.jaxpr, itertools.compress(closed.jaxpr.constvars, batched))
+        widest = widest_array(jaxpr, itertools.compress(jaxpr.constvars, batched))
 
         def in_groups(most: int, *inputs: Any) -> list[Any]:
             def member(own: list[Any]) -> list[Any]:
@@ -60,7 +62,7 @@ def taking_turns(function: Callable[[], T], shares_products: bool = True) -> T:
 
         def elsewhere() -> list[Any]:
             # Batching nested loops takes longer than all other tracing, and a CPU has no use for it.
-            can_wait = types and not closed.jaxpr.effects
+            can_wait = types and not jaxpr.effects
             return deferred(together, inputs, types) if can_wait else together(*inputs)
 
         outputs = jax.lax.platform_dependent(cpu=cpu, default=elsewhere)

@@ -95,3 +95,15 @@ def test_strict_modes_change_no_answer():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
         strict = answers()
     assert_close(strict, answers(), 1e-12)
+
+
+def test_no_tracer_outlives_its_trace():
+    def doubled(x, target):
+        twice = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, 2 * c[1]), (0, x - target))[1]
+        return distance(twice, 0.0)
+
+    def total(target):
+        return scp.solve(scp.Problem(doubled, scp.L1()), np.zeros(3), target, throw=False).x.sum()
+
+    with jax.checking_leaks():
+        assert_close(jax.value_and_grad(total)(np.ones(3))[1], np.ones(3))
