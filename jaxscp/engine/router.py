@@ -89,7 +89,7 @@ def choose(
         try:
             structure = find_structure(form, is_last_resort=is_small or form.has_barrier or not is_simple)
             if form.domain_row_count and not structure.is_quadratic:
-                return _inside_polyhedron(structure)
+                return _inside_polyhedron(form, structure)
             # Dense Newton is a second chance, except that it could not start outside a polyhedron.
             finish = (Newton(),) if form.algebra.is_direct and not form.domain_row_count else ()
             return Route(None, (Interior(is_warm), *finish), structure, str(structure))
@@ -105,16 +105,16 @@ def choose(
     # Gradient steps go first, and soon give way to factors. Along sparse hinges they would crawl at each mu.
     is_factored = isinstance(models, Factoring) and models.has_hessian
     if is_simple and not (is_factored and form.hinges):
-        methods = Elastic(), Newton()
+        methods = Elastic(is_factored), Newton()
     elif not form.algebra.is_direct and not form.domain_row_count and form.hinges is None:
-        methods = Augmented(), Newton()
+        methods = Augmented(is_factored), Newton()
     return Route(start, methods, note=note, models=models)
 
 
-def _inside_polyhedron(structure: Structure) -> Route:
+def _inside_polyhedron(form: StandardForm, structure: Structure) -> Route:
     """Only Newton's method keeps to the rows. On large, ill-conditioned ones its models may fail to."""
     note = "The functions are not quadratic, so Newton's method evaluates them inside the Polyhedron."
-    if not isinstance(structure, SparseStructure):
+    if not (isinstance(structure, SparseStructure) and _may_factor(form)):
         return Route(None, (Newton(),), note=note)
     return Route(None, (Newton(), Interior(is_warm=False)), structure, f"{structure}\n{note}")
 
@@ -205,7 +205,7 @@ def _from_start(
     if form.hinges is not None:
         return lower_smoothing(partial(_in_order, methods), form, run, settings, warm is not None)
     is_dc_composite = form.has_kinks and form.has_composite_terms
-    if is_dc_composite and form.algebra.is_direct and warm is None and not first.needs_feasible_start:
+    if is_dc_composite and form.algebra_by_size.is_direct and warm is None and not first.needs_feasible_start:
         return restart_from_relaxation(partial(_in_order, methods), form, run, settings)
     if first.needs_feasible_start and len(methods) > 1:
         return finish_inside(form, advance(form, first, run, settings), settings)

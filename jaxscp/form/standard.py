@@ -62,7 +62,7 @@ class StandardForm(eqx.Module):
     layout: Layout = eqx.field(static=True)
     # The layout of each constraint's value, or None if it is empty.
     constraint_layouts: tuple[Layout | None, ...] = eqx.field(static=True)
-    # The last rows are the domain's. They hold wherever a user's function is evaluated.
+    # The last rows are the domain's. Every method but the interior one keeps to them.
     domain_rows: Callable[[Array], Array]
     domain_row_count: int = eqx.field(static=True)
     has_smooth: bool = eqx.field(static=True)
@@ -96,14 +96,11 @@ class StandardForm(eqx.Module):
 
     @property
     def algebra(self) -> Algebra:
-        if self.models is not None:
-            return self.models.algebra
-        return for_models(self.layout.size, self.row_count, self.width, self.is_first_order)
+        return self.algebra_by_size if self.models is None else self.models.algebra
 
     @property
-    def factors_models(self) -> bool:
-        """If not, a Newton step costs as much as hundreds of gradient steps."""
-        return self.algebra.is_direct or (self.models is not None and self.models.has_hessian)
+    def algebra_by_size(self) -> Algebra:
+        return for_models(self.layout.size, self.row_count, self.width, self.is_first_order)
 
     @property
     def in_domain_rows(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -36,6 +37,8 @@ class Augmented(Method):
     A step costs one gradient, where a matrix-free Newton step costs hundreds of Hessian products.
     It gives up when its linear rate is poor, and `Newton` takes over.
     """
+
+    precedes_factors: bool = eqx.field(default=False, static=True)  # Newton's models have a pattern
 
     name: ClassVar[str] = "augmented"
     is_first_order: ClassVar[bool] = True
@@ -114,7 +117,7 @@ class Augmented(Method):
             age=jnp.int32(-1),
         )
         own_curvature = norm(trial.gradient - point.gradient) / jnp.sqrt(positive_or(squared_move, jnp.inf))
-        exhausted = milestone.is_overdue(100 if form.factors_models else 1000)
+        exhausted = milestone.is_overdue(100 if self.precedes_factors else 1000)
         return Step(trial, accepted, select(update, updated, kept), own_curvature, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,6 +36,8 @@ class Elastic(Method):
     memory, so none is rejected merely for being infeasible. It gives up when its linear rate is
     poor, and `Newton` takes over.
     """
+
+    precedes_factors: bool = eqx.field(default=False, static=True)  # Newton's models have a pattern
 
     name: ClassVar[str] = "elastic"
 
@@ -91,7 +94,8 @@ class Elastic(Method):
             rows,
             state.milestone.after(assessment.error),
         )
-        patience = 100 if form.factors_models else 2000
+        # A Newton step costs more of these steps when it is matrix-free.
+        patience = 100 if self.precedes_factors or form.algebra.is_direct else 2000
         return Step(trial, accepted, state, secant.lagrangian, state.milestone.is_overdue(patience))
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:

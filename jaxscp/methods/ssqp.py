@@ -154,7 +154,8 @@ def _row_norms(form: StandardForm, x: Array) -> Array:
     """Of the hinges' Jacobian. They are exact, since the paper's step lengths rest on them."""
     assert form.hinges is not None
     rows, count = form.hinges.rows, form.hinges.weights.size
-    linear = _linearised(form, rows, x)
+    fits = count * x.size <= LARGEST_MATRIX
+    linear = linearised(rows, x, form.algebra.is_direct and fits, form.width)[1]
     if linear.matrix is not None:
         return jax.vmap(norm)(linear.matrix)
     try:
@@ -164,7 +165,7 @@ def _row_norms(form: StandardForm, x: Array) -> Array:
             colouring.row_squares(colouring.entries(linear, x.dtype, form.width), jnp.ones_like(x))
         )
     except NoPattern as error:
-        if count * x.size > LARGEST_MATRIX:
+        if not fits:
             raise ValueError(
                 f"SSQP would form a dense {count}×{x.size} matrix, because of {error}, and the limit is "
                 f"{LARGEST_MATRIX:,} entries. Use method=None, which is matrix-free."

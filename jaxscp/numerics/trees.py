@@ -23,7 +23,10 @@ def replace(module: T, **changes: Any) -> T:
 
 
 def stop_gradient(tree: T) -> T:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+    """Integers stay the same objects, by which a pattern knows the arguments that they are."""
+    return jax.tree.map(
+        lambda a: jax.lax.stop_gradient(a) if is_traced(a) and eqx.is_inexact_array(a) else a, tree
+    )
 
 
 def flat_unless(condition: Array, tree: T) -> T:

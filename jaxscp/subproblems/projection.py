@@ -8,7 +8,7 @@ from ..domains import Polyhedron
 from ..form import StandardForm
 from ..linear.maps import linearised
 from ..numerics import tolerances
-from ..numerics.arrays import inner, largest, norm, positive_or
+from ..numerics.arrays import all_finite, inner, largest, norm, positive_or
 from ..numerics.trees import replace
 from ..status import RUNNING, Status
 from .multipliers import Model, solve_model
@@ -44,4 +44,4 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array]:
     descent = reaction + form.prox.overshoot(solved.x, -step * reaction) / step
     is_empty = norm(descent) * length < inner(solved.y, jnp.where(solved.y == 0, 0, rows))
     status = jnp.where(is_inside, RUNNING, jnp.where(is_empty, Status.INFEASIBLE, Status.STALLED))
-    return solved.x, status.astype(jnp.int32)
+    return solved.x, jnp.where(all_finite(x), status, Status.NONFINITE).astype(jnp.int32)

@@ -90,6 +90,18 @@ def test_hinges_of_differences_find_the_jumps(method):
     assert_close(x, steps, 1e-2)
 
 
+def test_ssqp_reads_the_pattern_of_a_matrix_in_args():
+    """Its dense matrix would be refused."""
+    steps = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(19_999, 20_000)).tocsr()
+    problem = scp.Problem(lambda x, _: distance(x, 1.0), scp.LqHinge().of(lambda x, A: A @ x))
+    assert_close(scp.solve(problem, np.zeros(20_000), steps, method=scp.SSQP()).x, 1, 1e-5)
+
+
+def test_a_start_that_is_not_a_number_is_not_blamed_on_the_polyhedron():
+    problem = scp.Problem(distance, domain=scp.Polyhedron(np.ones(2), 1.0))
+    assert scp.solve(problem, np.array([np.nan, 0]), 1.0, throw=False).status == scp.Status.NONFINITE
+
+
 def test_the_interior_method_takes_over_where_models_cannot_keep_to_a_polyhedron():
     """In float32 their multipliers settle too slowly along a long chain of active rows."""
     problem, x0, labels, peer = unlifted.calibration(1500)

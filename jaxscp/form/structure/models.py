@@ -13,12 +13,11 @@ import scipy.sparse as sp
 
 from ...linear.sparse.algebra import Sparse
 from ...linear.sparse.colouring import Colouring
-from ...linear.sparse.ordering import TooLarge
 from ...linear.sparse.preconditioned import Preconditioned
-from ...linear.sparse.schedule import Schedule
 from ...numerics import limits
 from ...runtime.indices import pinning_on_success
 from ..sparsity import NoPattern, Product
+from ..sparsity.dependence import Patterns
 from ..standard import StandardForm
 from .base import hessian_product, jacobian_product, named_pattern
 from .sparse import cheap_schedule
@@ -41,6 +40,7 @@ class Factoring:
 
     def __init__(self, form: StandardForm, is_dual: bool):
         budget = limits.pattern_budget(form.layout.size + form.row_count)
+        self._budget = budget
         with pinning_on_success():
             self._pieces = links, inner, outer, hessian = _pieces(form, budget)
             self.has_hessian = hessian is not None
@@ -74,14 +74,16 @@ class Factoring:
         jacobian, rows, prox, hessian = self._pieces
         if hessian is None:
             return None
-        blocks = [[prox @ (prox + hessian @ prox), None], [rows @ jacobian @ prox, rows @ rows]]
-        colouring = Colouring(_symmetric(sp.block_array(blocks)), is_symmetric=True)
-        late = slice(prox.shape[0], None)
+        times, late = Patterns(0, self._budget).product, slice(prox.shape[0], None)
         try:
+            primal, links = times(prox, times(_symmetric(hessian), prox)), times(rows, times(jacobian, prox))
+            pattern = _symmetric(sp.block_array([[primal, None], [links, times(rows, rows)]]))
+            colouring = Colouring(pattern, is_symmetric=True)
+            products = colouring.count * self.algebra.width
             return colouring, Sparse(
-                Schedule(colouring.shape[0], *colouring.pairs, limits.LARGEST_FACTORS, late)
+                cheap_schedule(pattern.shape[0], colouring.pairs, pattern, products, late)
             )
-        except TooLarge:
+        except NoPattern:
             return None
 
     def __str__(self) -> str:
