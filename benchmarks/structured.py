@@ -11,7 +11,7 @@ import numpy as np
 import jaxscp as scp
 
 from .problems import everyday, maros, nonlinear, unlifted
-from .timing import Table, once, parser, require, timed
+from .timing import Table, in_turns, once, parser, require, timed
 
 NONLINEAR = ("chain", "rocket", "steering", "cartpole", "torsion", "luksan")
 EVERYDAY = ("trend_filter", "total_variation", "transport", "landing")
@@ -147,9 +147,9 @@ def cartpole_gradient(horizon):
         return jnp.vdot(weights, scp.solve(nonlinear.as_problem(case)[0], case[0], throw=False).x)
 
     alone, both = jax.jit(score), jax.jit(jax.value_and_grad(score))
-    (_, slope), together, compile_time = timed(lambda: both(0.3), 15)
+    (_, slope), _, compile_time = timed(lambda: both(0.3), 1)
     error = float(abs((alone(0.3 + 1e-5) - alone(0.3 - 1e-5)) / 2e-5 / slope - 1))
-    seconds = timed(lambda: alone(0.3), 15)[1]
+    seconds, together = in_turns(lambda: alone(0.3), lambda: both(0.3))
     table = Table(
         "cartpole_gradient", "solve ms", "with gradient ms", "ratio", "against differences", "compile s"
     )
