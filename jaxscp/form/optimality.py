@@ -146,7 +146,11 @@ def is_locally_infeasible(form: StandardForm, point: Point, assessment: Assessme
     )
     penalty = assessment.penalty * jnp.maximum(1, tolerances.farkas(point.x) * shift)
     gap = inner(point.y, _mismatch(form, point, penalty))
-    step = 1e-2 * assessment.length / positive_or(largest(point.reaction), 1)
-    descent = point.reaction + form.prox.overshoot(point.x, -step * point.reaction) / step
-    repairable = norm(descent) * assessment.length
+    repairable = repair_rate(form, point.x, point.reaction, assessment.length) * assessment.length
     return (assessment.feasibility > assessment.tol) & (repairable < tolerances.farkas(point.x) * gap)
+
+
+def repair_rate(form: StandardForm, x: Array, reaction: Array, length: Array) -> Array:
+    """How fast a move within the domain can lower a sum of rows whose gradient is `reaction`."""
+    step = 1e-2 * length / positive_or(largest(reaction), 1)
+    return norm(reaction + form.prox.overshoot(x, -step * reaction) / step)

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..linear.base import Algebra
 from ..linear.choice import for_models
-from ..linear.maps import LinearMap, matmul, on_basis, value_and_jacobian
+from ..linear.maps import LinearMap, linearised, matmul, on_basis, value_and_jacobian
 from ..numerics import limits, tolerances
 from ..numerics.arrays import all_finite, inner, largest, positive_or
 from ..numerics.flat import join, split
@@ -205,8 +205,7 @@ class StandardForm(eqx.Module):
     def jacobian(self, point: Point) -> LinearMap:
         if point.jacobian is not None:
             return LinearMap.of_matrix(point.jacobian)
-        _, linear = jax.linearize(self.functions(point.x, point.lean)[1], point.x)
-        return LinearMap.of_function(linear, point.x)
+        return linearised(self.functions(point.x, point.lean)[1], point.x, is_whole=False)[1]
 
     def lagrangian_gradient(self, x: Array, y: Array, lean: Array, weight: Any = 1) -> Array:
         """weight ∇f + Jᵀy."""

@@ -6,6 +6,7 @@ from jax import Array
 
 from ..domains import Polyhedron
 from ..form import StandardForm
+from ..form.optimality import repair_rate
 from ..linear.maps import linearised
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite, inner, largest, norm, positive_or
@@ -40,8 +41,7 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array]:
     # An ill-conditioned polyhedron may be missed too, so an empty one must be shown to be, by Farkas' lemma:
     # no move as long as x repairs the rows' sum under the multipliers.
     reaction, length = jacobian.transpose(solved.y), jnp.maximum(norm(solved.x), distance)
-    step = 1e-2 * distance / positive_or(largest(reaction), 1)
-    descent = reaction + form.prox.overshoot(solved.x, -step * reaction) / step
-    is_empty = norm(descent) * length < inner(solved.y, jnp.where(solved.y == 0, 0, rows))
+    repairable = repair_rate(form, solved.x, reaction, distance) * length
+    is_empty = repairable < inner(solved.y, jnp.where(solved.y == 0, 0, rows))
     status = jnp.where(is_inside, RUNNING, jnp.where(is_empty, Status.INFEASIBLE, Status.STALLED))
     return solved.x, jnp.where(all_finite(x), status, Status.NONFINITE).astype(jnp.int32)

@@ -31,8 +31,8 @@ class Preconditioned(Algebra):
     is_direct: ClassVar[bool] = False
 
     def factor(self, system: Symmetric) -> Solver:
-        part = system.sparse_part or system.apply
-        off, diagonal = self.colouring.off_and_on_diagonal(part, system.like.dtype, self.width)
+        assert system.sparse_part is not None
+        off, diagonal = self.colouring.off_and_on_diagonal(system.sparse_part, system.like.dtype, self.width)
         # With a unit diagonal, one shift covers every row's rounding. The iteration takes it back.
         scale = jax.lax.rsqrt(positive_or(jnp.abs(diagonal), 1))
         factors = factor(
