@@ -158,8 +158,8 @@ def attempt(
     x, warm = stop_gradient((form.layout.flatten(x0), usable_warm_start(form, warm)))
     if form.hinges is not None:
         form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
-    run = router.follow(stop_gradient(form), route, x, warm, settings)
-    return _report(form, run, route, options), remarks
+    run, units = router.follow(stop_gradient(form), route, x, warm, settings)
+    return _report(form.in_units(units), run, route, options), remarks
 
 
 _compiled_attempt = compiled(attempt)
@@ -189,6 +189,7 @@ def _report(form: StandardForm, run: Run, route: Route, options: Options) -> Sol
     end, status = conclude(stop_gradient(form), run)
     converged = status == Status.CONVERGED
     x, y, objective = with_derivative(form, (end.x, end.y, end.objective), run, converged, options.throw)
+    x = form.prox.unscaled(x)
     epsilon = route.methods[0].epsilon(stop_gradient(form), run.point, run.assessment)
     multipliers = form.multipliers(y)
     if form.hinges is not None:
@@ -202,13 +203,13 @@ def _report(form: StandardForm, run: Run, route: Route, options: Options) -> Sol
         objective += stop_gradient(correction - live) + live
     if form.tightened is not None:
         # The bounds on kinks are tight only at a solution, and then only to the tolerance.
-        frozen = stop_gradient(form)
-        exact = frozen.evaluate(stop_gradient(form.tightened)(end.x), end.y, run.point.lean, near=run.point)
+        frozen = stop_gradient(form.in_units(None))
+        exact = frozen.evaluate(stop_gradient(form.tightened)(stop_gradient(x)), end.y, run.point.lean, near=run.point)
         objective += jnp.where(jnp.isfinite(end.objective), exact.objective - end.objective, 0)
         end = end._replace(residuals=end.residuals.at[3].set(largest(frozen.violation(exact.rows))))
     history = run.history
     if history is not None and history.x is not None:
-        history = replace(history, x=jax.vmap(form.layout.arrays)(history.x))
+        history = replace(history, x=jax.vmap(form.layout.arrays)(form.prox.unscaled(history.x)))
     return Solution(
         x=form.layout.unflatten(x),
         objective=objective,
@@ -220,5 +221,5 @@ def _report(form: StandardForm, run: Run, route: Route, options: Options) -> Sol
         derivative_check=check_system(stop_gradient(form), run, converged)
         if options.check_derivative
         else None,
-        _warm_start=warm_start(run, end, status),
+        _warm_start=warm_start(run, end, status, form.units),
     )

@@ -13,7 +13,9 @@ from .system import Anchor, System
 
 
 def check_system(form: StandardForm, run: Run, converged: Array) -> DerivativeCheck:
-    point, assessment, anchor = run.point, run.assessment, Anchor.of(run)
+    point, assessment = run.point, run.assessment
+    usual = Anchor.of(run)
+    anchor = usual.equilibrated(form, point.x, point.y)
     system = System(form, point.x, point.y, anchor)
     x_probe, y_probe = (probes(2, a.size, a.dtype) for a in (point.x, point.y))
     # A random force on the free entries can be balanced only if the minimiser is isolated.
@@ -25,8 +27,9 @@ def check_system(form: StandardForm, run: Run, converged: Array) -> DerivativeCh
 
     # The proxes are differentiated on either side of the solution's uncertainty.
     reach = 10 * assessment.tol
-    x_shift = reach * jnp.sign(x_probe[0]) * (anchor.step * assessment.gradient_unit + assessment.length)
-    y_shift = reach * jnp.sign(y_probe[0]) * anchor.penalty * assessment.row_units
+    x_shift = reach * jnp.sign(x_probe[0]) * (usual.step * assessment.gradient_unit + assessment.length)
+    y_shift = reach * jnp.sign(y_probe[0]) * usual.penalty * assessment.row_units
+    x_shift, y_shift = x_shift * jnp.sqrt(anchor.step / usual.step), y_shift * jnp.sqrt(anchor.penalty / usual.penalty)
     one, other = (system.slopes(side * x_shift, side * y_shift, x_probe[1], y_probe[1]) for side in (1, -1))
     weak = largest(one - other) > 0.05
     is_solved = (residual <= 0.1 * assessment.tol**0.5) & (not form.lacks_curvature)

@@ -55,6 +55,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
 
     # The gate on the inputs is the last thing a reverse pass meets, so a failed member's NaN stops there.
     change = gated(tangents[0])
+    anchor = anchor.equilibrated(form, x, y)
     system = System(form, x, y, anchor)
     center = x - anchor.step * system.pull
     _, (x_change, y_change) = eqx.filter_jvp(
@@ -105,7 +106,7 @@ def _envelope(form: StandardForm, x: Array, y: Array, center: Array, anchor: Anc
     """
     f, rows_of = form.functions(stop_gradient(x), anchor.lean)
     nearest = form.prox(center, anchor.step)
-    prox_part = form.prox.value(nearest) + inner(nearest - center, nearest - center) / (2 * anchor.step)
+    prox_part = form.prox.value(nearest) + inner(nearest - center, (nearest - center) / anchor.step) / 2
     rows = rows_of(x)
     dual = form.dual(rows, y, anchor.penalty)
     row_part = form.block_value(rows + (y - dual) / anchor.penalty) + inner(dual, dual / anchor.penalty) / 2

@@ -46,7 +46,7 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
         is_convex = form.structure.is_quadratic
 
         def factored(relief: Array) -> Array:
-            dv, dy, _ = kkt.factor(diagonals, units, v, is_convex, relief=relief)(right_side, 0 * x_unit)
+            dv, dy, _ = kkt.factor(diagonals, units, v, is_convex, relief=relief)(right_side, 0 * relief)
             return jnp.concatenate([dv[: x.size] / x_unit, lifting.pulled_back(dy, coefficients)[0] / y_unit])
 
         return _checked(system, force, factored, 1.0 if is_convex else tolerances.first_relief(x))
@@ -87,7 +87,7 @@ def _checked(system: System, force: Array, factored: Callable[[Array], Array], u
         solved = system.respond(force)
         return solved.x, jnp.asarray(solved.finished)
 
-    first = force, jnp.array(False), jnp.zeros_like(system.x_unit)
+    first = force, jnp.array(False), jnp.zeros_like(system.rtol)
     move, is_solved, _ = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 2), attempt, first)
     move, finished = either(is_solved, lambda kept: kept, general, (move, is_solved))
     return Solved(move, 0, finished)

@@ -25,10 +25,13 @@ from ..linear.maps import LinearMap
 from ..numerics import tolerances
 from ..numerics.arrays import norm, positive_or
 from ..numerics.flat import split
+from ..numerics.probes import SignProbes
 from ..numerics.trees import stop_gradient
 
 # From a force (p, q), the (Du, Ev) that solve the symmetric system with the right side (Dp, Eq).
 Response = Callable[[Array], Solved]
+# Each halves the decades by which a row is off.
+_RUIZ_STEPS = 8
 
 
 class Anchor(NamedTuple):
@@ -46,6 +49,43 @@ class Anchor(NamedTuple):
         curvature = jnp.maximum(run.scales.curvature, assessment.slope / assessment.length)
         norms = positive_or(jnp.maximum(point.row_norms, 1e-3 * assessment.row_units / assessment.length), 1)
         return stop_gradient(cls(point.lean, 1 / curvature, curvature / norms**2, assessment.tol))
+
+    def equilibrated(self, form: StandardForm, x: Array, y: Array) -> "Anchor":
+        """With a step for each variable, and penalties, that give each row of the KKT matrix a norm near one.
+
+        This is Ruiz's scaling, from products with random signs. It leaves alone the rows that are near one.
+        """
+        if form.recovery is not None or form.lacks_curvature:
+            return self
+        form, x, y = stop_gradient((form, x, y))
+        rows_of = form.functions(x, self.lean)[1]
+
+        def conditions(x: Array, y: Array) -> tuple[Array, Array]:
+            return form.lagrangian_gradient(x, y, self.lean), rows_of(x)
+
+        (pull, _), product = jax.linearize(conditions, x, y)
+        # A longer step would turn the solution's error into a move across a bound or a kink.
+        longest = jnp.fmax(self.step, 1e-2 * jnp.abs(x / pull) / self.tol)
+        x_signs, y_signs = (SignProbes(_RUIZ_STEPS, 3, a) for a in (x, y))
+
+        def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            count, step, penalty, _ = carry
+            units = jnp.sqrt(step), jnp.sqrt(penalty)
+            images = jax.vmap(product)(units[0] * x_signs[count], units[1] * y_signs[count])
+            x_sizes, y_sizes = (jnp.max(jnp.abs(a * image), 0) for a, image in zip(units, images, strict=True))
+            new_step = 1 / form.prox.pool(jnp.maximum(_outlying(x_sizes) / step, 1 / longest))
+            new_penalty = penalty / _outlying(form.pool(y_sizes))
+            has_changed = jnp.any(jnp.abs(new_step / step - 1) > 0.5) | jnp.any(new_penalty != penalty)
+            return count + 1, new_step, new_penalty, has_changed
+
+        first = jnp.int32(0), jnp.broadcast_to(self.step, x.shape), self.penalty, jnp.array(True)
+        _, step, penalty, _ = jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < _RUIZ_STEPS), refine, first)
+        return self._replace(step=step, penalty=penalty)
+
+
+def _outlying(sizes: Array) -> Array:
+    """The sizes that are far from one, and one for the rest and for those that tell nothing."""
+    return jnp.where((sizes > 0) & (sizes < jnp.inf) & ((sizes < 1e-2) | (sizes > 1e2)), sizes, 1)
 
 
 def residual_maps(form: StandardForm, x: Array, y: Array, anchor: Anchor) -> tuple[Array, Array]:

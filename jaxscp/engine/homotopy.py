@@ -27,7 +27,7 @@ def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardFo
     return replace(form, hinges=replace(hinges, mu=mu))
 
 
-def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: bool) -> Run:
+def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: Array) -> Run:
     """Steps 5 and 6 of SSQP: solve at each mu, as loosely as mu is large, down to the final one."""
     hinges = form.hinges
     assert hinges is not None
@@ -36,7 +36,7 @@ def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Sett
     first = jnp.maximum(final / settings.tol * _SHRINK, jnp.mean(jnp.maximum(hinges.rows(run.point.x), 0)))
     stages = jnp.ceil(jnp.log(first / final) / -jnp.log(_SHRINK))
     # A warm start keeps its basin, and one that is optimal already needs no step.
-    stages = jnp.where(run.assessment.is_optimal, 0, jnp.minimum(stages, 4)) if is_warm else stages
+    stages = jnp.where(is_warm, jnp.where(run.assessment.is_optimal, 0, jnp.minimum(stages, 4)), stages)
 
     def stage(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         run, left = carry

@@ -104,7 +104,7 @@ def advance(form: StandardForm, method: Method, run: Run, settings: Settings) ->
         point = select(step.accepted, step.trial, run.point)
         scales = run.scales.seeing(point, jnp.where(step.trial.is_finite, step.curvature, 0))
         assessment = assess(form, point, scales, settings.tol)
-        status = _status(form, point, assessment, scales, step.trial, step.exhausted)
+        status = _status(form, point, assessment, scales, step.exhausted)
         goes_on = step.is_provisional & (status == Status.CONVERGED) & (run.steps + 1 < settings.max_steps)
         status = jnp.where(goes_on, RUNNING, status)
         steps, accepted_steps = run.steps + 1, run.accepted_steps + step.accepted
@@ -177,29 +177,34 @@ def moved_to(form: StandardForm, run: Run, point: Point, settings: Settings) -> 
     )
 
 
-def conclude(form: StandardForm, run: Run) -> tuple[Snapshot, Array]:
-    """The point to report and the final status."""
-    unresolved = (run.status == RUNNING) | (run.status == Status.STALLED)
+def with_infeasibility(form: StandardForm, run: Run) -> Run:
+    """`run`, INFEASIBLE if it stalled where its multipliers say so."""
     infeasible = (run.status == Status.STALLED) & is_locally_infeasible(form, run.point, run.assessment)
     # A nonconvex solve can lose a feasible point that it once had; that is no infeasibility.
     infeasible &= run.best.residuals[1] > run.assessment.tol
+    return run._replace(status=jnp.where(infeasible, Status.INFEASIBLE, run.status).astype(jnp.int32))
+
+
+def conclude(form: StandardForm, run: Run) -> tuple[Snapshot, Array]:
+    """The point to report and the final status."""
+    unresolved = (run.status == RUNNING) | (run.status == Status.STALLED)
     status = jnp.where(run.status == RUNNING, Status.MAX_STEPS, run.status)
-    status = jnp.where(infeasible, Status.INFEASIBLE, status)
     status = jnp.where(form.is_malformed(run.point), Status.INVALID_INPUT, status).astype(jnp.int32)
-    return select(unresolved & ~infeasible, run.best, Snapshot.of(run.point, run.assessment)), status
+    return select(unresolved, run.best, Snapshot.of(run.point, run.assessment)), status
 
 
-def warm_start(run: Run, end: Snapshot, status: Array) -> WarmStart:
-    """What a concluded run hands to the next solve."""
+def warm_start(run: Run, end: Snapshot, status: Array, units: Array | None = None) -> WarmStart:
+    """What a concluded run, in the variables x / units, hands to the next solve."""
     # What a failed solve learned, such as diverging multipliers, would mislead the next one.
     trusted = (status == Status.CONVERGED) | (status == Status.MAX_STEPS)
-    warm = WarmStart(end.y, run.point.lean, run.curvatures, run.scales)
-    return jax.tree.map(lambda a: jnp.where(trusted, a, 0), warm)._replace(lean=warm.lean)
+    # So would sizes in other units than the user's, in which the next solve starts.
+    is_known = trusted if units is None else trusted & jnp.all(units == 1)
+    sizes = jax.tree.map(lambda a: jnp.where(is_known, a, 0), (run.curvatures, run.scales))
+    lean = run.point.lean if units is None else run.point.lean * units
+    return WarmStart(jnp.where(trusted, end.y, 0), lean, *sizes)
 
 
-def _status(
-    form: StandardForm, point: Point, assessment: Assessment, scales: Scales, trial: Point, exhausted: Array
-) -> Array:
+def _status(form: StandardForm, point: Point, assessment: Assessment, scales: Scales, exhausted: Array) -> Array:
     horizon = tolerances.runaway(point.x)
     size = jnp.maximum(scales.start_length, 1)
     fall = scales.start_objective - point.objective
@@ -214,7 +219,6 @@ def _status(
             point.x
         )
     unbounded = far & jnp.all(nearly_feasible)
-    unbounded |= (trial.objective == -jnp.inf) & jnp.all(form.violation(trial.rows) == 0)
     status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(exhausted, Status.STALLED, RUNNING))
     return jnp.where(assessment.is_optimal, Status.CONVERGED, status).astype(jnp.int32)
 

@@ -13,7 +13,7 @@ from ..numerics import tolerances
 from ..numerics.trees import replace, select
 from ..solution import WarmStart
 from ..status import RUNNING, Status
-from .loop import Run, Settings, advance, begin, conclude, moved_to
+from .loop import Run, Settings, advance, begin, conclude, moved_to, with_infeasibility
 
 
 def _tightened(form: StandardForm, margin: Array) -> StandardForm:
@@ -52,8 +52,8 @@ class _Repair(Newton):
 
 def repair(
     form: StandardForm, x: Array, settings: Settings, wanted: Array, strictly: bool
-) -> tuple[Array, Array, Array]:
-    """A feasible point near `x`, RUNNING or the status of the failure, and the steps taken."""
+) -> tuple[Array, Array, Array, Array]:
+    """A feasible point near `x`, its multipliers, RUNNING or the status of the failure, and the steps."""
     quiet = Settings(settings.tol, settings.max_steps)
     unconstrained = replace(form.without_objective(), is_first_order=False)
     start = begin(unconstrained, x, None, quiet)
@@ -68,14 +68,14 @@ def repair(
     end = advance(
         tightened, _Repair(margin), start, quiet._replace(tol=jnp.minimum(settings.tol, depth / 100))
     )
-    _, status = conclude(tightened, end)
+    _, status = conclude(tightened, with_infeasibility(tightened, end))
     # Constraints that hold only without the margin have no interior; they are not infeasible.
     thin = jnp.all(form.violation(end.point.rows) <= 4 * jnp.max(margin, initial=0))
     status = jnp.where(
         (thin & (status == Status.INFEASIBLE)) | (status == Status.CONVERGED), Status.STALLED, status
     )
     repaired = feasible | _holds(form, end.point.rows, needed - margin)
-    return end.point.x, jnp.where(repaired, RUNNING, status).astype(jnp.int32), end.steps
+    return end.point.x, end.point.y, jnp.where(repaired, RUNNING, status).astype(jnp.int32), end.steps
 
 
 def finish_inside(form: StandardForm, run: Run, settings: Settings) -> Run:

@@ -26,12 +26,13 @@ from ..status import RUNNING, Status
 from ..subproblems.ball import has_one_ball
 from ..subproblems.projection import project
 from .homotopy import lower_smoothing, restart_from_relaxation
-from .loop import Run, Settings, advance, begin, reassessed, without_steps
+from .loop import Run, Settings, advance, begin, reassessed, with_infeasibility, without_steps
 from .repair import finish_inside, repair
 from .starts.active_set import active_set_start, suits_active_set
 from .starts.base import Start
 from .starts.graduated import graduated_start
 from .starts.working_set import working_set_start
+from .verdict import Entry, certified, checked_once, entered
 
 # How far a start is drawn in, over its size.
 _ROOM = 1e-2
@@ -44,7 +45,7 @@ class Route(NamedTuple):
     methods: tuple[Method, ...]
     structure: Structure | None = None
     note: str = ""  # the structure, or why none is used
-    # How many of the methods are compiled, if not all. The others are only once a solve needs them.
+    # If given, only this many methods are compiled, for one round. The rest waits until a solve needs it.
     compiled: int | None = None
     # Of the models, or why they have none, if that was sought already.
     models: Factoring | NoPattern | None = None
@@ -56,12 +57,14 @@ class Route(NamedTuple):
 
     @property
     def is_partial(self) -> bool:
-        return self.compiled is not None and self.compiled < len(self.methods)
+        return self.compiled is not None
 
     def shortened(self, form: StandardForm, is_solved: bool) -> "Route":
         """Only what most solves need. That is no method at all if the start should be the solution."""
         is_solved |= self.start is not None and self.start.func is not graduated_start
-        return self._replace(compiled=0 if is_solved and not form.has_kinks else 1)
+        compiled = 0 if is_solved and not form.has_kinks else 1
+        is_whole = form.recovery is not None and compiled == len(self.methods)
+        return self if is_whole else self._replace(compiled=compiled)
 
 
 def check(form: StandardForm, method: Method) -> None:
@@ -168,8 +171,10 @@ def _start(form: StandardForm, is_watched: bool) -> partial[Start] | None:
     return partial(active_set_start, data) if takes_active_set(data, is_watched) else None
 
 
-def follow(form: StandardForm, route: Route, x: Array, warm: WarmStart | None, settings: Settings) -> Run:
-    """Run the route from `x`."""
+def follow(
+    form: StandardForm, route: Route, x: Array, warm: WarmStart | None, settings: Settings
+) -> tuple[Run, Array | None]:
+    """Run the route from `x`. The run is in the variables x / units, if there are units beside it."""
     if route.start is None:
         return taking_turns(lambda: _from_start(form, route, x, warm, settings))
     # A recovery's x may be complex.
@@ -178,34 +183,68 @@ def follow(form: StandardForm, route: Route, x: Array, warm: WarmStart | None, s
     start = taking_turns(partial(route.start, *given), shares_products=route.start.func is graduated_start)
     x = start.x if is_flat else form.layout.flatten(start.x)
     rest = settings._replace(max_steps=settings.max_steps - start.steps)
-    run = follow(form, route._replace(start=None), x, start.warm, rest)
-    return run._replace(
-        steps=run.steps + start.steps, accepted_steps=run.accepted_steps + start.accepted_steps
-    )
+    run, units = follow(form, route._replace(start=None), x, start.warm, rest)
+    steps, accepted_steps = run.steps + start.steps, run.accepted_steps + start.accepted_steps
+    return run._replace(steps=steps, accepted_steps=accepted_steps), units
 
 
 def _from_start(
     form: StandardForm, route: Route, x: Array, warm: WarmStart | None, settings: Settings
-) -> Run:
-    """Move `x` into the domain, make it feasible if the methods need that, and run them."""
-    first, methods = route.methods[0], route.methods[: route.compiled]
-    x, entry = (form.prox.project(x), jnp.int32(RUNNING)) if isinstance(first, Interior) else project(form, x)
-    has_point = entry == RUNNING
+) -> tuple[Run, Array | None]:
+    methods, is_cold = route.methods[: route.compiled], warm is None
+    x, y, status, steps = _way_in(form, route.methods[0], x, settings)
+    # The multipliers of a failure are the evidence for it.
+    y = jnp.where(status == Status.INFEASIBLE, y, 0 if warm is None else warm.y)
+    blank = WarmStart.blank(x.size, form.row_count, x.dtype)
+    known = (warm or blank._replace(lean=form.first_lean(x)))._replace(y=y)
+
+    def solving(form: StandardForm, run: Run, has_run: Array) -> Run:
+        return _by_methods(methods, form, run, settings, has_run | (not is_cold), is_cold)
+
+    if route.is_partial or form.recovery is not None:
+        run = entered(begin(form, x, warm, settings), status, steps)
+        if form.recovery is None:
+            return checked_once(solving, form, run), None
+        # Its ℓ1 norm gives every entry the same unit, and it has one row. So the norms are its certificate.
+        return with_infeasibility(form, solving(form, run, jnp.array(False))), None
+    # The interior method finds its own units, and a paper's method is run as it was published.
+    rescales = form.hinges is None and all(type(method) in (Newton, Elastic, Augmented) for method in methods)
+    return certified(solving, form, Entry(x, known, status, steps), settings, rescales)
+
+
+def _way_in(
+    form: StandardForm, first: Method, x: Array, settings: Settings
+) -> tuple[Array, Array, Array, Array]:
+    """`x` in the domain, and feasible if the method needs that; the multipliers, status and steps of that."""
+    if isinstance(first, Interior):
+        x, y, status = form.prox.project(x), jnp.zeros(form.row_count, x.dtype), jnp.int32(RUNNING)
+    else:
+        x, y, status = project(form, x)
+    has_point, steps = status == RUNNING, jnp.int32(0)
     x = _off_steep_edges(form, x) if form.may_be_steep else x
     x = x if form.tightened is None else form.tightened(x)
-    status, repair_steps = jnp.int32(RUNNING), jnp.int32(0)
     if first.needs_feasible_start and form.constraint_layouts:
-        x, status, repair_steps = repair(form, x, settings, has_point, first.needs_interior_start)
-    run = begin(form, x, warm, settings)
-    status = jnp.where(run.status == RUNNING, status, run.status)
-    status = jnp.where(has_point | ~form.is_valid, status, entry)
-    run = run._replace(status=status.astype(jnp.int32), steps=repair_steps)
+        x, repaired_y, repaired, steps = repair(form, x, settings, has_point, first.needs_interior_start)
+        y, status = select(has_point, (repaired_y, repaired), (y, status))
+    return x, y, status, steps
+
+
+def _by_methods(
+    methods: tuple[Method, ...],
+    form: StandardForm,
+    run: Run,
+    settings: Settings,
+    is_near: Array,
+    is_cold: bool,
+) -> Run:
+    """`is_near` says that `run` starts where a solve ended, and `is_cold` that no `Solution` was given."""
     if not methods:
         return without_steps(run, settings)
+    first = methods[0]
     if form.hinges is not None:
-        return lower_smoothing(partial(_in_order, methods), form, run, settings, warm is not None)
+        return lower_smoothing(partial(_in_order, methods), form, run, settings, is_near)
     is_dc_composite = form.has_kinks and form.has_composite_terms
-    if is_dc_composite and form.algebra_by_size.is_direct and warm is None and not first.needs_feasible_start:
+    if is_dc_composite and form.algebra_by_size.is_direct and is_cold and not first.needs_feasible_start:
         return restart_from_relaxation(partial(_in_order, methods), form, run, settings)
     if first.needs_feasible_start and len(methods) > 1:
         return finish_inside(form, advance(form, first, run, settings), settings)

@@ -8,6 +8,7 @@ the proximal map", 2013). The rules here are the cases of that which can be told
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..domains import Ball, Box, Domain, Simplex
@@ -22,6 +23,16 @@ Link = tuple[Summand, Selection]
 
 def _is_real_l1(link: Link) -> bool:
     return isinstance(link[0].term, L1) and link[1].like.dtype.kind != "c"
+
+
+def _is_entrywise(link: Link) -> bool:
+    return link[0].term.separable and link[1].like.dtype.kind != "c"
+
+
+def _step_of(link: Link, steps: Array) -> Array:
+    if not jnp.ndim(steps):
+        return steps
+    return link[1].take(steps) if _is_entrywise(link) else steps[int(link[1].indices[0])]
 
 
 def _l1_slope(summand: Summand) -> Array:
@@ -56,6 +67,8 @@ class JointProx(eqx.Module):
     domain: Domain | None
     parts: tuple[Selection, ...] = eqx.field(static=True)
     domain_part: Selection = eqx.field(static=True)
+    # If given, the argument of every method is x / units. They must be equal where `pool` makes them so.
+    units: Array | None = None
 
     @classmethod
     def gather(
@@ -80,8 +93,37 @@ class JointProx(eqx.Module):
     def without_terms(self) -> "JointProx":
         return replace(self, summands=(), parts=())
 
+    def weighted(self, weight: Array) -> "JointProx":
+        return replace(self, summands=tuple(replace(each, scale=weight * each.scale) for each in self.summands))
+
+    def unscaled(self, x: Array) -> Array:
+        return x if self.units is None else x * self.units
+
+    def _scaled(self, x: Array) -> Array:
+        return x if self.units is None else x / self.units
+
+    @property
+    def is_coupled(self) -> np.ndarray:
+        """Whether the prox of each entry depends on other entries."""
+        return np.any([0 * self.domain_part.mask, *self._groups()], axis=0)
+
+    def pool(self, values: Array) -> Array:
+        """Positive `values`, with those of entries that the prox couples raised to their largest."""
+        for group in self._groups():
+            values = jnp.where(group, jnp.max(values, where=group, initial=0), values)
+        return values
+
+    def _groups(self) -> list[np.ndarray]:
+        masks = [link[1].mask for link in self._links() if not _is_entrywise(link)]
+        masks += [] if self.domain is None or isinstance(self.domain, Box) else [self.domain_part.mask]
+        groups: list[np.ndarray] = []
+        for mask in masks:
+            met = [group for group in groups if np.any(group & mask)]
+            groups = [*(group for group in groups if not np.any(group & mask)), np.any([mask, *met], axis=0)]
+        return groups
+
     def value(self, x: Array) -> Array:
-        values = (summand.value(part.take(x)) for summand, part in self._links())
+        values = (summand.value(part.take(self.unscaled(x))) for summand, part in self._links())
         return sum(values, jnp.zeros((), x.dtype))
 
     def slope(self, x: Array) -> Array:
@@ -89,17 +131,22 @@ class JointProx(eqx.Module):
         return largest(jax.grad(self.value)(probe_like(x)))
 
     def project(self, x: Array) -> Array:
+        return x if self.domain is None else self._scaled(self._projected(self.unscaled(x)))
+
+    def _projected(self, x: Array) -> Array:
         if self.domain is None:
             return x
         return self.domain_part.put(x, self.domain.project(self.domain_part.take(x)))
 
     def __call__(self, x: Array, step: Array) -> Array:
+        """`step` is a scalar, or has an entry for each of x's and has been through `pool`."""
+        x, steps = self.unscaled(x), self.unscaled(self.unscaled(step))
         for summand, part in self._links():
-            z = part.take(x)
+            z, step = part.take(x), _step_of((summand, part), steps)
             x = part.put(
                 x, z - step * _l1_slope(summand) if self._on_simplex(part) else summand.prox(z, step)
             )
-        return self.project(x)
+        return self._scaled(self._projected(x))
 
     def subgradient(self, x: Array, move: Array, step: Array) -> Array:
         """(z − prox(z, step)) / step at z = x + move, without rounding `move` against `x`."""
@@ -108,14 +155,14 @@ class JointProx(eqx.Module):
 
     def subgradients(self, x: Array, move: Array, step: Array) -> list[Array]:
         """Each term's part of `subgradient`, and then the domain's."""
-        pulls = []
+        pulls, steps = [], self.unscaled(self.unscaled(step))
         for summand, part in self._links():
-            z = part.take(x + move)
+            z = part.take(self.unscaled(x + move))
             if self._on_simplex(part):
                 pull = jnp.broadcast_to(_l1_slope(summand), z.shape)
             else:
-                pull = summand.envelope_gradient(z, step)
-            pulls.append(part.put(jnp.zeros_like(x), pull))
+                pull = summand.envelope_gradient(z, _step_of((summand, part), steps))
+            pulls.append(self.unscaled(part.put(jnp.zeros_like(x), pull)))
             move = move - step * pulls[-1]
         return [*pulls, self.overshoot(x, move) / step]
 
@@ -124,7 +171,8 @@ class JointProx(eqx.Module):
         if self.domain is None:
             return jnp.zeros_like(x)
         part = self.domain_part
-        return part.put(jnp.zeros_like(x), self.domain.overshoot(part.take(x), part.take(move)))
+        excess = self.domain.overshoot(part.take(self.unscaled(x)), part.take(self.unscaled(move)))
+        return self._scaled(part.put(jnp.zeros_like(x), excess))
 
     def _links(self) -> list[Link]:
         return list(zip(self.summands, self.parts, strict=True))

@@ -1,14 +1,14 @@
-"""The optimality residual, which alone decides that a solve has converged.
+"""The optimality residual in norms, which tells a method when to stop.
 
 With G = ∇f + Jᵀy, a point satisfies the KKT conditions of the standard form exactly when
 
     x = prox_{tP}(x − tG)   and   y = prox_{σφ*}(y + σF)
 
 for any t, σ > 0. The residual is the mismatch in these equations, divided by scales that are
-measured from the problem. `docs/precision.md` states the scales.
+measured from the problem. `certificate.py` then checks the point entry by entry.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ from ..numerics.arrays import inner, largest, norm, positive_or, tiny
 from .standard import Point, StandardForm
 
 # A size that has since shrunk, as x does on its way to zero, still counts for this share of itself.
-_MEMORY = 1e-3
+MEMORY = 1e-3
 
 
 class Scales(NamedTuple):
@@ -79,32 +79,39 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     # Large quantities count for this share of their size: as little as rounding allows.
     share = jnp.clip(16 * noise, 1e-2, 1)
     size = largest(point.x)
-    length = positive_or(jnp.maximum(size, _MEMORY * scales.length), 1)
+    length = positive_or(jnp.maximum(size, MEMORY * scales.length), 1)
     slope = jnp.maximum(jnp.maximum(largest(point.gradient), scales.term_slope), share / 10 * scales.gradient)
     unit = _gradient_unit(point, scales, slope, noise, share)
 
     reach = point.row_norms * size
 
     def units(part: Array | float) -> Array:
-        small = jnp.minimum(1, part * jnp.maximum(reach, _MEMORY * scales.rows))
+        small = jnp.minimum(1, part * jnp.maximum(reach, MEMORY * scales.rows))
         return positive_or(jnp.maximum(small, jnp.clip(noise, 1e-5, 1) * point.row_spreads), 1)
 
     row_units = units(0.1)
 
     pull = point.gradient + point.reaction
     step = share / 10 * length / unit
-    subgradient = form.prox.subgradient(point.x, -step * pull, step)
+    own_gradient: Any = jnp.inf
+    steps, own_rows = step, own_gradient
+    if (own := form.entry_units) is not None:
+        # Aiming well below the tolerance keeps noise in the certificate's estimates from refuting it again.
+        own_gradient, own_rows = (positive_or(each / 3, jnp.inf) for each in (own.gradient, own.rows))
+        steps = positive_or(own.steps, step)
+    subgradient = form.prox.subgradient(point.x, -steps * pull, steps)
     # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
     penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
-    mismatch = _mismatch(form, point, penalty)
+    missed = mismatch(form, point, penalty)
     violation = form.violation(point.rows)
+    gradient_units, row_units = jnp.minimum(unit, own_gradient), jnp.minimum(row_units, own_rows)
     return Assessment(
-        stationarity=largest(pull + subgradient) / unit,
-        feasibility=largest(violation / units(jnp.minimum(share, 0.1))),
-        complementarity=largest(mismatch / jnp.maximum(row_units, 1e-2 * reach)),
+        stationarity=largest((pull + subgradient) / gradient_units),
+        feasibility=largest(violation / jnp.minimum(units(jnp.minimum(share, 0.1)), own_rows)),
+        complementarity=largest(missed / jnp.minimum(jnp.maximum(row_units, 1e-2 * reach), own_rows)),
         violation=largest(violation),
         tol=tol,
-        gradient_unit=unit,
+        gradient_unit=jnp.min(gradient_units),
         row_units=row_units,
         length=length,
         slope=positive_or(slope, 1),
@@ -114,7 +121,8 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     )
 
 
-def _mismatch(form: StandardForm, point: Point, penalty: Array) -> Array:
+def mismatch(form: StandardForm, point: Point, penalty: Array) -> Array:
+    """How far each row is from where its multiplier says that it is."""
     return (form.dual(point.rows, point.y, penalty) - point.y) / penalty
 
 
@@ -145,7 +153,7 @@ def is_locally_infeasible(form: StandardForm, point: Point, assessment: Assessme
         assessment.feasibility, 1
     )
     penalty = assessment.penalty * jnp.maximum(1, tolerances.farkas(point.x) * shift)
-    gap = inner(point.y, _mismatch(form, point, penalty))
+    gap = inner(point.y, mismatch(form, point, penalty))
     repairable = repair_rate(form, point.x, point.reaction, assessment.length) * assessment.length
     return (assessment.feasibility > assessment.tol) & (repairable < tolerances.farkas(point.x) * gap)
 

@@ -48,6 +48,17 @@ class Point(NamedTuple):
         return all_finite(self.objective, self.gradient, self.rows, self.reaction, self.row_norms)
 
 
+class EntryUnits(NamedTuple):
+    """What each entry of the optimality residual is measured in. Zero means unknown."""
+
+    gradient: Array
+    steps: Array  # of the prox
+    rows: Array
+
+    def in_units(self, units: Array | int) -> "EntryUnits":
+        return EntryUnits(self.gradient * units, self.steps / units / units, self.rows)
+
+
 class StandardForm(eqx.Module):
     """f(x) + P(x) + Σ φⱼ(Fⱼ(x)). Every array that the problem depends on is a leaf."""
 
@@ -89,6 +100,17 @@ class StandardForm(eqx.Module):
     # The `Factoring` of its convex models, and of their duals, if the route has one.
     models: Any = eqx.field(static=True, default=None)
     duals: Any = eqx.field(static=True, default=None)
+    # Once a certificate has failed, a method must meet the tolerance in its units too.
+    entry_units: EntryUnits | None = None
+
+    @property
+    def units(self) -> Array | None:
+        """If given, `functions` and `prox` take x / units for x."""
+        return self.prox.units
+
+    def in_units(self, units: Array | None) -> "StandardForm":
+        return replace(self, prox=replace(self.prox, units=units))
+
 
     @property
     def row_count(self) -> int:
@@ -141,13 +163,23 @@ class StandardForm(eqx.Module):
 
     def functions(self, x: Array, lean: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """f and F as functions of x alone, for use at `x`."""
-        nudge = self.prox.project(x + infinitesimal(x, lean)) - x
+        unscaled = self.prox.unscaled
+        nudge = unscaled(self.prox.project(x + infinitesimal(x, lean)) - x)
 
         def f(x: Array) -> Array:
+            x = unscaled(x)
             value = self.smooth(x, nudge) + self.kink_weight * self.kinked(x, nudge)
             return value if self.hinges is None else value + self.hinges.smoothed(self.hinges.rows(x))
 
-        return f, lambda x: self.blockwise("finite", self.rows(x, nudge))
+        return f, lambda x: self.blockwise("finite", self.rows(unscaled(x), nudge))
+
+    def inside_or(self, x: Array, other: Array, allowed: Any = 0) -> Array:
+        """`x` if it misses no row of a polyhedron by more than is `allowed`, or than `other` does."""
+        if not self.domain_row_count:
+            return x
+        polyhedron = replace(self, blocks=self.blocks[-2:])
+        here, there = (polyhedron.violation(self.domain_rows(self.prox.unscaled(a))) for a in (x, other))
+        return jnp.where(jnp.all(here <= there + allowed), x, other)
 
     def without_kinks(self) -> "StandardForm":
         return replace(self, kinked=_zero, has_kinks=False)

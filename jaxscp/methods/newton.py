@@ -160,6 +160,9 @@ class Newton(Method):
         merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
 
         damping = _next_damping(solved, outcome, accepted, unit)
+        # If the Hessian overflowed, the damping is all the model's curvature: Barzilai and Borwein's is best.
+        secant = inner(outcome.move, trial.gradient - point.gradient) / inner(outcome.move, outcome.move)
+        damping = jnp.where(accepted & (norm(bent) == 0) & (secant > 0), secant, damping)
         # An entropy or a barrier fails only on the domain's very edge. Stopping short of it suits
         # them better than damping, which would shorten the move of every entry alike.
         holds_back = usable & ~trial.is_finite & ~state.holds_back & (form.prox.domain is not None)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,6 +24,22 @@ def probes(count: int, size: int, dtype: Any) -> Array:
     bits = scrambled(jnp.arange(1, count * size + 1, dtype=jnp.uint32))
     uniform = ((bits >> 8).astype(dtype) + 0.5) / 2**23 - 1
     return (3**0.5 * uniform).reshape(count, size)
+
+
+class SignProbes:
+    """For each of `count` rounds, `each` vectors of random signs, shaped as `like`.
+
+    Their sizes vary about one, so that equal entries do not cancel. All are windows on one sequence.
+    """
+
+    def __init__(self, count: int, each: int, like: Array):
+        self._shape = each, like.size
+        uniform = probes(1, each * like.size + count, like.dtype)[0] / 3**0.5
+        self._sequence = (jnp.sign(uniform) + uniform) / 1.5
+
+    def __getitem__(self, index: Array) -> Array:
+        size = self._shape[0] * self._shape[1]
+        return jax.lax.dynamic_slice_in_dim(self._sequence, index, size, allow_negative_indices=False).reshape(self._shape)
 
 
 def probe_like(x: Array) -> Array:

@@ -20,11 +20,11 @@ def rounding_gap(x: Array, length: Array) -> Array:
     return tolerances.solve_rounding(x) * jnp.maximum(norm(x), length)
 
 
-def project(form: StandardForm, x: Array) -> tuple[Array, Array]:
-    """The projection of `x` onto the domain, and RUNNING, or the status of the failure to find it."""
+def project(form: StandardForm, x: Array) -> tuple[Array, Array, Array]:
+    """The projection of `x`, the rows' multipliers, and RUNNING or the status of the failure to find it."""
     domain = form.prox.domain
     if not form.domain_row_count:
-        return form.prox.project(x), jnp.int32(RUNNING)
+        return form.prox.project(x), jnp.zeros(form.row_count, x.dtype), jnp.int32(RUNNING)
     polyhedron = replace(form, prox=form.prox.without_terms(), blocks=form.blocks[-2:])
     assert isinstance(domain, Polyhedron)
     rows, jacobian = linearised(form.domain_rows, x, form.algebra.is_direct)
@@ -44,4 +44,5 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array]:
     repairable = repair_rate(form, solved.x, reaction, distance) * length
     is_empty = repairable < inner(solved.y, jnp.where(solved.y == 0, 0, rows))
     status = jnp.where(is_inside, RUNNING, jnp.where(is_empty, Status.INFEASIBLE, Status.STALLED))
-    return solved.x, jnp.where(all_finite(x), status, Status.NONFINITE).astype(jnp.int32)
+    y = jnp.pad(solved.y, (form.row_count - rows.size, 0))
+    return solved.x, y, jnp.where(all_finite(x), status, Status.NONFINITE).astype(jnp.int32)

@@ -1,0 +1,161 @@
+"""Checking what a route claims, and running it again in better units if the claim does not hold.
+
+A method stops on norms, which one steep or huge entry can decide. So each status that makes a claim
+about the problem is checked here, entry by entry and on the functions that the user wrote.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import Point, StandardForm
+from ..form.certificate import Certificate, Start, certify
+from ..form.rays import falls_without_limit
+from ..form.standard import EntryUnits
+from ..numerics import tolerances
+from ..numerics.arrays import tiny
+from ..numerics.branches import only_if
+from ..numerics.trees import replace, select
+from ..solution import WarmStart
+from ..status import RUNNING, Status
+from .loop import Run, Settings, Snapshot, begin, warm_start, with_infeasibility
+
+# Its last argument says whether it has run before.
+Solving = Callable[[StandardForm, Run, Array], Run]
+
+_ROUNDS = 5
+# The methods cope with variables whose natural lengths are within this factor of the size of x.
+_SPREAD = 100
+
+
+class Entry(NamedTuple):
+    """Where the first method starts, and the outcome of getting there."""
+
+    x: Array
+    warm: WarmStart
+    status: Array
+    steps: Array
+
+
+def checked_once(solving: Solving, form: StandardForm, run: Run) -> Run:
+    """`run` after `solving`. Any claim but a certified optimum is left STALLED, for `certified` to settle."""
+    start, run = Start.of(run.point), solving(form, run, jnp.array(False))
+    run = run._replace(point=_tightened(form, run.point))
+    found = certify(form, run.point, run.assessment, start, False)
+    is_optimum = (run.status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
+    return _judged(run, found, is_optimum)
+
+
+class _Round(NamedTuple):
+    """All is in the variables x / units."""
+
+    run: Run
+    units: Array | None
+    start: Start
+    factors: Array | None  # by which the next round changes the units
+    entry_units: EntryUnits  # in which it must meet the tolerance
+    warm: WarmStart
+    count: Array
+    goes_on: Array
+
+
+def certified(
+    solving: Solving, form: StandardForm, entry: Entry, settings: Settings, rescales: bool
+) -> tuple[Run, Array | None]:
+    """Solve until the claim holds. Returns the run and, if it `rescales`, the units of its variables."""
+
+    def one_round(last: _Round) -> _Round:
+        factors, is_first = 1 if last.factors is None else last.factors, last.count == 0
+        units = None if last.units is None else last.units * factors
+        own = replace(form.in_units(units), entry_units=last.entry_units.in_units(factors))
+        run = begin(own, last.run.point.x / factors, last.warm, settings)
+        start = select(is_first, Start.of(run.point), last.start.in_units(factors))
+        run = with_infeasibility(own, solving(own, _continued(run, last.run, factors, is_first), ~is_first))
+        run = run._replace(point=_tightened(own, run.point))
+
+        status, point = run.status, run.point
+        found = certify(own, point, run.assessment, start, status == Status.INFEASIBLE)
+        run = _judged(run, found, _holds(own, run, found, start))
+        is_refuted = run.status != status
+        factors = _rescaling(own, found, run) if rescales else None
+        is_rescaled = factors is not None and jnp.any(factors != 1)
+        # Without new units, a method that has given up would only do so again.
+        goes_on = (is_refuted & (status != Status.INFEASIBLE)) | (is_rescaled & (run.status == Status.STALLED))
+        goes_on &= (last.count + 1 < _ROUNDS) & (entry.status == RUNNING) & point.is_finite
+        entry_units = jax.tree.map(lambda each: jnp.where(status == Status.CONVERGED, each, 0), found.units)
+        warm = warm_start(run, Snapshot.of(point, run.assessment), status, factors)
+        warm = warm._replace(lean=point.lean / (1 if factors is None else factors))
+        is_spent = goes_on & (run.steps >= settings.max_steps)
+        run = run._replace(status=jnp.where(is_spent, RUNNING, run.status))
+        return _Round(
+            run, units, start, factors, entry_units, warm, last.count + 1, goes_on & ~is_spent
+        )
+
+    like = jax.eval_shape(lambda: begin(form, entry.x, entry.warm, settings._replace(verbose=False)))
+    run = jax.tree.map(jnp.zeros_like, like)
+    run = run._replace(point=run.point._replace(x=entry.x), status=entry.status, steps=entry.steps)
+    ones = jnp.ones_like(entry.x) if rescales else None
+    unknown = EntryUnits(run.best.x, run.best.x, run.best.y)
+    first = _Round(run, ones, Start.of(run.point), ones, unknown, entry.warm, jnp.int32(0), jnp.array(True))
+    end = jax.lax.while_loop(lambda each: each.goes_on, one_round, first)
+    return end.run, end.units
+
+
+def entered(run: Run, status: Array, steps: Array) -> Run:
+    """`run`, with the outcome of the way to its start. Invalid input explains any other failure."""
+    is_told = (status != RUNNING) & (run.status != Status.INVALID_INPUT)
+    return run._replace(status=jnp.where(is_told, status, run.status).astype(jnp.int32), steps=steps)
+
+
+def _continued(run: Run, last: Run, factors: Array | int, is_first: Array) -> Run:
+    """A fresh `run`, with the counts and the history of the `last` one."""
+    history = last.history
+    if history is not None and history.x is not None:
+        history = replace(history, x=history.x / factors)
+    run = run._replace(accepted_steps=last.accepted_steps, history=select(is_first, run.history, history))
+    return entered(run, jnp.where(is_first, last.status, RUNNING), last.steps)
+
+
+def _tightened(form: StandardForm, point: Point) -> Point:
+    """With each hidden bound on its kink. Only there do the lifted functions and slopes equal the user's."""
+    if form.tightened is None:
+        return point
+    x = form.tightened(form.prox.unscaled(point.x)) / (1 if form.units is None else form.units)
+    return form.evaluate(x, point.y, point.lean, near=point if point.jacobian is None else None)
+
+
+def _holds(form: StandardForm, run: Run, found: Certificate, start: Start) -> Array:
+    """Whether the evidence bears out the run's status."""
+    status, point = run.status, run.point
+    is_unbounded = only_if(
+        status == Status.UNBOUNDED, lambda _: falls_without_limit(form, point, start.x), jnp.array(False)
+    )
+    is_infeasible = (status == Status.INFEASIBLE) & (found.residuals[0] <= tolerances.farkas_certificate(point.x))
+    is_optimum = (status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
+    return is_unbounded | is_infeasible | is_optimum
+
+
+def _judged(run: Run, found: Certificate, holds: Array) -> Run:
+    """`run` with the certificate's residuals, and STALLED if it makes a claim that does not hold."""
+    status, old = run.status, run.assessment
+    claims = (status == Status.CONVERGED) | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    stationarity, feasibility, complementarity = jnp.where(status == Status.CONVERGED, found.residuals, 0)
+    assessment = old._replace(
+        stationarity=jnp.maximum(old.stationarity, stationarity),
+        feasibility=jnp.maximum(old.feasibility, feasibility),
+        complementarity=jnp.maximum(old.complementarity, complementarity),
+    )
+    best = select(status == Status.CONVERGED, Snapshot.of(run.point, assessment), run.best)
+    status = jnp.where(claims & ~holds, Status.STALLED, status).astype(jnp.int32)
+    return run._replace(assessment=assessment, best=best, status=status)
+
+
+def _rescaling(form: StandardForm, found: Certificate, run: Run) -> Array:
+    """Powers of two, which change no digit of x. They are all one unless the lengths call for new units."""
+    lengths = jnp.clip(form.prox.pool(found.lengths), tiny(found.lengths), 1 / tiny(found.lengths))
+    ratios = lengths / run.assessment.length
+    is_spread = jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))
+    return jnp.where(is_spread, lengths / jnp.frexp(lengths)[0], 1)

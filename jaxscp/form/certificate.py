@@ -1,0 +1,204 @@
+"""The KKT conditions, entry by entry, each in a unit that is measured from that entry.
+
+Every unit here changes with its variable's or its row's, so their ratios to the residuals do not. This is
+the componentwise backward error of Oettli and Prager (1964), with the exception that Arioli, Demmel and
+Duff (1989) make for unknowns that are only rounding error. `docs/precision.md` states the promise.
+
+Sizes such as ‖Hᵢ ∘ x‖ are estimated from products with random signs, so no matrix is formed. An estimate
+only grows with more products. So the first one that certifies the point ends the search.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import tolerances
+from ..numerics.arrays import inner, largest, positive_or, tiny
+from ..numerics.probes import SignProbes
+from ..numerics.trees import replace
+from .optimality import MEMORY, Assessment, mismatch
+from .standard import EntryUnits, Point, StandardForm
+
+_PRODUCTS = 12
+# The estimates are good to a small factor, and must not refute a point that is right to the tolerance.
+_ROOM = 10
+
+
+class Start(NamedTuple):
+    """What the start of a solve tells of each entry's size."""
+
+    x: Array
+    gradient: Array
+    objective: Array
+
+    @classmethod
+    def of(cls, point: Point) -> "Start":
+        return cls(point.x, point.gradient, point.objective)
+
+    def in_units(self, units: Array | int) -> "Start":
+        return Start(self.x / units, self.gradient * units, self.objective)
+
+
+class Certificate(NamedTuple):
+    residuals: Array  # stationarity, feasibility and complementarity
+    units: EntryUnits
+    lengths: Array  # for each variable, a move that the cost or a row feels as much as any other's
+
+
+class _Estimates(NamedTuple):
+    """Each is a vector of the norms of a matrix's rows, with its columns scaled."""
+
+    reach: Array  # a move of each variable that changes the cost by about `_Judge.energy`
+    bending: Array  # H by the reach
+    own_bending: Array  # H by the size of x
+    reactions: Array  # Jᵀ by the multipliers' uncertainty, and by one over the rows' sizes
+    rows: Array  # J by the uncertainty of x, and by its natural size
+
+
+def certify(
+    form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any
+) -> Certificate:
+    """The residuals at `point`.
+
+    If `is_farkas`, the cost is left out. Stationarity then shows that no move lowers the sum of the rows
+    under the multipliers, which Farkas' lemma asks of infeasible constraints.
+    """
+    judge = _Judge(form, point, assessment, start, is_farkas)
+
+    def refine(carry: tuple[Array, _Estimates, Certificate]) -> tuple[Array, _Estimates, Certificate]:
+        return carry[0] + 1, *judge.refined(*carry[:2])
+
+    def is_open(carry: tuple[Array, _Estimates, Certificate]) -> Array:
+        residuals = carry[2].residuals
+        return (carry[0] < _PRODUCTS) & ~(jnp.where(is_farkas, residuals[0], jnp.max(residuals)) <= judge.tol)
+
+    zero, rows = jnp.zeros_like(point.x), jnp.zeros_like(point.rows)
+    # A reach only grows, so that of a variable at zero starts far too short.
+    first = _Estimates(judge.sizes + tiny(zero), zero, zero, jnp.stack([zero] * 2), jnp.stack([rows] * 2))
+    unknown = Certificate(jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows), zero)
+    return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2]
+
+
+class _Judge:
+    def __init__(
+        self, form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any
+    ):
+        self.point, self.is_farkas, self.length = point, is_farkas, assessment.length
+        weight = 1 - jnp.asarray(is_farkas, point.x.dtype)
+        self.x_signs, self.y_signs = (SignProbes(_PRODUCTS, 2, a) for a in (point.x, point.y))
+        self.form = replace(form, prox=form.prox.weighted(weight))
+        self.tol = jnp.where(is_farkas, tolerances.farkas_certificate(point.x), assessment.tol)
+        self.noise = tolerances.gradient_rounding(point.x) / self.tol
+        self.sizes = jnp.maximum(jnp.abs(point.x), MEMORY * jnp.abs(start.x))
+        self.gradient, self.first_gradient = weight * point.gradient, jnp.abs(start.gradient)
+        self.hessian, self.jacobian = _hessian(form, point, weight, self.length), form.jacobian(point)
+        gap = inner(point.y, mismatch(form, point, assessment.penalty))
+        self.fall = jnp.where(is_farkas, gap, jnp.abs(start.objective - point.objective))
+        self.objective = weight * jnp.abs(point.objective)
+        self.terms = weight * jnp.abs(point.objective - point.smooth)
+        self.is_constant = largest(point.gradient) + self.fall + self.terms == 0
+        force = jnp.where(is_farkas, largest(point.y * point.row_norms), assessment.gradient_unit)
+        self.largest_multipliers = force / point.row_norms
+
+    def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, Certificate]:
+        """The estimates after one more product with each matrix."""
+        form, point, sizes = self.form, self.point, self.sizes
+        x_signs, y_signs = self.x_signs[count], self.y_signs[count]
+
+        def seen(known: Array, linear: Callable[[Array], Array], scaled: Array) -> Array:
+            return jnp.maximum(known, _finite(jnp.abs(jax.vmap(linear)(scaled))))
+
+        bending, own_bending = seen(
+            jnp.stack([old.bending, old.own_bending]), self.hessian, x_signs * jnp.stack([old.reach, sizes])
+        )
+        bent = largest(old.reach * bending)
+        cost = self._cost_unit(largest(sizes * (own_bending + jnp.abs(self.gradient))))
+
+        # A multiplier is negligible if it is so beside the others, and also costs nothing across its row.
+        row_sizes = jnp.abs(point.rows) + jnp.maximum(point.row_spreads, old.rows[0])
+        least_y = _finite(jnp.minimum(cost / row_sizes, self.largest_multipliers))
+        by_rows = 1 / positive_or(jnp.abs(point.rows) + old.rows[1], jnp.inf) * (count > 0)
+        reactions = seen(
+            old.reactions.at[1].set(0.5 * old.reactions[1]),
+            self.jacobian.transpose,
+            y_signs * jnp.stack([self._uncertainty(jnp.abs(point.y), least_y), by_rows]),
+        )
+        slopes = jnp.abs(self.gradient) + jnp.maximum(reactions[0], jnp.abs(point.reaction))
+
+        # Ruiz's iteration, towards reaches at which every variable changes the cost by the same energy.
+        energy = jnp.maximum(cost, largest(sizes * slopes))
+        stretch = jnp.where(count == 0, jnp.sqrt(energy / positive_or(bent, energy)), 1)
+        bending, reach = stretch * bending, stretch * old.reach
+        flatness = jnp.sqrt(reach / bending / energy)
+        longer = 1 / positive_or(slopes / energy + 1 / (energy * flatness), jnp.inf)
+        curved = jnp.sqrt(cost / energy) * bending
+
+        # A variable is negligible in the same way: beside the others, and in what a move of it would cost.
+        natural = jnp.minimum(self.length, cost / (slopes + curved))
+        least_x = jnp.maximum(1e-2, self.noise) * natural
+        scaled = jnp.stack([self._uncertainty(sizes, least_x), jnp.maximum(sizes, least_x)])
+        rows = seen(old.rows, self.jacobian.apply, x_signs * scaled)
+
+        own = jnp.maximum(own_bending, self.first_gradient)
+        curved = jnp.where(self.is_farkas, curved, jnp.clip(own, 1e-2 * curved, curved))
+        # Slopes that cancel, as those of a term and of its subtracted part do, excuse no real gain.
+        balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
+        rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
+        units = jnp.maximum(_ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
+        row_units = form.pool(jnp.maximum(rows[0], point.row_spreads) + jnp.abs(point.rows))
+        lengths = 1 / positive_or(1 / positive_or(longer, jnp.inf) + reactions[1], jnp.inf)
+        stationarity, units, steps = self._stationarity(units, jnp.maximum(sizes, least_x), cost)
+        residuals = jnp.stack([stationarity, *self._row_residuals(row_units, least_y)])
+        return (
+            _Estimates(jnp.maximum(reach, longer), bending, own_bending, reactions, rows),
+            Certificate(residuals, EntryUnits(units, steps, row_units), positive_or(lengths, positive_or(sizes, self.length))),
+        )
+
+    def _cost_unit(self, energy: Array) -> Array:
+        """One, or less if the cost is seen to vary by less."""
+        unit = jnp.where(self.is_constant, 1, jnp.minimum(1, jnp.maximum(self.fall, energy + self.terms)))
+        return positive_or(jnp.where(self.is_farkas, self.fall, unit), tiny(unit))
+
+    def _uncertainty(self, sizes: Array, least: Array) -> Array:
+        """Over the tolerance. An unknown may be off by `tol` of itself, or wholly if it is negligible."""
+        return jnp.clip(least, sizes, _ROOM * sizes / self.tol)
+
+    def _stationarity(self, units: Array, lengths: Array, cost: Array) -> tuple[Array, Array, Array]:
+        """A variable within `tol` of its length from a bound or a kink counts as on it."""
+        prox, x = self.form.prox, self.point.x
+        # Entries that one prox couples share their unit of length, and the flattest sets their step.
+        lengths = prox.pool(lengths)
+        units = jnp.maximum(units, jnp.where(prox.is_coupled, jnp.minimum(cost / lengths, prox.pool(units)), 0))
+        steps = prox.pool(jnp.clip(lengths / positive_or(units, jnp.inf), tiny(x), 1 / tiny(x)))
+        pull = self.gradient + self.point.reaction
+        return largest((pull + prox.subgradient(x, -steps * pull, steps)) / positive_or(units, 1)), units, steps
+
+    def _row_residuals(self, row_units: Array, least_y: Array) -> tuple[Array, Array]:
+        form, point, row_units = self.form, self.point, positive_or(row_units, 1)
+        y_units = positive_or(form.pool(jnp.maximum(jnp.abs(point.y), least_y)), 1)
+        missed = mismatch(form, point, jnp.clip(y_units / row_units, tiny(least_y), 1 / tiny(least_y)))
+        return largest(form.violation(point.rows) / row_units), largest(missed / row_units) / _ROOM
+
+
+def _finite(sizes: Array) -> Array:
+    return jnp.where(sizes < jnp.inf, sizes, 0)
+
+
+def _hessian(form: StandardForm, point: Point, weight: Array, length: Array) -> Callable[[Array], Array]:
+    """Products with that of weight f + yᵀF, by differences if there is no second derivative."""
+
+    def gradient(x: Array) -> Array:
+        return form.lagrangian_gradient(x, point.y, point.lean, weight)
+
+    if not form.lacks_curvature:
+        return lambda v: jax.jvp(gradient, (point.x,), (v,))[1]
+    step, here = tolerances.difference_step(point.x), weight * point.gradient + point.reaction
+
+    def by_differences(v: Array) -> Array:
+        there = form.prox.project(point.x + jnp.clip(step * v, -1e-2 * length, 1e-2 * length))
+        return (gradient(form.inside_or(there, point.x)) - here) / step
+
+    return by_differences
