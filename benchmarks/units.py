@@ -67,7 +67,10 @@ class Family:
         d |= {"G": sparse(max(n // 2, 2)), "E": sparse(max(n // 4, 1))}
         z = rng.uniform(0.3, 2, n) * rng.choice([-1, 1], n) * (rng.random(n) < 0.8)
         side = rng.choice([-1, 1] if self.cost == "linear" else [-1, 0, 0, 1], n) * self.has_box
-        d |= {"lower": z - (side >= 0) * rng.uniform(1, 3, n), "upper": z + (side <= 0) * rng.uniform(1, 3, n)}
+        d |= {
+            "lower": z - (side >= 0) * rng.uniform(1, 3, n),
+            "upper": z + (side <= 0) * rng.uniform(1, 3, n),
+        }
         d["weight"] = rng.uniform(0.2, 1, n) * self.has_l1
         pull = _gradient(lambda z: COSTS[self.cost](np, z, d), z)[0] + side * rng.uniform(0.3, 1, n)
         pull += d["weight"] * np.where(z == 0, rng.uniform(-0.7, 0.7, n), np.sign(z))
@@ -131,7 +134,8 @@ class Family:
     def descends(self, z, d):
         """Whether a small move towards the known answer, which stays as feasible, lowers the cost."""
         here, there = (
-            self.objective(np, each, d) + d["weight"] @ np.abs(each) for each in (z, z + (d["answer"] - z) / 10)
+            self.objective(np, each, d) + d["weight"] @ np.abs(each)
+            for each in (z, z + (d["answer"] - z) / 10)
         )
         return there < here - WRONG[self.dtype] * max(1, abs(here)) / 10
 
@@ -180,7 +184,9 @@ def main():
     for seed in range(3) if options.quick else range(*options.seeds):
         (family, results), seconds = once(lambda seed=seed: (*run_family(seed, 30),))
         totals[family.dtype.__name__].update(verdict for verdict, _ in results)
-        others = [f"{i}:{v}:{scp.Status(int(s.status)).name}" for i, (v, s) in enumerate(results) if v != "solved"]
+        others = [
+            f"{i}:{v}:{scp.Status(int(s.status)).name}" for i, (v, s) in enumerate(results) if v != "solved"
+        ]
         most = max(solution.stats.steps for _, solution in results)
         table.row(seed, family, len(results) - len(others), most, seconds, " ".join(others))
         jax.clear_caches()

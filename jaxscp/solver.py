@@ -201,12 +201,11 @@ def _report(form: StandardForm, run: Run, route: Route, options: Options) -> Sol
         away = jnp.where(t > hinges.mu, t, 0)
         live = hinges.exact(away) - hinges.smoothed(away)
         objective += stop_gradient(correction - live) + live
-    if form.tightened is not None:
-        # The bounds on kinks are tight only at a solution, and then only to the tolerance.
-        frozen = stop_gradient(form.in_units(None))
-        exact = frozen.evaluate(stop_gradient(form.tightened)(stop_gradient(x)), end.y, run.point.lean, near=run.point)
-        objective += jnp.where(jnp.isfinite(end.objective), exact.objective - end.objective, 0)
-        end = end._replace(residuals=end.residuals.at[3].set(largest(frozen.violation(exact.rows))))
+    if form.as_written is not None:
+        # A bound on a kink is tight only at a solution, and a term may cancel digits against its remainder.
+        written, violations = stop_gradient(form.as_written)(stop_gradient(x))
+        objective = written + jnp.where(converged, objective - stop_gradient(objective), 0)
+        end = end._replace(residuals=end.residuals.at[3].set(largest(violations)))
     history = run.history
     if history is not None and history.x is not None:
         history = replace(history, x=jax.vmap(form.layout.arrays)(form.prox.unscaled(history.x)))

@@ -29,7 +29,10 @@ def check_system(form: StandardForm, run: Run, converged: Array) -> DerivativeCh
     reach = 10 * assessment.tol
     x_shift = reach * jnp.sign(x_probe[0]) * (usual.step * assessment.gradient_unit + assessment.length)
     y_shift = reach * jnp.sign(y_probe[0]) * usual.penalty * assessment.row_units
-    x_shift, y_shift = x_shift * jnp.sqrt(anchor.step / usual.step), y_shift * jnp.sqrt(anchor.penalty / usual.penalty)
+    x_shift, y_shift = (
+        x_shift * jnp.sqrt(anchor.step / usual.step),
+        y_shift * jnp.sqrt(anchor.penalty / usual.penalty),
+    )
     one, other = (system.slopes(side * x_shift, side * y_shift, x_probe[1], y_probe[1]) for side in (1, -1))
     weak = largest(one - other) > 0.05
     is_solved = (residual <= 0.1 * assessment.tol**0.5) & (not form.lacks_curvature)

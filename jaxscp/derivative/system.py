@@ -72,14 +72,18 @@ class Anchor(NamedTuple):
             count, step, penalty, _ = carry
             units = jnp.sqrt(step), jnp.sqrt(penalty)
             images = jax.vmap(product)(units[0] * x_signs[count], units[1] * y_signs[count])
-            x_sizes, y_sizes = (jnp.max(jnp.abs(a * image), 0) for a, image in zip(units, images, strict=True))
+            x_sizes, y_sizes = (
+                jnp.max(jnp.abs(a * image), 0) for a, image in zip(units, images, strict=True)
+            )
             new_step = 1 / form.prox.pool(jnp.maximum(_outlying(x_sizes) / step, 1 / longest))
             new_penalty = penalty / _outlying(form.pool(y_sizes))
             has_changed = jnp.any(jnp.abs(new_step / step - 1) > 0.5) | jnp.any(new_penalty != penalty)
             return count + 1, new_step, new_penalty, has_changed
 
         first = jnp.int32(0), jnp.broadcast_to(self.step, x.shape), self.penalty, jnp.array(True)
-        _, step, penalty, _ = jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < _RUIZ_STEPS), refine, first)
+        _, step, penalty, _ = jax.lax.while_loop(
+            lambda carry: carry[3] & (carry[0] < _RUIZ_STEPS), refine, first
+        )
         return self._replace(step=step, penalty=penalty)
 
 

@@ -204,7 +204,9 @@ def warm_start(run: Run, end: Snapshot, status: Array, units: Array | None = Non
     return WarmStart(jnp.where(trusted, end.y, 0), lean, *sizes)
 
 
-def _status(form: StandardForm, point: Point, assessment: Assessment, scales: Scales, exhausted: Array) -> Array:
+def _status(
+    form: StandardForm, point: Point, assessment: Assessment, scales: Scales, exhausted: Array
+) -> Array:
     horizon = tolerances.runaway(point.x)
     size = jnp.maximum(scales.start_length, 1)
     fall = scales.start_objective - point.objective

@@ -83,16 +83,16 @@ def certified(
         factors = _rescaling(own, found, run) if rescales else None
         is_rescaled = factors is not None and jnp.any(factors != 1)
         # Without new units, a method that has given up would only do so again.
-        goes_on = (is_refuted & (status != Status.INFEASIBLE)) | (is_rescaled & (run.status == Status.STALLED))
+        goes_on = (is_refuted & (status != Status.INFEASIBLE)) | (
+            is_rescaled & (run.status == Status.STALLED)
+        )
         goes_on &= (last.count + 1 < _ROUNDS) & (entry.status == RUNNING) & point.is_finite
         entry_units = jax.tree.map(lambda each: jnp.where(status == Status.CONVERGED, each, 0), found.units)
         warm = warm_start(run, Snapshot.of(point, run.assessment), status, factors)
         warm = warm._replace(lean=point.lean / (1 if factors is None else factors))
         is_spent = goes_on & (run.steps >= settings.max_steps)
         run = run._replace(status=jnp.where(is_spent, RUNNING, run.status))
-        return _Round(
-            run, units, start, factors, entry_units, warm, last.count + 1, goes_on & ~is_spent
-        )
+        return _Round(run, units, start, factors, entry_units, warm, last.count + 1, goes_on & ~is_spent)
 
     like = jax.eval_shape(lambda: begin(form, entry.x, entry.warm, settings._replace(verbose=False)))
     run = jax.tree.map(jnp.zeros_like, like)
@@ -133,7 +133,9 @@ def _holds(form: StandardForm, run: Run, found: Certificate, start: Start) -> Ar
     is_unbounded = only_if(
         status == Status.UNBOUNDED, lambda _: falls_without_limit(form, point, start.x), jnp.array(False)
     )
-    is_infeasible = (status == Status.INFEASIBLE) & (found.residuals[0] <= tolerances.farkas_certificate(point.x))
+    is_infeasible = (status == Status.INFEASIBLE) & (
+        found.residuals[0] <= tolerances.farkas_certificate(point.x)
+    )
     is_optimum = (status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
     return is_unbounded | is_infeasible | is_optimum
 

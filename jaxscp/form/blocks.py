@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import tolerances
+from ..numerics import limits, tolerances
 from ..numerics.arrays import norm, positive_or
 from ..numerics.flat import from_real, join, real_size, split, to_real
 from ..numerics.probes import probe_like
 from ..numerics.roots import differentiable_root
 from ..numerics.trees import stop_gradient
-from ..terms import Summand
+from ..terms import Hinge, Max, Summand
 
 
 class Block(eqx.Module):
@@ -80,7 +80,7 @@ class Nonpositive(Block):
         return rows + margin
 
     def finite(self, rows: Array) -> Array:
-        return jnp.where(rows == -jnp.inf, -1, rows)
+        return jnp.where(rows <= -limits.INFINITE, -1, rows)
 
 
 class Zero(Block):
@@ -135,6 +135,14 @@ class TermBlock(Block):
 
     def slopes(self, rows: Array) -> Array:
         return jnp.abs(jax.grad(self.value)(probe_like(rows)))
+
+    def finite(self, rows: Array) -> Array:
+        """A piece at −inf, as a mask leaves it, is never the largest. So any low one can stand for it."""
+        if type(self.summand.term) not in (Hinge, Max):
+            return rows
+        top = stop_gradient(jnp.max(rows)) if isinstance(self.summand.term, Max) else 0
+        is_masked = (rows <= -limits.INFINITE) & (top > -limits.INFINITE)
+        return jnp.where(is_masked, top - 1 - jnp.abs(top), rows)
 
 
 class Epigraph(Block):
@@ -191,6 +199,7 @@ class Epigraph(Block):
 
     def finite(self, rows: Array) -> Array:
         g, *operands = self._parts(rows)
+        operands = [term.finite(z) for term, z in zip(self.terms, operands, strict=True)]
         added = self._with_terms(jnp.zeros((), g.dtype), stop_gradient(operands))
         return join([jnp.where(g == -jnp.inf, -1 - 1e6 * jnp.abs(added), g), *operands], g.dtype)
 

@@ -95,6 +95,9 @@ class _Judge:
         self.sizes = jnp.maximum(jnp.abs(point.x), MEMORY * jnp.abs(start.x))
         self.gradient, self.first_gradient = weight * point.gradient, jnp.abs(start.gradient)
         self.hessian, self.jacobian = _hessian(form, point, weight, self.length), form.jacobian(point)
+        self.violation = form.violation(point.rows)
+        if form.as_written is not None:
+            self.violation = jnp.maximum(self.violation, form.as_written(form.prox.unscaled(point.x))[1])
         gap = inner(point.y, mismatch(form, point, assessment.penalty))
         self.fall = jnp.where(is_farkas, gap, jnp.abs(start.objective - point.objective))
         self.objective = weight * jnp.abs(point.objective)
@@ -111,9 +114,8 @@ class _Judge:
         def seen(known: Array, linear: Callable[[Array], Array], scaled: Array) -> Array:
             return jnp.maximum(known, _finite(jnp.abs(jax.vmap(linear)(scaled))))
 
-        bending, own_bending = seen(
-            jnp.stack([old.bending, old.own_bending]), self.hessian, x_signs * jnp.stack([old.reach, sizes])
-        )
+        bent_probes = jnp.abs(jax.vmap(self.hessian)(x_signs * jnp.stack([old.reach, sizes])))
+        bending, own_bending = jnp.maximum(jnp.stack([old.bending, old.own_bending]), _finite(bent_probes))
         bent = largest(old.reach * bending)
         cost = self._cost_unit(largest(sizes * (own_bending + jnp.abs(self.gradient))))
 
@@ -134,6 +136,9 @@ class _Judge:
         bending, reach = stretch * bending, stretch * old.reach
         flatness = jnp.sqrt(reach / bending / energy)
         longer = 1 / positive_or(slopes / energy + 1 / (energy * flatness), jnp.inf)
+        if form.lacks_curvature:
+            # A difference across too short a move shows no curvature at all.
+            longer = jnp.minimum(positive_or(longer, jnp.inf), 1e3 * jnp.maximum(reach, 1e-9 * self.length))
         curved = jnp.sqrt(cost / energy) * bending
 
         # A variable is negligible in the same way: beside the others, and in what a move of it would cost.
@@ -144,6 +149,8 @@ class _Judge:
 
         own = jnp.maximum(own_bending, self.first_gradient)
         curved = jnp.where(self.is_farkas, curved, jnp.clip(own, 1e-2 * curved, curved))
+        # Where the curvature is not finite, a variable's own size stands for its reach.
+        curved = jnp.where(bent_probes[1] < jnp.inf, curved, cost / (sizes + tiny(sizes)))
         # Slopes that cancel, as those of a term and of its subtracted part do, excuse no real gain.
         balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
         rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
@@ -154,7 +161,11 @@ class _Judge:
         residuals = jnp.stack([stationarity, *self._row_residuals(row_units, least_y)])
         return (
             _Estimates(jnp.maximum(reach, longer), bending, own_bending, reactions, rows),
-            Certificate(residuals, EntryUnits(units, steps, row_units), positive_or(lengths, positive_or(sizes, self.length))),
+            Certificate(
+                residuals,
+                EntryUnits(units, steps, row_units),
+                positive_or(lengths, positive_or(sizes, self.length)),
+            ),
         )
 
     def _cost_unit(self, energy: Array) -> Array:
@@ -171,16 +182,22 @@ class _Judge:
         prox, x = self.form.prox, self.point.x
         # Entries that one prox couples share their unit of length, and the flattest sets their step.
         lengths = prox.pool(lengths)
-        units = jnp.maximum(units, jnp.where(prox.is_coupled, jnp.minimum(cost / lengths, prox.pool(units)), 0))
+        units = jnp.maximum(
+            units, jnp.where(prox.is_coupled, jnp.minimum(cost / lengths, prox.pool(units)), 0)
+        )
         steps = prox.pool(jnp.clip(lengths / positive_or(units, jnp.inf), tiny(x), 1 / tiny(x)))
         pull = self.gradient + self.point.reaction
-        return largest((pull + prox.subgradient(x, -steps * pull, steps)) / positive_or(units, 1)), units, steps
+        return (
+            largest((pull + prox.subgradient(x, -steps * pull, steps)) / positive_or(units, 1)),
+            units,
+            steps,
+        )
 
     def _row_residuals(self, row_units: Array, least_y: Array) -> tuple[Array, Array]:
         form, point, row_units = self.form, self.point, positive_or(row_units, 1)
         y_units = positive_or(form.pool(jnp.maximum(jnp.abs(point.y), least_y)), 1)
         missed = mismatch(form, point, jnp.clip(y_units / row_units, tiny(least_y), 1 / tiny(least_y)))
-        return largest(form.violation(point.rows) / row_units), largest(missed / row_units) / _ROOM
+        return largest(self.violation / row_units), largest(missed / row_units) / _ROOM
 
 
 def _finite(sizes: Array) -> Array:

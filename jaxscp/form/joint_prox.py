@@ -94,7 +94,9 @@ class JointProx(eqx.Module):
         return replace(self, summands=(), parts=())
 
     def weighted(self, weight: Array) -> "JointProx":
-        return replace(self, summands=tuple(replace(each, scale=weight * each.scale) for each in self.summands))
+        return replace(
+            self, summands=tuple(replace(each, scale=weight * each.scale) for each in self.summands)
+        )
 
     def unscaled(self, x: Array) -> Array:
         return x if self.units is None else x * self.units

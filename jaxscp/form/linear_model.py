@@ -11,6 +11,7 @@ from jax import Array
 from ..inputs.operators import Operator
 from ..numerics import limits
 from ..numerics.trees import replace
+from ..runtime.sources import UNREADABLE
 from ..terms import L1, L2
 from .blocks import Block, Epigraph, Nonpositive
 from .hoisting import Hoisted
@@ -51,11 +52,14 @@ def linear_model(form: StandardForm) -> LinearModel | None:
     function = form.rows if is_bound else form.smooth
     if not any(np.size(leaf) > limits.SMALL_MATRIX for leaf in jax.tree.leaves(function)):
         return None
-    if is_bound:
-        cost = Graph(Hoisted(lambda x: form.smooth(x, x), like))
-        if cost.varies[cost.outputs[0]]:
-            return None
-    found = _through_one_product(Graph(Hoisted(lambda x: function(x, x), like)))
+    try:
+        if is_bound:
+            cost = Graph(Hoisted(lambda x: form.smooth(x, x), like))
+            if cost.varies[cost.outputs[0]]:
+                return None
+        found = _through_one_product(Graph(Hoisted(lambda x: function(x, x), like)))
+    except UNREADABLE:
+        return None
     if found is None or not is_large(found[0]):
         return None
     A, rest = found

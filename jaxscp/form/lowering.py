@@ -14,7 +14,7 @@ from ..inputs.foreign import is_jax_sparse
 from ..inputs.parameters import requirements_hold
 from ..inputs.variables import as_one_array, pick
 from ..linear.maps import matmul
-from ..numerics.flat import join, to_real
+from ..numerics.flat import join, split, to_real
 from ..numerics.trees import cast, replace
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
 from ..runtime.widths import widest_array
@@ -62,12 +62,17 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
 
     constraints = [lowering.constraint(index, each) for index, each in enumerate(problem.constraints)]
     groups = [(block, rows) for block, rows, _ in constraints] + [*map(lowering.term_block, lifted)]
+    own_groups = list(groups)
     groups += map(lowering.bound_block, functions.bounds)
     domain_blocks, domain_rows = _polyhedron_rows(prox, layout)
 
     def tightened(x: Array) -> Array:
         return reduce(lambda x, bound: bound.tight(x), functions.bounds, x)
 
+    blocks = (*(block for block, _ in groups), *domain_blocks)
+    as_written = (
+        lowering.as_written(problem, own_groups, blocks, domain_rows) if functions.has_unfolded else None
+    )
     smooth, (differentiable, kinked) = lowering.smooth.smooth, _linearised(objective)
     return StandardForm(
         smooth=lowering.hoist(lambda x, lean: smooth(x).reshape(()).astype(x.dtype) + differentiable(x), 2),
@@ -78,7 +83,7 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
             lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2
         ),
         prox=prox,
-        blocks=(*(block for block, _ in groups), *domain_blocks),
+        blocks=blocks,
         is_valid=requirements_hold((problem, domain)),
         layout=layout,
         constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
@@ -93,6 +98,7 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
             (c.function for c in problem.constraints if isinstance(c.function, SparseRecovery)), None
         ),
         tightened=lowering.hoist(tightened, 1) if functions.bounds else None,
+        as_written=as_written,
         kinks_left=tuple(dict.fromkeys(functions.kinks_left)),
         lacks_curvature=functions.lacks_curvature,
         may_be_steep=functions.may_be_steep and domain is not None,
@@ -153,6 +159,42 @@ class _Lowering:
             raise ValueError(f"The objective `smooth` must return a real scalar, but returned {found}.")
         return traced
 
+    def as_written(
+        self,
+        problem: Problem,
+        groups: list[tuple[Block, Rows]],
+        blocks: tuple[Block, ...],
+        domain_rows: FlatMap,
+    ) -> Callable[[Array], tuple[Array, Array]]:
+        """The objective and each row's violation, from the user's own expressions.
+
+        `groups` are the first of the `blocks`. Those that bound kinks, which come next, are none of the user's.
+        """
+
+        def value(traced: Traced, named: Expression | None, x: Array) -> Array:
+            own = join(jax.tree.leaves((traced.whole or traced.smooth)(x)), x.dtype)
+            return own + sum(part.summand.signed_value(part.operand(x)) for part in self.placed(named, ()))
+
+        def violation(index: int, x: Array) -> Array:
+            block, rows = groups[index]
+            constraint = problem.constraints[index] if index < len(problem.constraints) else None
+            if not isinstance(constraint, Inequality) or not block.size:
+                return block.violation(rows(x, 0 * x))
+            excess = jnp.maximum(value(self._constraints[index], constraint.nonsmooth, x), 0)
+            return jnp.pad(excess, (0, block.size - excess.size))
+
+        def values(x: Array) -> tuple[Array, Array]:
+            violations = [violation(index, x) for index in range(len(groups))]
+            violations += [jnp.zeros(block.size, x.dtype) for block in blocks[len(groups) :]]
+            if (rows := domain_rows(x)).size:
+                parts = split(rows, [block.size for block in blocks[-2:]])
+                violations[-2:] = [
+                    block.violation(part) for block, part in zip(blocks[-2:], parts, strict=True)
+                ]
+            return value(self.smooth, problem.nonsmooth, x)[0], join(violations, x.dtype)
+
+        return self.hoist(values, 1)
+
     def placed(self, expression: Expression | None, pieces: tuple[Piece, ...]) -> list[_Placed]:
         """The terms that the user named, and those that were found in a function."""
         parts = () if expression is None else expression.summands()
@@ -212,7 +254,7 @@ class _Lowering:
         return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
 
     def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
-        name, (function, returns, pieces) = _name(index, constraint), self._constraints[index]
+        name, (function, returns, pieces, _) = _name(index, constraint), self._constraints[index]
         if not sum(leaf.size for leaf in jax.tree.leaves(returns)):
             return Zero(0), lambda x, lean: x[:0], None
         values = Layout(cast(jax.tree.map(jnp.zeros_like, returns), self.layout.dtype))

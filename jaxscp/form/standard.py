@@ -84,6 +84,8 @@ class StandardForm(eqx.Module):
     recovery: SparseRecovery | None  # the problem's data, if it has that structure
     # x with the variables that bound kinks as low as they may be, if there are any.
     tightened: Callable[[Array], Array] | None
+    # The objective and the unfolded inequalities' violations as the user wrote them, if a kink was unfolded.
+    as_written: Callable[[Array], tuple[Array, Array]] | None
     kinks_left: tuple[str, ...] = eqx.field(
         static=True
     )  # in the user's functions, which a solve may stall on
@@ -110,7 +112,6 @@ class StandardForm(eqx.Module):
 
     def in_units(self, units: Array | None) -> "StandardForm":
         return replace(self, prox=replace(self.prox, units=units))
-
 
     @property
     def row_count(self) -> int:

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..inputs.variables import as_variables
 from ..numerics.flat import join
-from ..runtime.sources import equations_in
+from ..runtime.sources import UNREADABLE, equations_in
 from ..runtime.widths import widest_array
 from .differentiability import in_both_modes
 from .hoisting import Hoisted
@@ -28,6 +28,7 @@ class Traced(NamedTuple):
     smooth: FlatMap
     returns: Any
     pieces: tuple[Piece, ...] = ()
+    whole: FlatMap | None = None  # as it was written, if that is another function than `smooth`
 
 
 class UserFunctions:
@@ -36,6 +37,7 @@ class UserFunctions:
         self.size = self.width = layout.size  # `size` counts the bounding variables too
         self.bounds: list[Bound] = []
         self.kinks_left: list[str] = []
+        self.has_unfolded = False
         self.lacks_curvature, self.may_be_steep, self.has_logarithm = "", False, False
 
     def traced(self, name: str, function: Callable[[Any, Any], Any], is_kept_low: bool = False) -> Traced:
@@ -49,21 +51,32 @@ class UserFunctions:
         is_real = all(like.dtype.kind == "f" for like in likes)
         if may_have_kinks(whole) and any(like.size for like in likes):
             flat = self._hoisted(lambda x: join(jax.tree.leaves(whole(x)), likes[0].dtype), self._layout.size)
-            relaxation = Relaxation(flat, int(is_kept_low and is_real and self._unfolds), self.size)
-            self.kinks_left += relaxation.left
-            if relaxation.pieces or relaxation.bounds:
-                return self._unfolded(name, relaxation, whole.returns)
+            try:
+                relaxation = Relaxation(flat, int(is_kept_low and is_real and self._unfolds), self.size)
+                unfolded = (
+                    self._unfolded(name, relaxation, whole)
+                    if relaxation.pieces or relaxation.bounds
+                    else None
+                )
+            except UNREADABLE as error:
+                self.kinks_left.append(
+                    f"those of {name[0].lower()}{name[1:]}, whose trace is not understood ({error!r})"
+                )
+            else:
+                self.kinks_left += relaxation.left
+                if unfolded is not None:
+                    return unfolded
         return Traced(self._supported(name, whole), whole.returns)
 
-    def _unfolded(self, name: str, relaxation: Relaxation, returns: Any) -> Traced:
-        self.size = relaxation.end
-
+    def _unfolded(self, name: str, relaxation: Relaxation, whole: Hoisted) -> Traced:
         def supported(function: FlatMap) -> FlatMap:
-            return self._supported(name, self._hoisted(function, self.size))
+            return self._supported(name, self._hoisted(function, relaxation.end))
 
-        self.bounds += [bound._replace(rows=supported(bound.rows)) for bound in relaxation.bounds]
+        bounds = [bound._replace(rows=supported(bound.rows)) for bound in relaxation.bounds]
         pieces = tuple(piece._replace(operand=supported(piece.operand)) for piece in relaxation.pieces)
-        return Traced(supported(relaxation), returns, pieces)
+        smooth, size = supported(relaxation), self._layout.size
+        self.size, self.bounds, self.has_unfolded = relaxation.end, self.bounds + bounds, True
+        return Traced(smooth, whole.returns, pieces, lambda v: whole(v[:size]))
 
     def _hoisted(self, function: FlatMap, size: int) -> Hoisted:
         hoisted = Hoisted(function, jax.ShapeDtypeStruct((size,), self._layout.dtype))

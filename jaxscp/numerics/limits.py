@@ -1,5 +1,10 @@
 """Every size at which the algebra or the route changes, with its reason."""
 
+# A bound or a mask of this size stands for infinity, as it does in IPOPT.
+INFINITE = 1e19
+
+# `minimize` keeps this many numbers of the points that it has evaluated, and of the results there.
+REMEMBERED_ENTRIES = 2**22
 # Up to this many variables a Newton step costs about as much as a gradient step.
 FEW_VARIABLES = 48
 # This few rows are cheaper to differentiate once than to apply in every product.

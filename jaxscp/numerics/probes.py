@@ -39,7 +39,9 @@ class SignProbes:
 
     def __getitem__(self, index: Array) -> Array:
         size = self._shape[0] * self._shape[1]
-        return jax.lax.dynamic_slice_in_dim(self._sequence, index, size, allow_negative_indices=False).reshape(self._shape)
+        return jax.lax.dynamic_slice_in_dim(
+            self._sequence, index, size, allow_negative_indices=False
+        ).reshape(self._shape)
 
 
 def probe_like(x: Array) -> Array:

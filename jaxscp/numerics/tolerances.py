@@ -46,7 +46,12 @@ farkas_certificate = _of_eps(1, 0.5)  # how nearly the rows' slopes must cancel,
 runaway = _of_eps(1, -1.25)  # over the start: an x this large has lost every digit of it
 dead_component = _of_eps(1, 0.75)  # over the largest singular value
 
+same_function = _of_eps(
+    1, 0.5
+)  # over the largest value: by how much rounding may part a function from its trace
+
 # Steps and models.
+steepest_fold = _of_eps(1, -0.4)  # over the rise of a function of a kink: the weight of its term
 least_curvature = _of_eps(1, 0.5)  # over slope / length: below it, a model's prox rounds x away
 least_damping = _of_eps(1e-2)  # over the gradient's unit: keeps Newton's matrix from being exactly singular
 hopeless_curvature = _of_eps(1, -2)  # over the least: no step is left at this curvature

@@ -11,6 +11,7 @@ from jax.extend import core
 
 from .indices import Indices, indices_of
 from .settings import own_settings
+from .versions import version_of
 
 T = TypeVar("T")
 _DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
@@ -103,26 +104,29 @@ def owned(tree: T) -> T:
 class compiled(Generic[T]):
     """`jit`, with arrays and Python floats as data and every other leaf fixed.
 
-    Once a call returns, nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes
+    If data that a fixed leaf can read have changed, the function is traced again. Once a call returns, nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes
     floats too, and waits for the result on every call.
     """
 
     def __init__(self, function: Callable[..., T]):
-        def program(data: list[Any], rest: Any, indices: Indices | None) -> _Result:
+        def program(data: list[Any], rest: Any, indices: Indices | None, version: int) -> _Result:
             def traced(data: list[Any]) -> _Result:
                 with indices.tracing(data) if indices else contextlib.nullcontext():
                     return _Result(*_separate(function(*_combine(data, rest))))
 
             return _with_automatic_sharding(traced, data)
 
-        self._program = jax.jit(program, static_argnums=(1, 2))
+        self._program = jax.jit(program, static_argnums=(1, 2, 3))
+
+    def _version(self, arguments: Any, rest: Any) -> contextlib.AbstractContextManager[int]:
+        return version_of(arguments, [each[1] for each in rest[1] if each is not None], (self, rest))
 
     @own_settings()
     def __call__(self, *arguments: Any) -> T:
         data, rest = _separate(arguments)
-        with indices_of(data, rest) as indices:
+        with indices_of(data, rest) as indices, self._version(arguments, rest) as version:
             # A transformation may keep an argument for later, as a reverse pass does.
-            result = self._program(data if is_eager() else owned(data), rest, indices)
+            result = self._program(data if is_eager() else owned(data), rest, indices, version)
         if is_eager() and any(isinstance(array, np.ndarray) for array in data):
             jax.block_until_ready(result.data)
         return _combine(result.data, result.rest)
@@ -134,8 +138,8 @@ class compiled(Generic[T]):
         JAX's settings are local to a thread, and nearly all act when a program is traced.
         """
         data, rest = _separate(like)
-        with indices_of(data, rest) as indices:
-            executable = self._program.lower(data, rest, indices).compile()
+        with indices_of(data, rest) as indices, self._version(like, rest) as version:
+            executable = self._program.lower(data, rest, indices, version).compile()
         x64 = jax.enable_x64.value
 
         def call(*arguments: Any) -> T:

@@ -13,6 +13,9 @@ _LIBRARIES = tuple(
     str(Path(file).parent) + os.sep for file in (jax.__file__, eqx.__file__, Path(__file__).parent)
 )
 
+# What reading a jaxpr raises when an equation has a parameter that is new, or lacks one that is expected.
+UNREADABLE = (TypeError, LookupError, ValueError, AttributeError, NotImplementedError)
+
 
 def described(*equations: Any, name: str | None = None) -> str:
     """The first one's primitive, and the innermost line of the user's that led to it.

@@ -18,12 +18,13 @@ from ..methods import Method, SCPls
 from ..numerics import tolerances
 from ..numerics.trees import is_traced
 from ..problem import Equality
-from ..runtime.compilation import compiled
+from ..runtime.compilation import compiled, is_eager
 from ..runtime.settings import own_settings
 from ..solution import Solution
 from ..solver import solve
 from ..status import Status
-from .statement import Statement
+from .functions import NeedsOwnPrecision
+from .statement import Statement, as_box
 from .untraced import UntracedFunction
 
 # A callback sees at most this many iterates, with this many entries in all.
@@ -51,9 +52,10 @@ def minimize(
     """A stand-in for `scipy.optimize.minimize`, which also serves as its `method`.
 
     `bounds` and `constraints` take all of SciPy's forms, and "ineq" means ≥ 0 as it does there. A function
-    that JAX can trace is compiled, with exact derivatives. Any other runs as it is, in float64, with `jac`
-    or with differences. Of `options`, "maxiter", "disp", "ftol" and "gtol" are used. `callback` is shown
-    the iterates once the solve has ended. Whatever cannot be honoured warns.
+    is compiled, with exact derivatives, if its code is plainly pure and its trace agrees with it. Any other
+    runs as it is, with `jac` or with differences. All is in float64. Of `options`, "maxiter", "disp", "ftol"
+    and "gtol" are used. `callback` is shown the iterates once the solve has ended. Whatever cannot be
+    honoured warns.
 
     Returns:
         A `scipy.optimize.OptimizeResult`, with the whole `Solution` as `solution`. As in SciPy, a
@@ -65,12 +67,17 @@ def minimize(
     given, args = as_data("x0", x0), args if isinstance(args, tuple) else (args,)
     if not (constraints is None or isinstance(constraints, dict) or hasattr(constraints, "lb")):
         constraints = list(constraints) if np.iterable(constraints) else [constraints]
-    start = _as_start(given)
-    statement = Statement(fun, start, args, jac, bounds, constraints)
-    with jax.enable_x64(True) if statement.untraced else contextlib.nullcontext():
-        if statement.untraced:
-            start = _as_start(np.asarray(given, float))
-            statement = Statement(fun, start, args, jac, bounds, constraints)
+    own, box = _as_start(given), as_box(bounds)
+    with contextlib.ExitStack() as precision:
+        try:
+            start = own
+            if is_eager():
+                precision.enter_context(jax.enable_x64(True))
+                start = np.atleast_1d(np.array(given, np.result_type(own.dtype, float)))
+            statement = Statement(fun, start, args, jac, box, constraints, start.dtype != own.dtype)
+        except NeedsOwnPrecision:
+            precision.close()
+            start, statement = own, Statement(fun, own, args, jac, box, constraints, False)
         keywords, ignored = _keywords(statement, method, {"tol": tol} | (options or {}) | more_options)
         if statement.untraced and (callable(hess) or callable(hessp)):
             ignored.append(
@@ -86,10 +93,8 @@ def minimize(
         solution = solve(statement.problem, start, throw=False, **keywords)
         fields = _fields(statement, solution)
         if is_traced(fields):
-            if callback is not None or statement.untraced:
-                raise TypeError(
-                    "Under a JAX transformation, `minimize` takes no callback and no NumPy function."
-                )
+            if callback is not None:
+                raise TypeError("Under a JAX transformation, `minimize` takes no callback.")
             return OptimizeResult(fields, solution=solution)
         plain = {name: np.array(a) if np.ndim(a) else np.asarray(a).item() for name, a in fields.items()}
     if errors := [each.error for each in statement.untraced if each.error]:
@@ -97,7 +102,7 @@ def minimize(
     result = OptimizeResult(plain, message=Status(int(solution.status)).advice, solution=solution)
     if isinstance(statement.problem.smooth, UntracedFunction):
         result.nfev, result.njev = statement.untraced[0].calls
-    return result if callback is None else _replayed(callback, result, OptimizeResult)
+    return result if callback is None else _replayed(callback, method, result, OptimizeResult)
 
 
 def _as_start(x0: Any) -> Any:
@@ -148,17 +153,37 @@ def _fields(statement: Statement, solution: Solution) -> dict[str, Any]:
     }
 
 
-def _replayed(callback: Callable[..., Any], result: Any, result_type: Any) -> Any:
+def _replayed(callback: Callable[..., Any], method: Any, result: Any, result_type: Any) -> Any:
     """If the callback stops at an iterate, that is the result."""
-    history = result.solution.history
-    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    iterates = zip(np.asarray(history.x)[1 : result.nit + 1], np.asarray(history.objective)[1:], strict=False)
-    for count, (x, value) in enumerate(iterates, 1):
-        so_far = result_type(x=x.copy(), fun=float(value), nit=count)
+    history, parameters = result.solution.history, inspect.signature(callback).parameters
+    required = [
+        each for each in parameters.values() if each.default is each.empty and each.kind < each.VAR_POSITIONAL
+    ]
+    wants_state = len(required) == 2 or (str(method).lower() == "trust-constr" and len(parameters) > 1)
+    iterates = zip(
+        *(
+            np.asarray(a)[1 : result.nit + 1]
+            for a in (history.objective, history.violation, history.residual, history.x)
+        ),
+        strict=True,
+    )
+    for count, (value, violation, error, x) in enumerate(iterates, 1):
+        so_far = result_type(
+            x=x.copy(),
+            fun=float(value),
+            nit=count,
+            constr_violation=float(violation),
+            optimality=float(error),
+        )
         try:
-            callback(intermediate_result=so_far) if wants_result else callback(so_far.x)
+            if set(parameters) == {"intermediate_result"}:
+                callback(intermediate_result=so_far)
+            elif not wants_state:
+                callback(so_far.x)
+            elif callback(so_far.x, so_far):
+                raise StopIteration
         except StopIteration:
             return result_type(
-                so_far, success=False, status=_STOPPED, message="`callback` raised StopIteration."
+                so_far, success=False, status=_STOPPED, message="`callback` stopped the solve."
             )
     return result

@@ -1,10 +1,8 @@
 """SciPy's objective, bounds and constraints as a `Problem`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,8 +11,8 @@ from ..domains import Box
 from ..inputs.foreign import as_args
 from ..numerics.trees import is_traced
 from ..problem import Constraint, Equality, Inequality, Problem
+from .functions import Functions
 from .traced import TracedFunction
-from .untraced import NumPyFunction, UntracedFunction
 
 
 class _Negated(eqx.Module):
@@ -37,20 +35,28 @@ class _Excess(eqx.Module):
 
 
 class Statement:
-    def __init__(self, fun: Any, x0: Any, args: tuple[Any, ...], jac: Any, bounds: Any, constraints: Any):
-        self._x0, self._domain = x0, _box(bounds)
-        self.untraced: list[NumPyFunction] = []
+    """If `x0` `is_widened` from the caller's float32, a function may raise `NeedsOwnPrecision`."""
+
+    def __init__(
+        self,
+        fun: Any,
+        x0: Any,
+        args: tuple[Any, ...],
+        jac: Any,
+        box: Box | None,
+        constraints: Any,
+        is_widened: bool,
+    ):
+        self._x0, self._functions = x0, Functions(x0, box, is_widened)
+        self.untraced = self._functions.untraced
         # For each of our constraints: its place in SLSQP's multipliers, and its sign there.
         self._conventions: list[tuple[int, int]] = []
         self.keeps_feasible = False
-        if jac is True:
-            objective = self._function(lambda *a: fun(*a)[0], args, lambda *a: fun(*a)[1], fun)
-        else:
-            objective = self._function(fun, args, jac, fun)
+        objective = self._functions.of(fun, args, jac)
         is_one = isinstance(constraints, dict) or hasattr(constraints, "lb")
         listed = [constraints] if is_one else [] if constraints is None else list(constraints)
         translated = [each for constraint in listed for each in self._translated(constraint)]
-        self.problem = Problem(objective, constraints=translated, domain=self._domain)
+        self.problem = Problem(objective, constraints=translated, domain=box)
 
     def multipliers(self, ours: Any) -> Array:
         """As SLSQP has them: the equalities' and then the inequalities', for the Lagrangian f − mᵀc."""
@@ -59,23 +65,6 @@ class Statement:
         parts = [sign * library.ravel(library.asarray(y)) for (_, sign), y in pairs]
         return library.concatenate([np.zeros(0, self._x0.dtype), *parts])
 
-    def _function(self, function: Callable[..., Any], args: Any, jac: Any, origin: Any) -> Any:
-        """Traced with `args` as data if that works, or else as Python values; or else on the host."""
-        origin = getattr(origin, "__code__", type(origin))
-        for as_data in (True, False) if jax.tree.leaves(args) else (False,):
-            try:
-                return _traced(function, self._x0, args, as_data, origin)
-            except Exception:
-                if not as_data and is_traced((self._x0, args)):
-                    raise
-        box = self._domain or Box()
-        jacobian = (lambda x: jac(x, *args)) if callable(jac) else None
-        x0 = np.asarray(self._x0, float)
-        self.untraced.append(
-            NumPyFunction(lambda x: function(x, *args), jacobian, x0, (box.lower, box.upper))
-        )
-        return UntracedFunction(self.untraced[-1])
-
     def _translated(self, constraint: Any) -> list[Constraint]:
         if isinstance(constraint, dict):
             kind = str(constraint.get("type")).lower()
@@ -83,8 +72,8 @@ class Statement:
                 raise ValueError(
                     f'A constraint needs a "fun" and a "type" of "eq" or "ineq", got {constraint!r}.'
                 )
-            fun = constraint["fun"]
-            function = self._function(fun, tuple(constraint.get("args", ())), constraint.get("jac"), fun)
+            args = tuple(constraint.get("args", ()))
+            function = self._functions.of(constraint["fun"], args, constraint.get("jac"))
             self._conventions.append((kind == "ineq", 1))
             return [(Equality if kind == "eq" else Inequality)(_Negated(function))]
         if not hasattr(constraint, "lb"):
@@ -92,10 +81,10 @@ class Statement:
                 f"A constraint must be a dict, LinearConstraint or NonlinearConstraint, got {constraint!r}."
             )
         if hasattr(constraint, "fun"):
-            function = self._function(constraint.fun, (), constraint.jac, constraint.fun)
+            function = self._functions.of(constraint.fun, (), constraint.jac)
         else:
             matrix = as_args(constraint.A.astype(self._x0.dtype))
-            function = self._function(lambda x: matrix @ x, (), None, None)
+            function = TracedFunction(lambda x: matrix @ x, self._x0, [], None)
         size = int(np.prod(function.shape))
         lower, upper = (
             np.broadcast_to(np.asarray(a, float).ravel(), size) for a in (constraint.lb, constraint.ub)
@@ -114,21 +103,7 @@ class Statement:
         ]
 
 
-def _traced(function: Callable[..., Any], x0: Any, args: Any, as_data: bool, origin: Any) -> TracedFunction:
-    leaves, structure = jax.tree.flatten(as_args(args) if as_data else args)
-    is_data = [as_data and (eqx.is_array(leaf) or isinstance(leaf, float)) for leaf in leaves]
-
-    def call(x: Array, *data: Any) -> Array:
-        given = iter(data)
-        own = [next(given) if flag else leaf for leaf, flag in zip(leaves, is_data, strict=True)]
-        return jnp.asarray(function(x, *(jax.tree.unflatten(structure, own) if as_data else args)))
-
-    return TracedFunction(
-        call, x0, [leaf for leaf, flag in zip(leaves, is_data, strict=True) if flag], origin
-    )
-
-
-def _box(bounds: Any) -> Box | None:
+def as_box(bounds: Any) -> Box | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb"):

@@ -51,6 +51,10 @@ class TracedFunction(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.program.jaxpr.outvars[0].aval.shape
 
+    @property
+    def dtype(self) -> Any:
+        return self.program.jaxpr.outvars[0].aval.dtype
+
     def __call__(self, x: Array, _: None = None) -> Array:
         data = iter(self.data)
         constants = [next(data) if a is None else a for a in self.program.fixed]

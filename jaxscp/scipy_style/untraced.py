@@ -1,4 +1,4 @@
-"""Functions that JAX cannot trace. They run on the host, with the user's Jacobian or with differences."""
+"""Functions that are called as they are. They run on the host, with the user's Jacobian or with differences."""
 
 import itertools
 import weakref
@@ -8,10 +8,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics import tolerances
+from ..numerics import limits, tolerances
 from ..runtime.host import on_host
 
 # A program looks its function up by number, so that one program serves all functions of a shape.
@@ -20,55 +21,92 @@ _NUMBERS = itertools.count()
 
 
 class NumPyFunction:
-    def __init__(self, function: Callable[..., Any], jacobian: Any, x0: np.ndarray, bounds: tuple[Any, Any]):
-        self._function, self._jacobian = function, jacobian
-        self._lower, self._upper = (np.broadcast_to(bound, x0.shape).ravel() for bound in bounds)
+    """A function as SciPy calls it, but never twice at one point. `start` has the dtype of the solve."""
+
+    def __init__(self, function: Any, args: tuple[Any, ...], jac: Any, start: Any, bounds: tuple[Any, Any]):
+        self._function, self._args, self._jac = function, args, jac
+        self._lower, self._upper = (np.broadcast_to(bound, start.shape).ravel() for bound in bounds)
+        self.start = self.clipped(np.ravel(start)).reshape(start.shape).astype(start.dtype)
+        self.takes_differences = not (jac is True or callable(jac))
         self.error: BaseException | None = None
-        self.calls, self._x_shape = [0, 0], x0.shape
-        self._last: dict[int, tuple[bytes, np.ndarray]] = {}
-        self.shape, self.number = np.shape(function(np.clip(x0, *bounds))), next(_NUMBERS) % 2**31
+        self.calls = [0, 0]
+        # The program may call from another thread, which has none of the caller's settings.
+        self._has_x64 = jax.enable_x64.value
+        self._on_errors: Any = {name: "ignore" if how == "warn" else how for name, how in np.geterr().items()}
+        self._as_array: Callable[[Any], Any] = np.array
+        self._results: tuple[dict[bytes, Any], dict[bytes, Any]] = {}, {}
+        try:
+            self.shape = self.value(self.start).shape
+        except (AttributeError, TypeError):
+            # It may use what only JAX's arrays have, such as `x.at`.
+            self._as_array = jnp.array
+            self.shape = self.value(self.start).shape
+        self.number = next(_NUMBERS) % 2**31
         _FUNCTIONS[self.number] = self
 
-    @property
-    def takes_differences(self) -> bool:
-        return self._jacobian is None
+    def clipped(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, self._lower, self._upper)
 
     def derivative(self, order: int, x: np.ndarray) -> np.ndarray:
         """After an exception all is NaN, which ends the solve, and `error` can be raised as it was."""
         shape = self.shape + (x.size,) * order
-        if self.error is None and np.isfinite(x).all() and self._last.get(order, (None,))[0] != x.tobytes():
+        if self.error is None and np.isfinite(x).all():
             try:
-                with jax.enable_x64(True), np.errstate(all="ignore"):
-                    self._last[order] = (
-                        x.tobytes(),
-                        (self._slopes(x) if order else self._value(x)).reshape(shape),
-                    )
+                return (self.slopes(x) if order else self.value(x)).reshape(shape)
             except BaseException as error:
                 self.error = error
-        return self._last[order][1] if self.error is None and np.isfinite(x).all() else np.full(shape, np.nan)
+        return np.full(shape, np.nan)
 
-    def _value(self, x: np.ndarray) -> np.ndarray:
-        self.calls[0] += 1
-        return np.array(self._function(x.reshape(self._x_shape).copy()), float)
+    def value(self, x: np.ndarray) -> np.ndarray:
+        return self._once(0, x, self._evaluated)[0]
 
-    def _slopes(self, x: np.ndarray) -> np.ndarray:
-        self.calls[1] += 1
-        if self._jacobian is None:
-            return np.stack([self._difference(x, i) for i in range(x.size)], -1)
-        matrix = self._jacobian(x.reshape(self._x_shape).copy())
-        return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return self._once(1, x, self._differentiated)[0]
+
+    def _once(self, order: int, x: np.ndarray, compute: Callable[[np.ndarray], list[np.ndarray]]) -> Any:
+        # Adding zero makes −0 and 0 one point.
+        x, known = np.ravel(x).astype(self.start.dtype) + 0, self._results[order]
+        if (results := known.pop(x.tobytes(), None)) is None:
+            self.calls[order] += 1
+            results = compute(x)
+        known[x.tobytes()] = results
+        if len(known) > 2 + limits.REMEMBERED_ENTRIES // (x.size + sum(map(np.size, results))):
+            del known[next(iter(known))]
+        return results
+
+    def _called(self, function: Callable[..., Any], x: np.ndarray) -> Any:
+        with jax.enable_x64(self._has_x64), np.errstate(**self._on_errors):
+            return function(self._as_array(x.reshape(self.start.shape)), *self._args)
+
+    def _evaluated(self, x: np.ndarray) -> list[np.ndarray]:
+        result = self._called(self._function, x)
+        return [self._copied(part) for part in (result[:2] if self._jac is True else [result])]
+
+    def _differentiated(self, x: np.ndarray) -> list[np.ndarray]:
+        if self.takes_differences:
+            return [np.stack([self._difference(x, i) for i in range(x.size)], -1)]
+        return (
+            self._once(0, x, self._evaluated)[1:]
+            if self._jac is True
+            else [self._copied(self._called(self._jac, x))]
+        )
+
+    def _copied(self, result: Any) -> np.ndarray:
+        if result is None:
+            raise ValueError("A function that `minimize` was given returned None, and must return numbers.")
+        return np.array(result.toarray() if hasattr(result, "toarray") else result, self.start.dtype)
 
     def _difference(self, x: np.ndarray, i: int) -> np.ndarray:
         """Of second order, and inside the bounds."""
         unit, step = np.arange(x.size) == i, tolerances.difference_step(x) * max(abs(x[i]), 1)
         below, above = x[i] - self._lower[i], self._upper[i] - x[i]
         if min(below, above) >= step:
-            return (self._value(x + step * unit) - self._value(x - step * unit)) / (2 * step)
+            return (self.value(x + step * unit) - self.value(x - step * unit)) / (2 * step)
         step = min(step, above / 2) if above >= below else -min(step, below / 2)
         if step == 0:
             return np.zeros(self.shape)
-        near, far = (self._value(np.clip(x + k * step * unit, self._lower, self._upper)) for k in (1, 2))
-        return (4 * near - far - 3 * self.derivative(0, x)) / (2 * step)
+        near, far = (self.value(self.clipped(x + k * step * unit)) for k in (1, 2))
+        return (4 * near - far - 3 * self.value(x)) / (2 * step)
 
 
 class UntracedFunction(eqx.Module):

@@ -33,9 +33,7 @@ def test_a_large_cost_does_not_hide_a_small_one(cost, dtype):
 
 def test_bounds_of_very_different_sizes():
     box = scp.Box([0.5, 45000, 10000, 5000], [1.5, 250000, 125000, 75000])
-    problem = scp.Problem(
-        lambda x, _: -0.7 * (x[1:].sum() - 175000) * (x[0] ** 2 + 3 * x[0] + 3), domain=box
-    )
+    problem = scp.Problem(lambda x, _: -0.7 * (x[1:].sum() - 175000) * (x[0] ** 2 + 3 * x[0] + 3), domain=box)
     assert_close(scp.solve(problem, np.zeros(4, F32)).objective, -1876875)
 
 

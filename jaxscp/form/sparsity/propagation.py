@@ -1,5 +1,6 @@
 """The pattern of a Jacobian, found by following dependence through the jaxpr of its product."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from jax.extend import core
 
 from ...numerics.trees import is_traced
 from ...runtime.indices import reader
-from ...runtime.sources import described
+from ...runtime.sources import UNREADABLE, described
 from .dependence import NoPattern, Patterns, Value
 from .loops import needed_inputs, through_scan
 from .rules import MOVES, RULES
@@ -66,19 +67,27 @@ def _through(patterns: Patterns, jaxpr: Any, operands: list[Value]) -> list[Valu
 
     for equation in jaxpr.eqns:
         try:
-            values.update(
-                zip(
-                    equation.outvars, _results(patterns, equation, [*map(read, equation.invars)]), strict=True
-                )
-            )
+            results = _known_or_dense(patterns, equation, [*map(read, equation.invars)])
         except NoPattern as error:
             raise error if error.args else NoPattern(described(equation)) from None
+        values.update(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
-def _results(patterns: Patterns, equation: Any, operands: list[Value]) -> list[Value]:
-    name, parameters = equation.primitive.name, equation.params
+def _known_or_dense(patterns: Patterns, equation: Any, operands: list[Value]) -> list[Value]:
+    """Where no rule understands the equation, each result depends on all that any operand does."""
     shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+    with contextlib.suppress(*UNREADABLE):
+        if (results := _by_rule(patterns, equation, operands, shapes)) is not None:
+            return results
+    live = [patterns.reduced(a, range(len(a.shape))).pattern for a in operands if a.pattern is not None]
+    return [Value(shape, patterns.spread(Value((), patterns.union(live)), shape)) for shape in shapes]
+
+
+def _by_rule(
+    patterns: Patterns, equation: Any, operands: list[Value], shapes: list[tuple[int, ...]]
+) -> list[Value] | None:
+    name, parameters = equation.primitive.name, equation.params
     if name in _CALLS:
         return _through(patterns, parameters[_CALLS[name]], operands)
     if all(operand.pattern is None for operand in operands):
@@ -102,8 +111,7 @@ def _results(patterns: Patterns, equation: Any, operands: list[Value]) -> list[V
             patterns.union([each.pattern for each in results]) for results in zip(*branches, strict=True)
         ]
     elif name not in RULES or (found := RULES[name](patterns, operands, shapes[0], **parameters)) is None:
-        live = [patterns.reduced(a, range(len(a.shape))).pattern for a in operands if a.pattern is not None]
-        found = [patterns.spread(Value((), patterns.union(live)), shape) for shape in shapes]
+        return None
     return [*map(Value, shapes, found if isinstance(found, list) else [found])]
 
 
@@ -117,8 +125,10 @@ def _computed(equation: Any, operands: list[Value]) -> list[np.ndarray]:
         np.asarray(a.values, atom.aval.dtype) for a, atom in zip(operands, equation.invars, strict=True)
     ]
     if equation.primitive.name in MOVES:
-        results = MOVES[equation.primitive.name](*arrays, **equation.params)
-    else:
-        with jax.core.eval_context():
-            results = equation.primitive.bind(*arrays, **equation.params)
+        # NumPy moves entries without compiling anything.
+        with contextlib.suppress(*UNREADABLE):
+            results = MOVES[equation.primitive.name](*arrays, **equation.params)
+            return [*map(np.asarray, results if equation.primitive.multiple_results else [results])]
+    with jax.core.eval_context():
+        results = equation.primitive.bind(*arrays, **equation.params)
     return [*map(np.asarray, results if equation.primitive.multiple_results else [results])]

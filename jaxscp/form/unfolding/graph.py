@@ -89,6 +89,12 @@ class Graph:
         if step.name == "max" and self.number(step.inputs[0]) == 0 and self._is_largest_size(step.inputs[1]):
             # `norm(x, inf)` ends in this, which is no second kink.
             return step.inputs[1:]
+        if step.name in ("max", "min"):
+            # A masked `max` ends in one against its `initial` of −inf.
+            for own, other in (step.inputs, step.inputs[::-1]):
+                is_idle = self.number(other) == (-np.inf if step.name == "max" else np.inf)
+                if is_idle and self.types[own].shape == step.equation.outvars[0].aval.shape:
+                    return (own,)
         key = step.name, step.inputs, tuple(map(_identity, step.parameters.values()))
         if key not in self._known:
             varies = any(self.varies[i] for i in step.inputs)
@@ -120,6 +126,15 @@ class Graph:
                 step = self.makers[value]
                 values.update(zip(step.outputs, step(*(values[i] for i in step.inputs)), strict=True))
         return values
+
+    def is_opaque(self, value: int) -> bool:
+        """Whether making it runs a loop or the user's Python, which may not be safe at every x."""
+        step = self.makers.get(value)
+        if step is None or not self.varies[value]:
+            return False
+        bodies = core.jaxprs_in_params(step.parameters)
+        names = {step.name, *(each.primitive.name for body in bodies for each in equations_in(body))}
+        return any(name in ("while", "ffi_call") or "callback" in name for name in names)
 
     def source(self, value: int, through: set[str] = COPIES) -> int:
         """The value that this is only a copy of."""

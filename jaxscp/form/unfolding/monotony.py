@@ -11,8 +11,9 @@ from .recognition import NORM, kink_at, power_of
 
 _SUMS = {*MOVES, *COPIES, "add", "add_any", "reduce_sum", "cumsum", "dynamic_update_slice"}
 _PICKS = {"gather", "dynamic_slice", "select_n", "scatter-add", "scatter_add"}
-# A logarithm or a root is left out: a bound on a kink may stray below zero before the solve ends.
-_RISING = {"exp", "expm1", "tanh", "logistic", "atan", "erf", "sinh", "asinh"}
+_RISING = {"exp", "exp2", "expm1", "tanh", "logistic", "atan", "erf", "sinh", "asinh"}
+# These rise or fall only on one side of an edge: each has its slope's sign there, and the edge.
+_ONE_SIDED = {"log": (1, 0.0), "log1p": (1, -1.0), "sqrt": (1, 0.0), "cbrt": (1, 0.0), "rsqrt": (-1, 0.0)}
 _NONNEGATIVE = {"abs", "exp", "sqrt", "square", "logistic"}
 
 
@@ -27,6 +28,7 @@ class Slopes(NamedTuple):
     signs: list[int]  # for each input: 1, −1, or 0 if the step may do either
     is_linear: bool = False
     factor: int | None = None  # the input that multiplies the other, if its sign is only presumed
+    edge: float | None = None  # the signs hold only while the varying input stays on its side of this
 
 
 class Monotony:
@@ -76,8 +78,13 @@ class Monotony:
             return Slopes([1] * count, step.name not in _RISING)
         if step.name in ("neg", "sub"):
             return Slopes([1, -1][-count:], True)
-        if (power := power_of(graph, value)) and power[1] >= 1 and self._signs[power[0]] == Sign(1, True):
-            return Slopes([1] * count)
+        if step.name in _ONE_SIDED:
+            return Slopes([_ONE_SIDED[step.name][0]], edge=_ONE_SIDED[step.name][1])
+        # A fractional power is not a number below zero.
+        if (power := power_of(graph, value)) and (self._signs[power[0]] == Sign(1, True) or power[1] % 1):
+            return Slopes([int(np.sign(power[1]))] * count, edge=0.0)
+        if step.name == "div" and varying == [1] and self._signs[step.inputs[0]].is_sure:
+            return Slopes([-self._signs[step.inputs[0]].sign] * count, edge=0.0)
         if step.name in ("mul", "div", "dot_general") and len(varying) == 1:
             factor = 1 - varying[0]
             sign, is_sure = self._signs[step.inputs[factor]]

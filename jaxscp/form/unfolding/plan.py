@@ -5,14 +5,14 @@ from typing import Any
 from jax.extend import core
 
 from ...runtime.sources import described, equations_in
+from .folding import Fold
 from .graph import Graph
 from .monotony import Monotony
-from .recognition import ABS, NORM, PAIR, Kink, kink_at, place_of
+from .recognition import ABS, COMPARISONS, NORM, PAIR, TOP, Kink, kink_at, place_of
 
-_COMPARISONS = {"lt", "le", "gt", "ge"}
 _KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sort", "top_k", "cummax", "cummin"}
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min", "sqrt": "norm"}
-SUSPECTS = _KINKS | _COMPARISONS | {"sqrt", "pow"}
+SUSPECTS = _KINKS | COMPARISONS | {"sqrt", "pow"}
 
 
 class Plan:
@@ -35,9 +35,10 @@ class Plan:
         self.polarities, linear = {self.root: self._aim}, {self.root: self._takes_terms}
         self.terms: dict[int, Kink] = {}
         self.bounded: dict[int, Kink] = {}
+        self.folds: dict[int, Fold] = {}
         self.carriers: list[int] = []  # the values that hand a polarity on to their inputs
-        self.left: list[str] = []  # those on which a solve may stall
-        places = set()
+        self._sites: dict[int, list[str]] = {}  # of the kinks on which a solve may stall
+        places: dict[int, Any] = {}  # of those that stay in the function, wholly or in part
 
         def passes(value: int, polarity: int, is_linear: bool = False) -> None:
             self.polarities[value] = polarity * (self.polarities.get(value, polarity) == polarity)
@@ -57,20 +58,45 @@ class Plan:
                 self.carriers += [value] * bool(polarity)
                 for operand, sign in zip(step.inputs, slopes.signs, strict=True):
                     passes(operand, polarity * sign, linear[value] and slopes.is_linear)
-                if step.name in _COMPARISONS:
-                    places.add(place_of(graph, step.inputs))
-                self.left += _hidden_kinks(step)
+                if step.name in COMPARISONS:
+                    places[value] = place_of(graph, step.inputs)
+                self._sites[value] = _hidden_kinks(step)
+            elif value not in kept and not linear[value] and self._folds(value, kink, polarity):
+                places |= {} if polarity else {value: self._place(value, kink)}
             elif self._takes_out(value, kink, polarity * kink.convexity * (value not in kept), linear[value]):
                 continue
             else:
-                places.add(self._place(value, kink))
+                places[value] = self._place(value, kink)
                 self.carriers += [value] * bool(polarity)
                 for part in kink.parts:
                     passes(part.value, 0 if kink.kind in (ABS, NORM) else polarity)
                 if polarity * kink.convexity >= 0:
-                    self.left.append(described(step.equation, *step.calls, name=_NAMES.get(step.name)))
-        taken = self.terms | self.bounded
-        return {value for value, kink in taken.items() if self._place(value, kink) in places}
+                    self._sites[value] = [described(step.equation, *step.calls, name=_NAMES.get(step.name))]
+
+        def clashes(value: int, kink: Kink) -> bool:
+            # A fold's slope already counts the kinks on its own way to the root.
+            own = {value, *self.folds[value].steps} if value in self.folds else set()
+            return any(place == self._place(value, kink) for at, place in places.items() if at not in own)
+
+        taken = self.terms | self.bounded | {value: fold.kink for value, fold in self.folds.items()}
+        return {value for value, kink in taken.items() if clashes(value, kink)}
+
+    @property
+    def left(self) -> list[str]:
+        """Where the kinks are on which a solve may stall."""
+        return [site for sites in self._sites.values() for site in sites]
+
+    def _folds(self, value: int, kink: Kink, polarity: int) -> bool:
+        """Whether the root is a sum of functions of this kink's entries, and takes it out if so."""
+        if not self._takes_terms or kink.kind == TOP or polarity * kink.convexity < 0 or not self._aim:
+            return False
+        # The remainder would hold a part of each inner kink, which would then cancel against the term's.
+        if any(has_kinks(self.graph, part.value) for part in kink.parts):
+            return False
+        fold = Fold(self._monotony, value, kink, self.root, self.terms | self.bounded)
+        if fold.is_separable and (polarity or fold.has_slope()):
+            self.folds[value] = fold
+        return value in self.folds
 
     def _takes_out(self, value: int, kink: Kink, side: int, is_linear: bool) -> bool:
         has_term = kink.kind in (ABS, PAIR, NORM) or self.graph.types[value].size == 1
@@ -92,8 +118,8 @@ def has_kinks(graph: Graph, value: int) -> bool:
 
 def _hidden_kinks(step: Any) -> list[str]:
     """Kinks that have no term, and those inside a loop or a branch."""
-    if step.name in _KINKS | _COMPARISONS:
-        return [described(step.equation, *step.calls, name="where" if step.name in _COMPARISONS else None)]
+    if step.name in _KINKS | COMPARISONS:
+        return [described(step.equation, *step.calls, name="where" if step.name in COMPARISONS else None)]
     bodies = core.jaxprs_in_params(step.parameters) if step.name in ("scan", "while", "cond") else ()
     return [
         described(each, *step.calls, step.equation, name=_NAMES.get(each.primitive.name))

@@ -10,6 +10,7 @@ from jax import Array
 from .graph import COPIES, Graph
 
 ABS, PAIR, TOP, NORM = range(4)
+COMPARISONS = {"lt", "le", "gt", "ge"}
 Spread = Callable[[Array], Array]
 
 

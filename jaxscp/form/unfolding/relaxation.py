@@ -1,7 +1,8 @@
 """One of the user's functions as a smooth function of x and of new variables t, plus terms.
 
-A kink that enters a scalar function linearly becomes a term. Any other convex one that the function rises
-with gives way to entries of t, which new constraints keep above it.
+A kink that enters a scalar function linearly becomes a term, and so does one that enters it through a
+function of each entry (`folding.py`). Any other convex one that the function rises with gives way to
+entries of t, which new constraints keep above it.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from ..hoisting import Hoisted
 from .graph import Graph
 from .monotony import Monotony
 from .plan import SUSPECTS, Plan, has_kinks
-from .recognition import ABS, NORM, PAIR, TOP, Kink, Part, kink_at
+from .recognition import ABS, NORM, PAIR, TOP, Kink, Part, kink_at, power_of
 
 # Its argument is x followed by t.
 Map = Callable[[Array], Array]
@@ -68,13 +69,27 @@ class Relaxation:
         self._main = Plan(self._monotony, root, aim, graph.types[root].size == 1)
         self._add_bounds(self._main)
         weights = self._weights() if self._main.terms else {}
-        self.pieces = [self._piece(value, kink, weights[value]) for value, kink in self._main.terms.items()]
-        self._rests = {value: self._rest(value, kink) for value, kink in self._main.terms.items()}
+        self._fold_weights = {value: fold.weights() for value, fold in self._main.folds.items()}
+        taken = self._main.terms | {value: fold.kink for value, fold in self._main.folds.items()}
+        self._swaps = {value: self._swap(kink) for value, kink in taken.items()}
+        weights |= self._fold_weights
+        self.pieces = [self._piece(value, kink, weights[value]) for value, kink in taken.items()]
+        self._rests = {value: self._rest(value, kink) for value, kink in taken.items()}
         self.left = [site for plan in (self._main, *self._plans.values()) for site in plan.left]
 
     def __call__(self, v: Array) -> Array:
         """What is left of the function without `pieces`."""
-        return self._relaxed(self._main, v, {value: rest(v) for value, rest in self._rests.items()})
+        plan, rests = self._main, {value: rest(v) for value, rest in self._rests.items()}
+        exact, folded, terms = self._exact([*plan.folds], v), {}, 0
+        for value, fold in plan.folds.items():
+            weights, least = self._fold_weights[value], fold.least()
+            # On the kink the term has all of the slope, which may be infinite in the function itself.
+            folded[value] = jnp.where((exact[value] == least) & (weights > 0), least, exact[value])
+            terms += fold.kink.convexity * jnp.sum(
+                weights * jnp.where(weights > 0, folded[value] - rests[value], 0)
+            )
+        relaxed = self._relaxed(plan, v, {value: rests[value] for value in plan.terms}, folded)
+        return relaxed - terms if plan.folds else relaxed
 
     def _add_bounds(self, plan: Plan) -> None:
         for value, kink in plan.bounded.items():
@@ -115,12 +130,20 @@ class Relaxation:
 
     def _piece(self, value: int, kink: Kink, weight: Array) -> Piece:
         graph, is_scalar, part = self._graph, weight.size == 1, kink.parts[0]
-        is_subtracted = self._main.polarities[value] * kink.convexity < 0
+        is_subtracted = value in self._main.terms and self._main.polarities[value] * kink.convexity < 0
 
         def piece(term: Term, operand: Map, positions: Any = None) -> Piece:
             own = weight.reshape(()) if is_scalar else weight
             summand = Summand(replace(term, weight=own), subtracted=is_subtracted)
-            return Piece(summand, operand, positions)
+            if positions is not None or not self._may_be_masked(value):
+                return Piece(summand, operand, positions)
+
+            def unmasked(v: Array) -> Array:
+                """What a mask leaves out may be NaN, which no weight of zero would remove."""
+                z = operand(v)
+                return jnp.where(jnp.expand_dims(own != 0, tuple(range(own.ndim, z.ndim))), z, 0)
+
+            return Piece(summand, unmasked)
 
         def of_values(term: Term, inner: int) -> Piece:
             side = self._side(Part(inner, jnp.asarray), 0, 1)
@@ -128,9 +151,17 @@ class Relaxation:
 
         if self._is_hinge(kink):
             pieces, positions = self._pieces(kink), None
-            if kink.kind == PAIR and kink.convexity > 0 and graph.number(kink.parts[1].value) == 0:
+            is_whole = graph.types[part.value].shape == graph.types[value].shape
+            if (
+                kink.kind == PAIR
+                and kink.convexity > 0
+                and graph.number(kink.parts[1].value) == 0
+                and is_whole
+            ):
                 positions = graph.positions(part.value)
-            return piece(Hinge(), lambda v: -jnp.diff(pieces(v))[..., 0], positions)
+            swap = self._swaps[value]
+            signs = -1 if swap is None else jnp.where(swap, 1, -1)
+            return piece(Hinge(), lambda v: signs * jnp.diff(pieces(v))[..., 0], positions)
         if kink.kind == ABS:
             return of_values(L1(), part.value)
         inner = kink_at(graph, graph.source(part.value))
@@ -152,8 +183,36 @@ class Relaxation:
         """What stands for a kink once its term is taken out: max(a, b) is b plus a hinge."""
         if not self._is_hinge(kink):
             return lambda v: jnp.zeros(self._graph.types[value].shape, v.dtype)
-        pieces = self._pieces(kink)
-        return lambda v: kink.convexity * pieces(v)[..., 1]
+        pieces, swap = self._pieces(kink), self._swaps[value]
+
+        def rest(v: Array) -> Array:
+            a, b = jnp.unstack(pieces(v), axis=-1)
+            return kink.convexity * (b if swap is None else jnp.where(swap, a, b))
+
+        return rest
+
+    def _swap(self, kink: Kink) -> Array | None:
+        """Where max(a, b) should be a plus a hinge instead. A huge negative b would cancel against its own.
+
+        Which is the larger is judged at x = 0, where only the constants in them are left.
+        """
+        graph, number = self._graph, self._graph.number(kink.parts[-1].value)
+        if kink.kind != PAIR or (number is not None and kink.convexity * number >= -1):
+            return None
+        values = [part.value for part in kink.parts]
+        zeros = {
+            i: lambda _, i=i: jnp.zeros_like(graph.types[i])
+            for i in graph.ancestors(values)
+            if graph.is_opaque(i)
+        }
+        at_zero = graph.evaluate(values, jnp.zeros_like(graph.types[0]), zeros)
+        a, b = (kink.convexity * part.spread(at_zero[part.value])[..., 0] for part in kink.parts)
+        return (b < -1) & ~(a <= b)
+
+    def _may_be_masked(self, value: int) -> bool:
+        graph = self._graph
+        later = (each for each in graph.ancestors(graph.outputs) if each > value and each in graph.makers)
+        return any(graph.makers[each].name in ("select_n", "gather", "slice") for each in later)
 
     def _weights(self) -> dict[int, Array]:
         """The function's slopes in the kinks that enter it linearly, as magnitudes."""
@@ -162,10 +221,13 @@ class Relaxation:
         slopes = jax.grad(lambda stand_ins: jnp.sum(self._relaxed(plan, None, stand_ins)))(zeros)
         return {value: plan.polarities[value] * slope for value, slope in slopes.items()}
 
-    def _exact(self, wanted: list[int], v: Array) -> dict[int, Any]:
-        return self._graph.evaluate(wanted, v[: self._size], self._norms)
+    def _exact(self, wanted: list[int], v: Array, given: dict[int, Array] | None = None) -> dict[int, Any]:
+        overrides = {value: lambda _, array=array: array for value, array in (given or {}).items()}
+        return self._graph.evaluate(wanted, v[: self._size], self._norms | overrides)
 
-    def _relaxed(self, plan: Plan, v: Array | None, stand_ins: dict[int, Array]) -> Array:
+    def _relaxed(
+        self, plan: Plan, v: Array | None, stand_ins: dict[int, Array], folded: dict[int, Array] | None = None
+    ) -> Array:
         """Without `v`, all that varies with x counts as zero. The slopes in `stand_ins` stay right."""
         graph, types = self._graph, self._graph.types
         relaxed = dict(stand_ins)
@@ -178,7 +240,8 @@ class Relaxation:
         for value in sorted(plan.carriers):
             step = graph.makers[value]
             if reached.intersection(step.inputs):
-                is_guarded = kink_at(graph, value) is None and self._monotony.slopes(value).factor is not None
+                slopes = self._monotony.slopes(value)
+                is_guarded = kink_at(graph, value) is None and (slopes.factor, slopes.edge) != (None, None)
                 needed |= {i for i in step.inputs if is_guarded or i not in reached}
                 needed.discard(value)
                 changed.append(value)
@@ -187,24 +250,47 @@ class Relaxation:
             exact = graph.evaluate([i for i in needed if not graph.varies[i]], jnp.zeros(0), {})
             exact |= {i: jnp.zeros(types[i].shape, types[i].dtype) for i in needed if graph.varies[i]}
         else:
-            exact = self._exact(sorted(needed), v)
+            exact = self._exact(sorted(needed), v, folded)
         for value in changed:
-            relaxed[value] = self._step(value, relaxed, exact)
+            relaxed[value] = self._step(plan, value, relaxed, exact)
         return jnp.asarray(relaxed[plan.root] if plan.root in relaxed else exact[plan.root])
 
-    def _step(self, value: int, relaxed: dict[int, Any], exact: dict[int, Any]) -> Array:
+    def _step(self, plan: Plan, value: int, relaxed: dict[int, Any], exact: dict[int, Any]) -> Array:
         step = self._graph.makers[value]
         operands = [relaxed[i] if i in relaxed else exact[i] for i in step.inputs]
-        signs, _, factor = self._monotony.slopes(value)
+        signs, _, factor, edge = self._monotony.slopes(value)
+        power = power_of(self._graph, value)
+        # A bound from above keeps a whole power's base on its side of zero, and the power a polynomial.
+        is_safe = power and power[1] >= 1 and power[1] % 1 == 0 and plan.polarities[value] > 0
+        if edge is not None and not is_safe and kink_at(self._graph, value) is None:
+            moving = next(i for i in step.inputs if i in relaxed)
+            return _continued(
+                lambda u: step(*(u if i == moving else exact[i] for i in step.inputs))[0],
+                relaxed[moving],
+                jax.lax.stop_gradient(exact[moving]),
+                edge,
+            )
         if factor is None:
             return step(*operands)[step.outputs.index(value)]
-        # Entries of the factor that turn out to have the other sign keep their kink.
+        # Entries of the factor that turn out to have the other sign, or to be zero, keep their kink.
         given, other = operands[factor], exact[step.inputs[1 - factor]]
-        is_presumed, nothing = signs[0] * given >= 0, jnp.inf if step.name == "div" else 0
+        is_presumed, nothing = signs[0] * given > 0, jnp.inf if step.name == "div" else 0
         shares = jnp.where(is_presumed, given, nothing), jnp.where(is_presumed, nothing, given)
         pairs = (operands[1 - factor], shares[0]), (other, shares[1])
         relaxed, kinked = (step(*(pair if factor else pair[::-1]))[0] for pair in pairs)
         return relaxed + checkpoint_name(kinked, UNPRESUMED)
+
+
+def _continued(function: Map, u: Array, exact: Array, edge: float) -> Array:
+    """`function(u)`, continued along its tangent from halfway between the `exact` u and the `edge`.
+
+    Before a solve ends, a bound on a kink may stray past the edge, where the function turns or has no value.
+    """
+    halfway = (exact + edge) / 2
+    has_strayed = (u - halfway) * (exact - edge) < 0
+    value = function(jnp.where(has_strayed, halfway, u))
+    slope = jax.jvp(function, (halfway,), (jnp.ones_like(halfway),))[1]
+    return value + jnp.where(has_strayed, slope, 0) * (u - halfway)
 
 
 def _safe_norm(graph: Graph, value: int, kink: Kink, values: dict[int, Any]) -> Array:

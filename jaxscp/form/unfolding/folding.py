@@ -1,0 +1,105 @@
+"""A function g of one kink, entry by entry, as a term plus a remainder that is smooth at that kink.
+
+With w the slope of g where the kink k is least, g(k) = w k + (g(k) − w k). This is how Lu (2013) splits
+a concave penalty, and how `terms/folded.py` splits the named ones.
+"""
+
+from collections.abc import Container
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics import tolerances
+from ...numerics.arrays import epsilon, tiny
+from ...numerics.trees import is_traced
+from .graph import COPIES, Graph
+from .monotony import Monotony
+from .recognition import COMPARISONS, PAIR, Kink
+
+_ENTRYWISE = {
+    *"abs add and asinh atan clamp cos cosh div erf exp exp2 expm1 integer_pow log log1p logistic".split(),
+    *"max min mul neg not or pow rsqrt select_n sin sinh sqrt cbrt square sub tanh".split(),
+    *COPIES,
+    *COMPARISONS,
+}
+# How far from the kink g's slope is sampled, to learn by how much g rises.
+_DISTANCES = 10.0 ** np.arange(-12, 3, 2)
+
+
+class Fold:
+    """The steps from the kink `value` to `root`. Kinks that are `taken` out of the function are not followed."""
+
+    def __init__(self, monotony: Monotony, value: int, kink: Kink, root: int, taken: Container[int]):
+        self.graph = graph = monotony.graph
+        self.value, self.kink, self.root = value, kink, root
+        self.steps: list[int] = []
+        # Each of these is a function of one entry of the kink, and of nothing else that varies.
+        own, reached, shape = {value}, {value}, graph.types[value].shape
+        self.is_separable = kink.kind != PAIR or not graph.varies[kink.parts[1].value]
+        for each in graph.ancestors([root], without=taken):
+            step = graph.makers.get(each)
+            if each <= value or step is None or not reached.intersection(step.inputs):
+                continue
+            is_own = [i in own or not graph.varies[i] for i in step.inputs]
+            if step.name in _ENTRYWISE and all(is_own) and graph.types[each].shape == shape:
+                own.add(each)
+            elif not (monotony.slopes(each).is_linear or (step.name == "select_n" and is_own[0])):
+                self.is_separable = False
+            reached.add(each)
+            self.steps.append(each)
+        self.is_separable &= root in reached
+
+    def has_slope(self) -> bool:
+        """Whether the kink survives in g, as it does not in a Huber loss. Data are presumed positive."""
+
+        def presumed(number: int, constant: Any) -> Any:
+            like = self.graph.types[number]
+            return np.full(like.shape, 1 + 0.1 * number, like.dtype) if is_traced(constant) else constant
+
+        def slopes() -> Array:
+            overrides = {i: lambda _, i=i, c=c: presumed(i, c) for i, c in self.graph.constants.items()}
+            return self._slopes(np.zeros(1), overrides)
+
+        with jax.core.eval_context():
+            return not np.all(np.asarray(jax.jit(slopes)()) <= 100 * tiny(self.graph.types[0]))
+
+    def least(self, overrides: dict[int, Any] | None = None) -> Array:
+        """The kink's value on the kink."""
+        like, other = self.graph.types[self.value], self.kink.parts[-1].value
+        if self.kink.kind != PAIR:
+            return jnp.zeros(like.shape, like.dtype)
+        constant = self.graph.evaluate([other], jnp.zeros(0), overrides or {})[other]
+        return jnp.broadcast_to(constant, like.shape).astype(like.dtype)
+
+    def weights(self) -> Array:
+        """Any weight up to g's slope is sound. A huge one, as of a root, would cancel the remainder's digits."""
+        slopes = self._slopes(np.r_[0, _DISTANCES], {})
+        rise = jnp.max(jnp.nan_to_num(slopes[1:].T * _DISTANCES.astype(slopes.dtype), posinf=0), -1).T
+        # A cap that the sampled slopes do not call for, since g is flat or falls there, is no cap.
+        cap = jnp.where(rise > 0, tolerances.steepest_fold(slopes) * rise, jnp.inf)
+        weights = jnp.minimum(slopes[0], cap)
+        return jax.lax.stop_gradient(jnp.where((weights > 0) & (weights < jnp.inf), weights, 0))
+
+    def _slopes(self, distances: np.ndarray, overrides: dict[int, Any]) -> Array:
+        """Of the root in each entry of the kink, at these distances just past it."""
+        graph, least, sign = self.graph, self.least(overrides), self.kink.convexity
+        others = {i for each in self.steps for i in graph.makers[each].inputs} - {self.value, *self.steps}
+        # What else varies is only added to g, so it may count as zero.
+        known = graph.evaluate([i for i in others if not graph.varies[i]], jnp.zeros(0), overrides)
+        known |= {i: jnp.zeros(graph.types[i].shape, graph.types[i].dtype) for i in others if graph.varies[i]}
+
+        def root(kink: Array) -> Array:
+            values = known | {self.value: kink}
+            for each in self.steps:
+                step = graph.makers[each]
+                values.update(zip(step.outputs, step(*(values[i] for i in step.inputs)), strict=True))
+            return jnp.sum(values[self.root])
+
+        def slope(distance: Array) -> Array:
+            past = distance + 2 * epsilon(least) * jnp.abs(least) + tiny(least)
+            return sign * jax.grad(root)(least + sign * past)
+
+        return jax.vmap(slope)(jnp.asarray(distances, least.dtype))
