@@ -113,7 +113,7 @@ def test_a_given_gradient_is_used():
 def test_a_pure_function_is_compiled_in_float64_with_its_kinks():
     def fun(x):
         total = jnp.sum((x - np.array([3 + 1e-9, 0.2])) ** 2) / 2
-        total += jnp.abs(x.at[1].mul(2)).sum()
+        total += jnp.abs(x).at[1].get() + jnp.abs(x).sum()
         return total
 
     with jax.enable_x64(False):

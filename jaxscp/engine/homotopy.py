@@ -1,12 +1,14 @@
 """Running a route several times, on forms that differ in one number."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
+from ..form.unfolding.folding import FoldedTerm
 from ..numerics.arrays import norm, positive_or
 from ..numerics.trees import replace, select, stop_gradient
 from ..status import RUNNING, Status
@@ -15,6 +17,7 @@ from .loop import Run, Settings, moved_to, reopened
 Solving = Callable[[StandardForm, Run, Settings], Run]
 
 _SHRINK = 0.25  # the σ of the SSQP paper
+_TANGENT_STEPS = 100
 
 
 def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardForm:
@@ -65,6 +68,50 @@ def hinge_epsilon(form: StandardForm, run: Run) -> Array:
     return jnp.maximum(
         form.hinges.mu, norm(pull + form.prox.subgradient(point.x, -pull, jnp.ones_like(point.objective)))
     )
+
+
+def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: Array) -> Run:
+    """Solve with each concave function of a kink replaced by its tangent at the start, and then as it is.
+
+    This is the local linear approximation of Zou and Li (2008). Without it, the full slope on the kink would
+    catch every entry that has to change its sign.
+    """
+    assert form.fold_weights_at is not None
+    weights = form.fold_weights_at(form.prox.unscaled(run.point.x))
+
+    def is_folded(node: Any) -> bool:
+        return isinstance(node, FoldedTerm)
+
+    def phase(index: Array, last: Run) -> Run:
+        is_tangent = index == 0
+
+        def reweighted(node: Any) -> Any:
+            if not is_folded(node):
+                return node
+            own = node.term.weight
+            weight = jnp.where(is_tangent, weights[node.number].reshape(own.shape), own).astype(own.dtype)
+            return replace(node, term=replace(node.term, weight=weight))
+
+        # The constraints' own blocks come first, and keep their terms.
+        count = len(form.constraint_layouts)
+        prox, blocks = jax.tree.map(reweighted, (form.prox, form.blocks[count:]), is_leaf=is_folded)
+        remainders = jnp.where(is_tangent, 0, jnp.ones_like(run.point.objective))
+        current = replace(form, prox=prox, blocks=form.blocks[:count] + blocks, remainders=remainders)
+        budget = jnp.where(is_warm, 0, jnp.minimum(settings.max_steps // 2, run.steps + _TANGENT_STEPS))
+        limited = settings._replace(
+            tol=jnp.where(is_tangent, settings.tol**0.5, settings.tol),
+            max_steps=jnp.where(is_tangent, budget, settings.max_steps),
+        )
+        moved = reopened(current, run._replace(point=last.point, steps=last.steps), limited)
+        # A tangent bounds only a concave function from above, so its solution may be no better.
+        is_better = (moved.point.objective < run.point.objective) | (
+            run.assessment.feasibility > settings.tol
+        )
+        is_better &= moved.point.is_finite & jnp.isin(last.status, jnp.array([RUNNING, Status.CONVERGED]))
+        uses = (run.status == RUNNING) & (is_tangent | (is_better & ~is_warm))
+        return route(current, select(uses, moved, run._replace(steps=last.steps)), limited)
+
+    return jax.lax.fori_loop(0, 2, phase, run)
 
 
 def restart_from_relaxation(route: Solving, form: StandardForm, run: Run, settings: Settings) -> Run:

@@ -25,7 +25,7 @@ from ..solution import WarmStart
 from ..status import RUNNING, Status
 from ..subproblems.ball import has_one_ball
 from ..subproblems.projection import project
-from .homotopy import lower_smoothing, restart_from_relaxation
+from .homotopy import from_tangents, lower_smoothing, restart_from_relaxation
 from .loop import Run, Settings, advance, begin, reassessed, with_infeasibility, without_steps
 from .repair import finish_inside, repair
 from .starts.active_set import active_set_start, suits_active_set
@@ -36,6 +36,7 @@ from .verdict import Entry, certified, checked_once, entered
 
 # How far a start is drawn in, over its size.
 _ROOM = 1e-2
+_DEFAULTS = (Newton, Elastic, Augmented)
 
 
 class Route(NamedTuple):
@@ -199,7 +200,10 @@ def _from_start(
     known = (warm or blank._replace(lean=form.first_lean(x)))._replace(y=y)
 
     def solving(form: StandardForm, run: Run, has_run: Array) -> Run:
-        return _by_methods(methods, form, run, settings, has_run | (not is_cold), is_cold)
+        by_methods = partial(_by_methods, methods, is_near=has_run | (not is_cold), is_cold=is_cold)
+        if form.remainders is not None and is_cold and methods and type(methods[0]) in (*_DEFAULTS, Interior):
+            return from_tangents(by_methods, form, run, settings, has_run)
+        return by_methods(form, run, settings)
 
     if route.is_partial or form.recovery is not None:
         run = entered(begin(form, x, warm, settings), status, steps)
@@ -208,7 +212,7 @@ def _from_start(
         # Its ℓ1 norm gives every entry the same unit, and it has one row. So the norms are its certificate.
         return with_infeasibility(form, solving(form, run, jnp.array(False))), None
     # The interior method finds its own units, and a paper's method is run as it was published.
-    rescales = form.hinges is None and all(type(method) in (Newton, Elastic, Augmented) for method in methods)
+    rescales = form.hinges is None and all(type(method) in _DEFAULTS for method in methods)
     return certified(solving, form, Entry(x, known, status, steps), settings, rescales)
 
 

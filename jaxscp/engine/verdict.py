@@ -74,7 +74,10 @@ def certified(
         run = begin(own, last.run.point.x / factors, last.warm, settings)
         start = select(is_first, Start.of(run.point), last.start.in_units(factors))
         run = with_infeasibility(own, solving(own, _continued(run, last.run, factors, is_first), ~is_first))
-        run = run._replace(point=_tightened(own, run.point))
+        # The multipliers that show infeasibility belong to the lifted point.
+        run = run._replace(
+            point=select(run.status == Status.INFEASIBLE, run.point, _tightened(own, run.point))
+        )
 
         status, point = run.status, run.point
         found = certify(own, point, run.assessment, start, status == Status.INFEASIBLE)
@@ -98,7 +101,7 @@ def certified(
     run = jax.tree.map(jnp.zeros_like, like)
     run = run._replace(point=run.point._replace(x=entry.x), status=entry.status, steps=entry.steps)
     ones = jnp.ones_like(entry.x) if rescales else None
-    unknown = EntryUnits(run.best.x, run.best.x, run.best.y)
+    unknown = EntryUnits(run.best.x, run.best.x, run.best.y, run.best.y)
     first = _Round(run, ones, Start.of(run.point), ones, unknown, entry.warm, jnp.int32(0), jnp.array(True))
     end = jax.lax.while_loop(lambda each: each.goes_on, one_round, first)
     return end.run, end.units

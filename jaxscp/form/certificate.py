@@ -16,15 +16,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import tolerances
-from ..numerics.arrays import inner, largest, positive_or, tiny
+from ..numerics.arrays import largest, positive_or, tiny
 from ..numerics.probes import SignProbes
 from ..numerics.trees import replace
-from .optimality import MEMORY, Assessment, mismatch
+from .optimality import MEMORY, ROOM, Assessment, mismatch, weighted_violation
 from .standard import EntryUnits, Point, StandardForm
 
 _PRODUCTS = 12
-# The estimates are good to a small factor, and must not refute a point that is right to the tolerance.
-_ROOM = 10
 
 
 class Start(NamedTuple):
@@ -78,7 +76,7 @@ def certify(
     zero, rows = jnp.zeros_like(point.x), jnp.zeros_like(point.rows)
     # A reach only grows, so that of a variable at zero starts far too short.
     first = _Estimates(judge.sizes + tiny(zero), zero, zero, jnp.stack([zero] * 2), jnp.stack([rows] * 2))
-    unknown = Certificate(jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows), zero)
+    unknown = Certificate(jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero)
     return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2]
 
 
@@ -98,13 +96,12 @@ class _Judge:
         self.violation = form.violation(point.rows)
         if form.as_written is not None:
             self.violation = jnp.maximum(self.violation, form.as_written(form.prox.unscaled(point.x))[1])
-        gap = inner(point.y, mismatch(form, point, assessment.penalty))
+        gap = 0 if is_farkas is False else weighted_violation(form, point, assessment)
         self.fall = jnp.where(is_farkas, gap, jnp.abs(start.objective - point.objective))
         self.objective = weight * jnp.abs(point.objective)
         self.terms = weight * jnp.abs(point.objective - point.smooth)
         self.is_constant = largest(point.gradient) + self.fall + self.terms == 0
-        force = jnp.where(is_farkas, largest(point.y * point.row_norms), assessment.gradient_unit)
-        self.largest_multipliers = force / point.row_norms
+        self.largest_multipliers = jnp.where(is_farkas, jnp.inf, assessment.gradient_unit / point.row_norms)
 
     def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, Certificate]:
         """The estimates after one more product with each matrix."""
@@ -154,16 +151,17 @@ class _Judge:
         # Slopes that cancel, as those of a term and of its subtracted part do, excuse no real gain.
         balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
         rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
-        units = jnp.maximum(_ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
+        units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
         row_units = form.pool(jnp.maximum(rows[0], point.row_spreads) + jnp.abs(point.rows))
         lengths = 1 / positive_or(1 / positive_or(longer, jnp.inf) + reactions[1], jnp.inf)
         stationarity, units, steps = self._stationarity(units, jnp.maximum(sizes, least_x), cost)
-        residuals = jnp.stack([stationarity, *self._row_residuals(row_units, least_y)])
+        feasibility, complementarity, penalties = self._row_residuals(row_units, least_y)
+        residuals = jnp.stack([stationarity, feasibility, complementarity])
         return (
             _Estimates(jnp.maximum(reach, longer), bending, own_bending, reactions, rows),
             Certificate(
                 residuals,
-                EntryUnits(units, steps, row_units),
+                EntryUnits(units, steps, row_units, penalties),
                 positive_or(lengths, positive_or(sizes, self.length)),
             ),
         )
@@ -175,7 +173,7 @@ class _Judge:
 
     def _uncertainty(self, sizes: Array, least: Array) -> Array:
         """Over the tolerance. An unknown may be off by `tol` of itself, or wholly if it is negligible."""
-        return jnp.clip(least, sizes, _ROOM * sizes / self.tol)
+        return jnp.clip(least, sizes, ROOM * sizes / self.tol)
 
     def _stationarity(self, units: Array, lengths: Array, cost: Array) -> tuple[Array, Array, Array]:
         """A variable within `tol` of its length from a bound or a kink counts as on it."""
@@ -193,11 +191,12 @@ class _Judge:
             steps,
         )
 
-    def _row_residuals(self, row_units: Array, least_y: Array) -> tuple[Array, Array]:
+    def _row_residuals(self, row_units: Array, least_y: Array) -> tuple[Array, Array, Array]:
         form, point, row_units = self.form, self.point, positive_or(row_units, 1)
         y_units = positive_or(form.pool(jnp.maximum(jnp.abs(point.y), least_y)), 1)
-        missed = mismatch(form, point, jnp.clip(y_units / row_units, tiny(least_y), 1 / tiny(least_y)))
-        return largest(self.violation / row_units), largest(missed / row_units) / _ROOM
+        penalties = jnp.clip(y_units / row_units, tiny(least_y), 1 / tiny(least_y))
+        missed = mismatch(form, point, penalties)
+        return largest(self.violation / row_units), largest(missed / row_units) / ROOM, penalties
 
 
 def _finite(sizes: Array) -> Array:

@@ -49,15 +49,16 @@ def linear_model(form: StandardForm) -> LinearModel | None:
     if is_bound and not (len(form.blocks) == 1 and _is_one_bound(form.blocks[0])):
         return None
     like = jax.ShapeDtypeStruct((form.layout.size,), form.layout.dtype)
-    function = form.rows if is_bound else form.smooth
-    if not any(np.size(leaf) > limits.SMALL_MATRIX for leaf in jax.tree.leaves(function)):
+    data = jax.tree.leaves(form.rows if is_bound else form.smooth)
+    if not any(np.size(leaf) > limits.SMALL_MATRIX for leaf in data):
         return None
     try:
         if is_bound:
-            cost = Graph(Hoisted(lambda x: form.smooth(x, x), like))
+            cost = Graph(Hoisted(form.smooth_part, like))
             if cost.varies[cost.outputs[0]]:
                 return None
-        found = _through_one_product(Graph(Hoisted(lambda x: function(x, x), like)))
+        function = (lambda x: form.rows(x, x)) if is_bound else form.smooth_part
+        found = _through_one_product(Graph(Hoisted(function, like)))
     except UNREADABLE:
         return None
     if found is None or not is_large(found[0]):

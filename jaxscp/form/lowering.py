@@ -73,9 +73,16 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
     as_written = (
         lowering.as_written(problem, own_groups, blocks, domain_rows) if functions.has_unfolded else None
     )
-    smooth, (differentiable, kinked) = lowering.smooth.smooth, _linearised(objective)
+    folds, (differentiable, kinked) = lowering.smooth.folds, _linearised(objective)
+
+    def smooth(x: Array, remainders: Array) -> Array:
+        own = lowering.smooth.smooth(x) if folds is None else folds.smooth(x, remainders)
+        return own.reshape(()).astype(x.dtype) + differentiable(x)
+
     return StandardForm(
-        smooth=lowering.hoist(lambda x, lean: smooth(x).reshape(()).astype(x.dtype) + differentiable(x), 2),
+        smooth=lowering.hoist(smooth, 1, jax.ShapeDtypeStruct((), layout.dtype)),
+        remainders=None if folds is None else jnp.ones((), layout.dtype),
+        fold_weights_at=None if folds is None else lowering.hoist(folds.weights_at, 1),
         kinked=lowering.hoist(kinked, 2),
         kink_weight=jnp.ones((), layout.dtype),
         hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
@@ -143,9 +150,9 @@ class _Lowering:
         self.layout = layout.extended(functions.size)
         self.like = jax.ShapeDtypeStruct((functions.size,), layout.dtype)
 
-    def hoist(self, function: Callable[..., Any], arity: int) -> Any:
+    def hoist(self, function: Callable[..., Any], arity: int, *others: Any) -> Any:
         """`function` as a pytree whose leaves are all the arrays that it closes over."""
-        hoisted = Hoisted(function, *[self.like] * arity)
+        hoisted = Hoisted(function, *[self.like] * arity, *others)
         self.functions.width = max(self.functions.width, widest_array(hoisted.jaxpr))
         return hoisted
 
@@ -254,7 +261,7 @@ class _Lowering:
         return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
 
     def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
-        name, (function, returns, pieces, _) = _name(index, constraint), self._constraints[index]
+        name, (function, returns, pieces, *_) = _name(index, constraint), self._constraints[index]
         if not sum(leaf.size for leaf in jax.tree.leaves(returns)):
             return Zero(0), lambda x, lean: x[:0], None
         values = Layout(cast(jax.tree.map(jnp.zeros_like, returns), self.layout.dtype))

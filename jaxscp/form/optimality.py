@@ -19,6 +19,8 @@ from .standard import Point, StandardForm
 
 # A size that has since shrunk, as x does on its way to zero, still counts for this share of itself.
 MEMORY = 1e-3
+# The certificate's estimates are good to a small factor, and must not refute a point that is right to `tol`.
+ROOM = 10
 
 
 class Scales(NamedTuple):
@@ -93,22 +95,24 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
 
     pull = point.gradient + point.reaction
     step = share / 10 * length / unit
+    # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
+    penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
     own_gradient: Any = jnp.inf
-    steps, own_rows = step, own_gradient
+    steps, penalties, own_rows = step, penalty, own_gradient
+    miss_units = jnp.maximum(row_units, 1e-2 * reach)
     if (own := form.entry_units) is not None:
         # Aiming well below the tolerance keeps noise in the certificate's estimates from refuting it again.
         own_gradient, own_rows = (positive_or(each / 3, jnp.inf) for each in (own.gradient, own.rows))
-        steps = positive_or(own.steps, step)
+        steps, penalties = positive_or(own.steps, step), positive_or(own.penalties, penalty)
+        miss_units = positive_or(ROOM / 3 * own.rows, miss_units)
     subgradient = form.prox.subgradient(point.x, -steps * pull, steps)
-    # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
-    penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
-    missed = mismatch(form, point, penalty)
+    missed = mismatch(form, point, penalties)
     violation = form.violation(point.rows)
     gradient_units, row_units = jnp.minimum(unit, own_gradient), jnp.minimum(row_units, own_rows)
     return Assessment(
         stationarity=largest((pull + subgradient) / gradient_units),
         feasibility=largest(violation / jnp.minimum(units(jnp.minimum(share, 0.1)), own_rows)),
-        complementarity=largest(missed / jnp.minimum(jnp.maximum(row_units, 1e-2 * reach), own_rows)),
+        complementarity=largest(missed / miss_units),
         violation=largest(violation),
         tol=tol,
         gradient_unit=jnp.min(gradient_units),
@@ -142,20 +146,28 @@ def _gradient_unit(point: Point, scales: Scales, slope: Array, noise: Array, sha
     return jnp.maximum(jnp.maximum(unit, balanced), jnp.maximum(rounding, tiny(size)))
 
 
-def is_locally_infeasible(form: StandardForm, point: Point, assessment: Assessment) -> Array:
+def is_locally_infeasible(
+    form: StandardForm, point: Point, assessment: Assessment, share: Any = None
+) -> Array:
     """Whether the multipliers show that no nearby point is feasible.
 
     They weigh the constraints into one that is violated by `gap` and that, to first order, a move
-    as long as x itself cannot repair: Farkas' lemma, applied to the linearised constraints.
+    as long as x itself cannot repair a `share` of: Farkas' lemma, applied to the linearised constraints.
     """
+    gap = weighted_violation(form, point, assessment)
+    repairable = repair_rate(form, point.x, point.reaction, assessment.length) * assessment.length
+    share = tolerances.farkas(point.x) if share is None else share
+    return (assessment.feasibility > assessment.tol) & (repairable < share * gap)
+
+
+def weighted_violation(form: StandardForm, point: Point, assessment: Assessment) -> Array:
+    """By how much the sum of the rows under their multipliers is violated."""
     # The multipliers grow without limit here. The penalty must keep up, or rounding hides the rows.
     shift = largest(point.y / assessment.penalty / assessment.row_units) / positive_or(
         assessment.feasibility, 1
     )
     penalty = assessment.penalty * jnp.maximum(1, tolerances.farkas(point.x) * shift)
-    gap = inner(point.y, mismatch(form, point, penalty))
-    repairable = repair_rate(form, point.x, point.reaction, assessment.length) * assessment.length
-    return (assessment.feasibility > assessment.tol) & (repairable < tolerances.farkas(point.x) * gap)
+    return inner(point.y, mismatch(form, point, penalty))
 
 
 def repair_rate(form: StandardForm, x: Array, reaction: Array, length: Array) -> Array:

@@ -54,15 +54,19 @@ class EntryUnits(NamedTuple):
     gradient: Array
     steps: Array  # of the prox
     rows: Array
+    penalties: Array  # which weigh a multiplier's error against its row's
 
     def in_units(self, units: Array | int) -> "EntryUnits":
-        return EntryUnits(self.gradient * units, self.steps / units / units, self.rows)
+        return self._replace(gradient=self.gradient * units, steps=self.steps / units / units)
 
 
 class StandardForm(eqx.Module):
     """f(x) + P(x) + Σ φⱼ(Fⱼ(x)). Every array that the problem depends on is a leaf."""
 
-    smooth: Callable[[Array, Array], Array]  # f(x, lean), but for the next two parts
+    smooth: Callable[[Array, Any], Array]  # f(x, remainders), but for `kinked` and `hinges`
+    # If the objective has functions of kinks: 1, or 0 while their tangents stand for them; and their slopes.
+    remainders: Array | None
+    fold_weights_at: Callable[[Array], list[Array]] | None
     kinked: Callable[[Array, Array], Array]  # the subtracted terms that have kinks, with their sign
     kink_weight: Array
     hinges: Hinges | None
@@ -162,6 +166,9 @@ class StandardForm(eqx.Module):
         gradient = jax.grad(self.functions(x, generic)[0])(x)
         return jnp.nan_to_num(-gradient / positive_or(largest(gradient), 1)) + 1e-3 * generic
 
+    def smooth_part(self, x: Array) -> Array:
+        return self.smooth(x, np.ones((), x.dtype) if self.remainders is None else self.remainders)
+
     def functions(self, x: Array, lean: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """f and F as functions of x alone, for use at `x`."""
         unscaled = self.prox.unscaled
@@ -169,7 +176,7 @@ class StandardForm(eqx.Module):
 
         def f(x: Array) -> Array:
             x = unscaled(x)
-            value = self.smooth(x, nudge) + self.kink_weight * self.kinked(x, nudge)
+            value = self.smooth_part(x) + self.kink_weight * self.kinked(x, nudge)
             return value if self.hinges is None else value + self.hinges.smoothed(self.hinges.rows(x))
 
         return f, lambda x: self.blockwise("finite", self.rows(unscaled(x), nudge))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..inputs.variables import as_variables
@@ -22,6 +23,13 @@ _STEEP = {"log", "log1p", "sqrt", "rsqrt", "cbrt", "pow", "lgamma", "asin", "aco
 FlatMap = Callable[[Array], Any]
 
 
+class Folds(NamedTuple):
+    """What it takes to replace each function of a kink by its tangent."""
+
+    smooth: Callable[[Array, Array], Array]  # its second argument is 1 to keep the remainders, or else 0
+    weights_at: FlatMap
+
+
 class Traced(NamedTuple):
     """The function is `smooth` plus the `pieces`."""
 
@@ -29,6 +37,7 @@ class Traced(NamedTuple):
     returns: Any
     pieces: tuple[Piece, ...] = ()
     whole: FlatMap | None = None  # as it was written, if that is another function than `smooth`
+    folds: Folds | None = None
 
 
 class UserFunctions:
@@ -74,9 +83,14 @@ class UserFunctions:
 
         bounds = [bound._replace(rows=supported(bound.rows)) for bound in relaxation.bounds]
         pieces = tuple(piece._replace(operand=supported(piece.operand)) for piece in relaxation.pieces)
-        smooth, size = supported(relaxation), self._layout.size
-        self.size, self.bounds, self.has_unfolded = relaxation.end, self.bounds + bounds, True
-        return Traced(smooth, whole.returns, pieces, lambda v: whole(v[:size]))
+        smooth, size, end, folds = supported(relaxation), self._layout.size, relaxation.end, None
+        if relaxation.has_folds:
+            switched = self._supported(
+                name, self._hoisted(lambda v: relaxation(v[:end], v[end] > 0), end + 1)
+            )
+            folds = Folds(lambda v, on: switched(jnp.append(v[:end], on)), relaxation.fold_weights_at)
+        self.size, self.bounds, self.has_unfolded = end, self.bounds + bounds, True
+        return Traced(smooth, whole.returns, pieces, lambda v: whole(v[:size]), folds)
 
     def _hoisted(self, function: FlatMap, size: int) -> Hoisted:
         hoisted = Hoisted(function, jax.ShapeDtypeStruct((size,), self._layout.dtype))

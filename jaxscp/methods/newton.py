@@ -187,7 +187,11 @@ class Newton(Method):
         )
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.
         decades = _SUSPICION + (3 if tolerances.is_double(eps) else 2)
-        infeasible = (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment)
+        # A few more sharpen the evidence until the certificate accepts it.
+        share = jnp.where(
+            merit.setbacks < decades + 3, tolerances.farkas_certificate(eps), tolerances.farkas(eps)
+        )
+        infeasible = (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment, share)
         exhausted = infeasible | (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
         curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
         curvature = curvature if state.pairs is None else state.pairs.curvature

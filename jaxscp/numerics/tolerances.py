@@ -42,7 +42,7 @@ distinct = _of_eps(1, 0.5)  # two gradients, or a matrix and its transpose, diff
 cancelling_move = _of_eps(8, 0.5)  # over x: across a shorter move, the objective's values cancel
 real_violation = _of_eps(1, 0.4)  # a smaller violation is no evidence of infeasibility
 farkas = _of_eps(1, 0.25)  # the share of a violation that a move may repair, for it to prove infeasibility
-farkas_certificate = _of_eps(1, 0.5)  # how nearly the rows' slopes must cancel, in each variable, to prove it
+farkas_certificate = _of_eps(1, 0.45)  # how nearly the rows' slopes must then cancel, in each variable
 runaway = _of_eps(1, -1.25)  # over the start: an x this large has lost every digit of it
 dead_component = _of_eps(1, 0.75)  # over the largest singular value
 

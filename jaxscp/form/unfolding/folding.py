@@ -7,6 +7,7 @@ a concave penalty, and how `terms/folded.py` splits the named ones.
 from collections.abc import Container
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jax import Array
 from ...numerics import tolerances
 from ...numerics.arrays import epsilon, tiny
 from ...numerics.trees import is_traced
+from ...terms import Summand
 from .graph import COPIES, Graph
 from .monotony import Monotony
 from .recognition import COMPARISONS, PAIR, Kink
@@ -27,6 +29,12 @@ _ENTRYWISE = {
 }
 # How far from the kink g's slope is sampled, to learn by how much g rises.
 _DISTANCES = 10.0 ** np.arange(-12, 3, 2)
+
+
+class FoldedTerm(Summand):
+    """The term w k of the fold with this number."""
+
+    number: int = eqx.field(default=0, static=True)
 
 
 class Fold:
@@ -83,7 +91,12 @@ class Fold:
         weights = jnp.minimum(slopes[0], cap)
         return jax.lax.stop_gradient(jnp.where((weights > 0) & (weights < jnp.inf), weights, 0))
 
-    def _slopes(self, distances: np.ndarray, overrides: dict[int, Any]) -> Array:
+    def weights_at(self, kink: Array, most: Array) -> Array:
+        """g's slopes at these values of the kink, between zero and `most`."""
+        slopes = self._slopes(jnp.abs(kink - self.least())[None], {})[0]
+        return jnp.where(slopes < most, jnp.maximum(slopes, 0), most)
+
+    def _slopes(self, distances: Any, overrides: dict[int, Any]) -> Array:
         """Of the root in each entry of the kink, at these distances just past it."""
         graph, least, sign = self.graph, self.least(overrides), self.kink.convexity
         others = {i for each in self.steps for i in graph.makers[each].inputs} - {self.value, *self.steps}

@@ -20,6 +20,7 @@ from ...numerics.trees import replace
 from ...runtime.sources import equations_in
 from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Summand, Term
 from ..hoisting import Hoisted
+from .folding import FoldedTerm
 from .graph import Graph
 from .monotony import Monotony
 from .plan import SUSPECTS, Plan, has_kinks
@@ -77,14 +78,24 @@ class Relaxation:
         self._rests = {value: self._rest(value, kink) for value, kink in taken.items()}
         self.left = [site for plan in (self._main, *self._plans.values()) for site in plan.left]
 
-    def __call__(self, v: Array) -> Array:
-        """What is left of the function without `pieces`."""
+    @property
+    def has_folds(self) -> bool:
+        return bool(self._main.folds)
+
+    def fold_weights_at(self, v: Array) -> list[Array]:
+        """Those under which each fold's term is its tangent at `v`."""
+        folds, exact = self._main.folds, self._exact([*self._main.folds], v)
+        return [fold.weights_at(exact[value], self._fold_weights[value]) for value, fold in folds.items()]
+
+    def __call__(self, v: Array, has_remainders: Any = True) -> Array:
+        """What is left of the function without `pieces`, and maybe without the folds' remainders."""
         plan, rests = self._main, {value: rest(v) for value, rest in self._rests.items()}
         exact, folded, terms = self._exact([*plan.folds], v), {}, 0
         for value, fold in plan.folds.items():
             weights, least = self._fold_weights[value], fold.least()
             # On the kink the term has all of the slope, which may be infinite in the function itself.
-            folded[value] = jnp.where((exact[value] == least) & (weights > 0), least, exact[value])
+            is_term = ((exact[value] == least) | jnp.logical_not(has_remainders)) & (weights > 0)
+            folded[value] = jnp.where(is_term, least, exact[value])
             terms += fold.kink.convexity * jnp.sum(
                 weights * jnp.where(weights > 0, folded[value] - rests[value], 0)
             )
@@ -135,6 +146,8 @@ class Relaxation:
         def piece(term: Term, operand: Map, positions: Any = None) -> Piece:
             own = weight.reshape(()) if is_scalar else weight
             summand = Summand(replace(term, weight=own), subtracted=is_subtracted)
+            if value in self._main.folds:
+                summand = FoldedTerm(summand.term, number=list(self._main.folds).index(value))
             if positions is not None or not self._may_be_masked(value):
                 return Piece(summand, operand, positions)
 
