@@ -60,7 +60,9 @@ class Family:
         n, normal = self.size, rng.standard_normal
 
         def sparse(rows):
-            matrix = normal((rows, n)) * (rng.random((rows, n)) < 3 / n)
+            # A tiny entry would make the problem ill-conditioned in any units.
+            matrix = rng.uniform(0.4, 1.5, (rows, n)) * rng.choice([-1, 1], (rows, n))
+            matrix *= rng.random((rows, n)) < 3 / n
             return matrix + np.eye(n)[rng.permutation(n)[:rows]] * rng.choice([-2, 2], (rows, 1))
 
         d = {"A": np.r_[normal((2, n)) / n**0.5, sparse(n) / 2 + 2 * np.eye(n)], "centre": normal(n)}

@@ -41,6 +41,7 @@ class Anchor(NamedTuple):
     step: Array
     penalty: Array
     tol: Array
+    natural_steps: Array | None
 
     @classmethod
     def of(cls, run: Run) -> "Anchor":
@@ -48,14 +49,16 @@ class Anchor(NamedTuple):
         point, assessment = run.point, run.assessment
         curvature = jnp.maximum(run.scales.curvature, assessment.slope / assessment.length)
         norms = positive_or(jnp.maximum(point.row_norms, 1e-3 * assessment.row_units / assessment.length), 1)
-        return stop_gradient(cls(point.lean, 1 / curvature, curvature / norms**2, assessment.tol))
+        penalty = curvature / norms**2
+        return stop_gradient(cls(point.lean, 1 / curvature, penalty, assessment.tol, run.natural_steps))
 
     def equilibrated(self, form: StandardForm, x: Array, y: Array) -> "Anchor":
         """With a step for each variable, and penalties, that give each row of the KKT matrix a norm near one.
 
         This is Ruiz's scaling, from products with random signs. It leaves alone the rows that are near one.
+        Many scalings do that, and some are ill-conditioned. So it starts from the variables' own units.
         """
-        if form.recovery is not None or form.lacks_curvature:
+        if self.natural_steps is None or form.lacks_curvature:
             return self
         form, x, y = stop_gradient((form, x, y))
         rows_of = form.functions(x, self.lean)[1]
@@ -65,7 +68,9 @@ class Anchor(NamedTuple):
 
         (pull, _), product = jax.linearize(conditions, x, y)
         # A longer step would turn the solution's error into a move across a bound or a kink.
-        longest = jnp.fmax(self.step, 1e-2 * jnp.abs(x / pull) / self.tol)
+        start = 1 / form.prox.pool(1 / positive_or(self.natural_steps, self.step))
+        is_new = jnp.any(self.natural_steps > 0)
+        longest = jnp.fmax(start, 1e-2 * jnp.abs(x / pull) / self.tol)
         x_signs, y_signs = (SignProbes(_RUIZ_STEPS, 3, a) for a in (x, y))
 
         def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -77,10 +82,14 @@ class Anchor(NamedTuple):
             )
             new_step = 1 / form.prox.pool(jnp.maximum(_outlying(x_sizes) / step, 1 / longest))
             new_penalty = penalty / _outlying(form.pool(y_sizes))
-            has_changed = jnp.any(jnp.abs(new_step / step - 1) > 0.5) | jnp.any(new_penalty != penalty)
+            # New units for the variables call for new ones for the rows, before both are refined.
+            restarts = is_new & (count == 0)
+            new_step = jnp.where(restarts, step, new_step)
+            new_penalty = jnp.where(restarts, penalty / positive_or(form.pool(y_sizes), 1) ** 2, new_penalty)
+            has_changed = jnp.any(jnp.abs(new_step / step - 1) > 0.5) | jnp.any(new_penalty != penalty) | restarts
             return count + 1, new_step, new_penalty, has_changed
 
-        first = jnp.int32(0), jnp.broadcast_to(self.step, x.shape), self.penalty, jnp.array(True)
+        first = jnp.int32(0), start, self.penalty, jnp.array(True)
         _, step, penalty, _ = jax.lax.while_loop(
             lambda carry: carry[3] & (carry[0] < _RUIZ_STEPS), refine, first
         )

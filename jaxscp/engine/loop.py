@@ -56,6 +56,8 @@ class Run(NamedTuple):
     # The objective at the last kink that was left, and how many were left in a row without lowering it.
     kink_objective: Array
     futile_escapes: Array
+    # From the certificate: prox steps in each variable's own unit, or zeros if one step serves them all.
+    natural_steps: Array | None = None
 
 
 def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settings) -> Run:

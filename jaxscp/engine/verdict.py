@@ -100,6 +100,7 @@ def certified(
     like = jax.eval_shape(lambda: begin(form, entry.x, entry.warm, settings._replace(verbose=False)))
     run = jax.tree.map(jnp.zeros_like, like)
     run = run._replace(point=run.point._replace(x=entry.x), status=entry.status, steps=entry.steps)
+    run = run._replace(natural_steps=run.best.x)
     ones = jnp.ones_like(entry.x) if rescales else None
     unknown = EntryUnits(run.best.x, run.best.x, run.best.y, run.best.y)
     first = _Round(run, ones, Start.of(run.point), ones, unknown, entry.warm, jnp.int32(0), jnp.array(True))
@@ -155,12 +156,16 @@ def _judged(run: Run, found: Certificate, holds: Array) -> Run:
     )
     best = select(status == Status.CONVERGED, Snapshot.of(run.point, assessment), run.best)
     status = jnp.where(claims & ~holds, Status.STALLED, status).astype(jnp.int32)
-    return run._replace(assessment=assessment, best=best, status=status)
+    steps = jnp.where(_is_spread(found.lengths, run), found.lengths * (found.lengths / found.energy), 0)
+    return run._replace(assessment=assessment, best=best, status=status, natural_steps=steps)
 
 
 def _rescaling(form: StandardForm, found: Certificate, run: Run) -> Array:
     """Powers of two, which change no digit of x. They are all one unless the lengths call for new units."""
     lengths = jnp.clip(form.prox.pool(found.lengths), tiny(found.lengths), 1 / tiny(found.lengths))
+    return jnp.where(_is_spread(lengths, run), lengths / jnp.frexp(lengths)[0], 1)
+
+
+def _is_spread(lengths: Array, run: Run) -> Array:
     ratios = lengths / run.assessment.length
-    is_spread = jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))
-    return jnp.where(is_spread, lengths / jnp.frexp(lengths)[0], 1)
+    return jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))

@@ -44,6 +44,7 @@ class Certificate(NamedTuple):
     residuals: Array  # stationarity, feasibility and complementarity
     units: EntryUnits
     lengths: Array  # for each variable, a move that the cost or a row feels as much as any other's
+    energy: Array  # the change of the cost across such a move
 
 
 class _Estimates(NamedTuple):
@@ -76,7 +77,7 @@ def certify(
     zero, rows = jnp.zeros_like(point.x), jnp.zeros_like(point.rows)
     # A reach only grows, so that of a variable at zero starts far too short.
     first = _Estimates(judge.sizes + tiny(zero), zero, zero, jnp.stack([zero] * 2), jnp.stack([rows] * 2))
-    unknown = Certificate(jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero)
+    unknown = Certificate(jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero, judge.fall)
     return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2]
 
 
@@ -163,6 +164,7 @@ class _Judge:
                 residuals,
                 EntryUnits(units, steps, row_units, penalties),
                 positive_or(lengths, positive_or(sizes, self.length)),
+                energy,
             ),
         )
 
