@@ -36,6 +36,8 @@ def main():
             ["conic", "--schedules"],
             ["conic", "--rows"],
             ["sweep"],
+            ["units"],
+            ["expressions"],
             ["sizes"],
             ["structured", "--growth"],
             ["structured", "--models"],

@@ -144,9 +144,9 @@ class Remarks(eqx.Module):
             return ""
         return (
             f"A solve may stall on these kinks, which could not be lifted: {'; '.join(self.kinks_left[:5])}. "
-            "Write each with `abs`, `maximum`, `max` or a norm, outside loops, and only add and scale it on "
-            "its way into the objective or an Inequality. Or use a term such as `L1().of(F)`, `MCP()` or "
-            "`LogPenalty()`, or a smooth stand-in such as `jnp.hypot(u, 1e-3)`."
+            "Write each with `abs`, `maximum`, `max` or a norm, outside loops, and pass it only through "
+            "rising functions on its way into the objective or an Inequality. Or use a term such as "
+            "`L1().of(F)` or `MCP()`, or a smooth stand-in such as `jnp.hypot(u, 1e-3)`."
         )
 
 

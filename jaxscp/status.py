@@ -34,12 +34,13 @@ _ADVICE = {
         "Check or relax them; if they are nonconvex, try another start."
     ),
     Status.UNBOUNDED: (
-        "The problem looks unbounded: the objective kept falling at nearly feasible points. "
+        "The problem is unbounded: the objective falls along a whole ray of nearly feasible points. "
         "Check its sign, or add a bound, which also shows whether the constraints conflict."
     ),
     Status.STALLED: (
         "Progress stalled above the tolerance. Use float64 or a looser `tol`, check that the "
-        "functions are continuous and their derivatives right, or try another start."
+        "functions are continuous and their derivatives right, give the variables units of like size, "
+        "or try another start."
     ),
     Status.NONFINITE: (
         "A function or its gradient is not finite (NaN or infinite) at the start. Check x0 and the "

@@ -86,7 +86,9 @@ class Anchor(NamedTuple):
             restarts = is_new & (count == 0)
             new_step = jnp.where(restarts, step, new_step)
             new_penalty = jnp.where(restarts, penalty / positive_or(form.pool(y_sizes), 1) ** 2, new_penalty)
-            has_changed = jnp.any(jnp.abs(new_step / step - 1) > 0.5) | jnp.any(new_penalty != penalty) | restarts
+            has_changed = (
+                jnp.any(jnp.abs(new_step / step - 1) > 0.5) | jnp.any(new_penalty != penalty) | restarts
+            )
             return count + 1, new_step, new_penalty, has_changed
 
         first = jnp.int32(0), start, self.penalty, jnp.array(True)

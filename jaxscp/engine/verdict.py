@@ -16,7 +16,7 @@ from ..form.certificate import Certificate, Start, certify
 from ..form.rays import falls_without_limit
 from ..form.standard import EntryUnits
 from ..numerics import tolerances
-from ..numerics.arrays import tiny
+from ..numerics.arrays import largest, tiny
 from ..numerics.branches import only_if
 from ..numerics.trees import replace, select
 from ..solution import WarmStart
@@ -58,7 +58,7 @@ class _Round(NamedTuple):
     factors: Array | None  # by which the next round changes the units
     entry_units: EntryUnits  # in which it must meet the tolerance
     warm: WarmStart
-    count: Array
+    number: Array
     goes_on: Array
 
 
@@ -68,7 +68,7 @@ def certified(
     """Solve until the claim holds. Returns the run and, if it `rescales`, the units of its variables."""
 
     def one_round(last: _Round) -> _Round:
-        factors, is_first = 1 if last.factors is None else last.factors, last.count == 0
+        factors, is_first = 1 if last.factors is None else last.factors, last.number == 0
         units = None if last.units is None else last.units * factors
         own = replace(form.in_units(units), entry_units=last.entry_units.in_units(factors))
         run = begin(own, last.run.point.x / factors, last.warm, settings)
@@ -79,23 +79,24 @@ def certified(
             point=select(run.status == Status.INFEASIBLE, run.point, _tightened(own, run.point))
         )
 
+        found = certify(own, run.point, run.assessment, start, run.status == Status.INFEASIBLE)
+        run = _with_new_complementarity(run, found, ~is_first)
         status, point = run.status, run.point
-        found = certify(own, point, run.assessment, start, status == Status.INFEASIBLE)
         run = _judged(run, found, _holds(own, run, found, start))
         is_refuted = run.status != status
-        factors = _rescaling(own, found, run) if rescales else None
-        is_rescaled = factors is not None and jnp.any(factors != 1)
+        changes = _rescaling(own, found, run) if rescales else None
+        is_rescaled = changes is not None and jnp.any(changes != 1)
         # Without new units, a method that has given up would only do so again.
         goes_on = (is_refuted & (status != Status.INFEASIBLE)) | (
             is_rescaled & (run.status == Status.STALLED)
         )
-        goes_on &= (last.count + 1 < _ROUNDS) & (entry.status == RUNNING) & point.is_finite
+        goes_on &= (last.number + 1 < _ROUNDS) & (entry.status == RUNNING) & point.is_finite
         entry_units = jax.tree.map(lambda each: jnp.where(status == Status.CONVERGED, each, 0), found.units)
-        warm = warm_start(run, Snapshot.of(point, run.assessment), status, factors)
-        warm = warm._replace(lean=point.lean / (1 if factors is None else factors))
+        warm = warm_start(run, Snapshot.of(point, run.assessment), status, changes)
+        warm = warm._replace(lean=point.lean / (1 if changes is None else changes))
         is_spent = goes_on & (run.steps >= settings.max_steps)
         run = run._replace(status=jnp.where(is_spent, RUNNING, run.status))
-        return _Round(run, units, start, factors, entry_units, warm, last.count + 1, goes_on & ~is_spent)
+        return _Round(run, units, start, changes, entry_units, warm, last.number + 1, goes_on & ~is_spent)
 
     like = jax.eval_shape(lambda: begin(form, entry.x, entry.warm, settings._replace(verbose=False)))
     run = jax.tree.map(jnp.zeros_like, like)
@@ -123,11 +124,25 @@ def _continued(run: Run, last: Run, factors: Array | int, is_first: Array) -> Ru
     return entered(run, jnp.where(is_first, last.status, RUNNING), last.steps)
 
 
+def _with_new_complementarity(run: Run, found: Certificate, has_entry_units: Array) -> Run:
+    """The multipliers' units were measured at the last round's point. A method may stall on those alone."""
+    assessment = run.assessment._replace(complementarity=found.residuals[2])
+    is_met = has_entry_units & (run.status == Status.STALLED) & assessment.is_optimal
+    assessment, status = select(
+        is_met, (assessment, jnp.int32(Status.CONVERGED)), (run.assessment, run.status)
+    )
+    return run._replace(assessment=assessment, status=status)
+
+
 def _tightened(form: StandardForm, point: Point) -> Point:
     """With each hidden bound on its kink. Only there do the lifted functions and slopes equal the user's."""
     if form.tightened is None:
         return point
-    x = form.tightened(form.prox.unscaled(point.x)) / (1 if form.units is None else form.units)
+    loose = form.prox.unscaled(point.x)
+    tight = form.tightened(loose)
+    # A trace of each slack stays, so that a `min` of tied bounds still picks the one with the multiplier.
+    x = tight + tolerances.kept_slack(tight) * jnp.clip(loose - tight, 0, largest(tight))
+    x = x if form.units is None else x / form.units
     return form.evaluate(x, point.y, point.lean, near=point if point.jacobian is None else None)
 
 

@@ -18,7 +18,7 @@ from jax import Array
 from ..numerics import tolerances
 from ..numerics.arrays import largest, positive_or, tiny
 from ..numerics.probes import SignProbes
-from ..numerics.trees import replace
+from ..numerics.trees import replace, select
 from .optimality import MEMORY, ROOM, Assessment, mismatch, weighted_violation
 from .standard import EntryUnits, Point, StandardForm
 
@@ -77,7 +77,9 @@ def certify(
     zero, rows = jnp.zeros_like(point.x), jnp.zeros_like(point.rows)
     # A reach only grows, so that of a variable at zero starts far too short.
     first = _Estimates(judge.sizes + tiny(zero), zero, zero, jnp.stack([zero] * 2), jnp.stack([rows] * 2))
-    unknown = Certificate(jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero, judge.fall)
+    unknown = Certificate(
+        jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero, judge.fall
+    )
     return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2]
 
 
@@ -85,6 +87,10 @@ class _Judge:
     def __init__(
         self, form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any
     ):
+        gap = jnp.zeros_like(point.objective)
+        if is_farkas is not False and form.row_count:
+            gap = weighted_violation(form, point, assessment)
+            point = select(is_farkas, _with_conflicting_rows(form, point, gap), point)
         self.point, self.is_farkas, self.length = point, is_farkas, assessment.length
         weight = 1 - jnp.asarray(is_farkas, point.x.dtype)
         self.x_signs, self.y_signs = (SignProbes(_PRODUCTS, 2, a) for a in (point.x, point.y))
@@ -97,12 +103,11 @@ class _Judge:
         self.violation = form.violation(point.rows)
         if form.as_written is not None:
             self.violation = jnp.maximum(self.violation, form.as_written(form.prox.unscaled(point.x))[1])
-        gap = 0 if is_farkas is False else weighted_violation(form, point, assessment)
         self.fall = jnp.where(is_farkas, gap, jnp.abs(start.objective - point.objective))
         self.objective = weight * jnp.abs(point.objective)
         self.terms = weight * jnp.abs(point.objective - point.smooth)
         self.is_constant = largest(point.gradient) + self.fall + self.terms == 0
-        self.largest_multipliers = jnp.where(is_farkas, jnp.inf, assessment.gradient_unit / point.row_norms)
+        self.largest_multipliers = weight * assessment.gradient_unit / point.row_norms
 
     def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, Certificate]:
         """The estimates after one more product with each matrix."""
@@ -199,6 +204,16 @@ class _Judge:
         penalties = jnp.clip(y_units / row_units, tiny(least_y), 1 / tiny(least_y))
         missed = mismatch(form, point, penalties)
         return largest(self.violation / row_units), largest(missed / row_units) / ROOM, penalties
+
+
+def _with_conflicting_rows(form: StandardForm, point: Point, gap: Array) -> Point:
+    """Without the multipliers that only balance the cost. Any that are left make a sound certificate."""
+    share, sizes = tolerances.farkas(point.x), jnp.abs(point.y)
+    is_violating = sizes * (jnp.abs(point.rows) + point.row_spreads) > share * gap
+    forces = sizes * point.row_norms
+    most = largest(jnp.where(is_violating, forces, 0))
+    y = jnp.where(is_violating | ((forces > share * most) & (most > 0)), point.y, 0)
+    return point._replace(y=y, reaction=form.jacobian(point).transpose(y))
 
 
 def _finite(sizes: Array) -> Array:

@@ -175,7 +175,7 @@ class _Lowering:
     ) -> Callable[[Array], tuple[Array, Array]]:
         """The objective and each row's violation, from the user's own expressions.
 
-        `groups` are the first of the `blocks`. Those that bound kinks, which come next, are none of the user's.
+        `groups` are the first of the `blocks`. Those that come next bound kinks, and are not the user's.
         """
 
         def value(traced: Traced, named: Expression | None, x: Array) -> Array:

@@ -20,9 +20,12 @@ _CONTAINERS = (tuple, list, set, frozenset, dict)
 _REFLECTION = frozenset({"getattr", "vars", "asdict", "astuple", "__dict__"})
 # The special methods that run when an object is used, and not when it is made or shown.
 _OPERATORS = frozenset(
-    f"__{side}{name}__"
-    for name in "call getitem getattr iter next len array neg add sub mul matmul truediv pow".split()
-    for side in ("", "r")
+    {"__call__", "__getitem__", "__getattr__", "__iter__", "__next__", "__len__", "__array__", "__neg__"}
+    | {
+        f"__{side}{name}__"
+        for name in ("add", "sub", "mul", "matmul", "truediv", "pow")
+        for side in ("", "r")
+    }
 )
 
 

@@ -104,8 +104,9 @@ def owned(tree: T) -> T:
 class compiled(Generic[T]):
     """`jit`, with arrays and Python floats as data and every other leaf fixed.
 
-    If data that a fixed leaf can read have changed, the function is traced again. Once a call returns, nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes
-    floats too, and waits for the result on every call.
+    If data that a fixed leaf can read have changed, the function is traced again. Once a call returns,
+    nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes floats too, and waits
+    for the result on every call.
     """
 
     def __init__(self, function: Callable[..., T]):

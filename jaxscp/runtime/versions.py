@@ -114,7 +114,7 @@ class _Contents:
 
 
 def _token(value: Any, is_kept: bool) -> Any:
-    """What stands for the value itself, now or, if it `is_kept`, later. Its parts have tokens of their own."""
+    """What stands for the value itself, now or, if it `is_kept`, later. Its parts have their own."""
     if type(value) in SCALARS or isinstance(value, np.generic):
         return repr(value)
     if isinstance(value, types.FunctionType):

@@ -12,7 +12,6 @@ from jax import Array
 from ..domains import Box
 from ..inputs.foreign import as_jax_sparse
 from ..numerics import tolerances
-from ..numerics.probes import probe_like
 from ..runtime.compilation import compiled, is_eager
 from .purity import is_pure
 from .traced import TracedFunction
@@ -84,7 +83,7 @@ def _with_data(value: Any, replaced: Callable[[Any], Any]) -> Any:
 def _agree(traced: TracedFunction, plain: NumPyFunction) -> bool:
     """Whether the trace gives the function's values, and its given derivative, at the start and near it."""
     start = plain.start.ravel()
-    near = start + 0.1 * np.asarray(probe_like(start)) * np.maximum(np.abs(start), 1e-2)
+    near = start + 0.1 * _generic(start.size) * np.maximum(np.abs(start), 1e-2)
     near = np.where(plain.clipped(near) == near, near, plain.clipped(2 * start - near))
     try:
         return all(_agree_at(traced, plain, x.astype(start.dtype)) for x in (start, near))
@@ -92,11 +91,15 @@ def _agree(traced: TracedFunction, plain: NumPyFunction) -> bool:
         return False
 
 
+def _generic(size: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(-1, 1, size)
+
+
 def _agree_at(traced: TracedFunction, plain: NumPyFunction, x: np.ndarray) -> bool:
     shaped = x.reshape(plain.start.shape)
     if plain.takes_differences:
         return _is_close(_value(traced, shaped), plain.value(x))
-    weights = np.asarray(probe_like(np.zeros(int(np.prod(plain.shape)), x.dtype)))
+    weights = _generic(int(np.prod(plain.shape))).astype(x.dtype)
     value, pull = _value_and_pull(traced, shaped, weights)
     return _is_close(value, plain.value(x)) and _is_close(pull, weights @ plain.slopes(x).reshape(-1, x.size))
 

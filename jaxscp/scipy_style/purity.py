@@ -63,7 +63,7 @@ def is_pure(function: Any, args: tuple[Any, ...]) -> bool:
 
 
 def _is_inert(value: Any, names: set[str]) -> bool:
-    """Whether code that uses these names can do no harm with the object itself. Its parts are judged apart."""
+    """Whether code with these names can do no harm with the object itself. Its parts are judged apart."""
     if type(value) in SCALARS or isinstance(value, _DATA + _WRAPPERS) or hasattr(type(value), "tocoo"):
         return True
     if isinstance(value, list | dict | set):

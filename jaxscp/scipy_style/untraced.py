@@ -1,4 +1,4 @@
-"""Functions that are called as they are. They run on the host, with the user's Jacobian or with differences."""
+"""Functions that are called as they are, on the host, with the user's Jacobian or with differences."""
 
 import itertools
 import weakref

@@ -93,6 +93,11 @@ def test_a_trial_of_minus_infinity_is_rejected():
     assert scp.solve(pole, 0.5, throw=False, max_steps=300).status != scp.Status.UNBOUNDED
 
 
+def test_a_far_point_that_takes_two_rows_to_reach():
+    rows = scp.Inequality(lambda x, _: jnp.array([1e9 - x[0], x[0] - x[1]]))
+    assert_close(scp.solve(scp.Problem(lambda x, _: x @ x, constraints=rows), np.zeros(2)).x, [1e9, 1e9])
+
+
 def test_distance_is_not_infeasibility():
     problem = scp.Problem(lambda x, _: x @ x, constraints=scp.Inequality(lambda x, _: 1e9 - x[0]))
     assert_close(scp.solve(problem, np.zeros(2)).x, [1e9, 0])

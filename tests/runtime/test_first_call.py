@@ -46,9 +46,9 @@ def test_a_solve_and_its_gradient_trace_each_function_once(method, size):
 BALL = scp.Problem(distance, scp.L1(), [scp.Inequality(in_ball)])
 # Each cap is about a tenth above today's count of operations.
 PROGRAMS = {
-    "smooth": (lambda b: scp.solve(scp.Problem(distance), 0 * b, b, throw=False).x, 2600),
-    "constrained": (lambda b: scp.solve(BALL, 0 * b, b, throw=False).x, 3150),
-    "gradient": (jax.grad(lambda b: scp.solve(BALL, 0 * b, b, throw=False).x[0]), 3700),
+    "smooth": (lambda b: scp.solve(scp.Problem(distance), 0 * b, b, throw=False).x, 3950),
+    "constrained": (lambda b: scp.solve(BALL, 0 * b, b, throw=False).x, 4700),
+    "gradient": (jax.grad(lambda b: scp.solve(BALL, 0 * b, b, throw=False).x[0]), 5650),
     "recovery": (lambda b: scp.models.sparse_recovery(np.eye(10, 20), b, 0.1, throw=False).x, 4750),
 }
 

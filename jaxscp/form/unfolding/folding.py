@@ -17,13 +17,14 @@ from ...numerics import tolerances
 from ...numerics.arrays import epsilon, tiny
 from ...numerics.trees import is_traced
 from ...terms import Summand
-from .graph import COPIES, Graph
+from .graph import COPIES
 from .monotony import Monotony
 from .recognition import COMPARISONS, PAIR, Kink
 
 _ENTRYWISE = {
-    *"abs add and asinh atan clamp cos cosh div erf exp exp2 expm1 integer_pow log log1p logistic".split(),
-    *"max min mul neg not or pow rsqrt select_n sin sinh sqrt cbrt square sub tanh".split(),
+    *["add", "sub", "mul", "div", "neg", "abs", "max", "min", "clamp", "select_n", "and", "or", "not"],
+    *["pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p"],
+    *["sin", "cos", "atan", "sinh", "cosh", "tanh", "asinh", "erf", "logistic"],
     *COPIES,
     *COMPARISONS,
 }
@@ -38,7 +39,7 @@ class FoldedTerm(Summand):
 
 
 class Fold:
-    """The steps from the kink `value` to `root`. Kinks that are `taken` out of the function are not followed."""
+    """The steps from the kink `value` to `root`. Kinks that are `taken` out are not followed."""
 
     def __init__(self, monotony: Monotony, value: int, kink: Kink, root: int, taken: Container[int]):
         self.graph = graph = monotony.graph
@@ -83,7 +84,7 @@ class Fold:
         return jnp.broadcast_to(constant, like.shape).astype(like.dtype)
 
     def weights(self) -> Array:
-        """Any weight up to g's slope is sound. A huge one, as of a root, would cancel the remainder's digits."""
+        """Any weight up to g's slope is sound. A root's huge one would cancel the remainder's digits."""
         slopes = self._slopes(np.r_[0, _DISTANCES], {})
         rise = jnp.max(jnp.nan_to_num(slopes[1:].T * _DISTANCES.astype(slopes.dtype), posinf=0), -1).T
         # A cap that the sampled slopes do not call for, since g is flat or falls there, is no cap.

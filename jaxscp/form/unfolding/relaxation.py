@@ -90,7 +90,8 @@ class Relaxation:
     def __call__(self, v: Array, has_remainders: Any = True) -> Array:
         """What is left of the function without `pieces`, and maybe without the folds' remainders."""
         plan, rests = self._main, {value: rest(v) for value, rest in self._rests.items()}
-        exact, folded, terms = self._exact([*plan.folds], v), {}, 0
+        exact, folded = self._exact([*plan.folds], v), {}
+        terms: Any = 0
         for value, fold in plan.folds.items():
             weights, least = self._fold_weights[value], fold.least()
             # On the kink the term has all of the slope, which may be infinite in the function itself.
