@@ -117,7 +117,7 @@ class _Judge:
         def seen(known: Array, linear: Callable[[Array], Array], scaled: Array) -> Array:
             return jnp.maximum(known, _finite(jnp.abs(jax.vmap(linear)(scaled))))
 
-        bent_probes = jnp.abs(jax.vmap(self.hessian)(x_signs * jnp.stack([old.reach, sizes])))
+        bent_probes = jnp.abs(jax.vmap(self.hessian)(x_signs * jnp.stack([old.reach, jnp.abs(point.x)])))
         bending, own_bending = jnp.maximum(jnp.stack([old.bending, old.own_bending]), _finite(bent_probes))
         bent = largest(old.reach * bending)
         cost = self._cost_unit(largest(sizes * (own_bending + jnp.abs(self.gradient))))
@@ -159,7 +159,13 @@ class _Judge:
         rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
         units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
         row_units = form.pool(jnp.maximum(rows[0], point.row_spreads) + jnp.abs(point.rows))
-        lengths = 1 / positive_or(1 / positive_or(longer, jnp.inf) + reactions[1], jnp.inf)
+        # A steep variable that has come to zero no longer sets the energy of the others.
+        present = jnp.maximum(cost, largest(jnp.abs(point.x) * (slopes + own_bending)))
+        # The reach of a variable at zero takes several products to grow. Until then it is only a lower bound.
+        guess = jnp.maximum(longer, jnp.minimum(energy / bending, self.length))
+        settled = jnp.where(longer > 100 * reach, guess, longer)
+        shortness = jnp.maximum(1 / positive_or(settled, jnp.inf), slopes / present) + reactions[1]
+        lengths = 1 / positive_or(shortness, jnp.inf)
         stationarity, units, steps = self._stationarity(units, jnp.maximum(sizes, least_x), cost)
         feasibility, complementarity, penalties = self._row_residuals(row_units, least_y)
         residuals = jnp.stack([stationarity, feasibility, complementarity])
@@ -169,7 +175,7 @@ class _Judge:
                 residuals,
                 EntryUnits(units, steps, row_units, penalties),
                 positive_or(lengths, positive_or(sizes, self.length)),
-                energy,
+                jnp.minimum(energy, present),
             ),
         )
 
@@ -185,13 +191,18 @@ class _Judge:
     def _stationarity(self, units: Array, lengths: Array, cost: Array) -> tuple[Array, Array, Array]:
         """A variable within `tol` of its length from a bound or a kink counts as on it."""
         prox, x = self.form.prox, self.point.x
+        pull, whole = (
+            self.gradient + self.point.reaction,
+            jnp.maximum(cost, jnp.maximum(self.fall, self.objective)),
+        )
+        # But not if the rest of the way would still lower the cost, as it does next to a logarithm's pole.
+        lengths = jnp.clip(ROOM * whole / jnp.abs(pull), jnp.abs(x), lengths)
         # Entries that one prox couples share their unit of length, and the flattest sets their step.
         lengths = prox.pool(lengths)
         units = jnp.maximum(
             units, jnp.where(prox.is_coupled, jnp.minimum(cost / lengths, prox.pool(units)), 0)
         )
         steps = prox.pool(jnp.clip(lengths / positive_or(units, jnp.inf), tiny(x), 1 / tiny(x)))
-        pull = self.gradient + self.point.reaction
         return (
             largest((pull + prox.subgradient(x, -steps * pull, steps)) / positive_or(units, 1)),
             units,

@@ -60,13 +60,28 @@ def with_fixed_floats_if_need_be(function: Callable[..., T], *arguments: Any) ->
     return result
 
 
+class _Fixed:
+    """A leaf that is part of the program. One that has no hash, such as a dataclass, equals only itself."""
+
+    __slots__ = ("_key", "leaf")
+
+    def __init__(self, leaf: Any):
+        self.leaf, self._key = leaf, (type(leaf), id(leaf) if type(leaf).__hash__ is None else leaf)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and self._key == other._key
+
+
 def _separate(tree: Any) -> tuple[list[Any], Any]:
     leaves, structure = jax.tree.flatten(tree)
     data, fixed = [], []
     for leaf in leaves:
         is_data = isinstance(leaf, _DATA) and type(leaf) is not _FixedFloat
         data.append(leaf if is_data else None)
-        fixed.append(None if is_data else (type(leaf), leaf))
+        fixed.append(None if is_data else _Fixed(leaf))
     return data, (structure, tuple(fixed))
 
 
@@ -78,7 +93,9 @@ def signature(tree: Any) -> Any:
 
 def _combine(data: list[Any], rest: Any) -> Any:
     structure, fixed = rest
-    return jax.tree.unflatten(structure, [d if f is None else f[1] for d, f in zip(data, fixed, strict=True)])
+    return jax.tree.unflatten(
+        structure, [d if f is None else f.leaf for d, f in zip(data, fixed, strict=True)]
+    )
 
 
 class _Result(eqx.Module):
@@ -120,7 +137,7 @@ class compiled(Generic[T]):
         self._program = jax.jit(program, static_argnums=(1, 2, 3))
 
     def _version(self, arguments: Any, rest: Any) -> contextlib.AbstractContextManager[int]:
-        return version_of(arguments, [each[1] for each in rest[1] if each is not None], (self, rest))
+        return version_of(arguments, [each.leaf for each in rest[1] if each is not None], (self, rest))
 
     @own_settings()
     def __call__(self, *arguments: Any) -> T:

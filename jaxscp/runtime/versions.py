@@ -36,9 +36,8 @@ class _Versions:
         self.known: list[tuple[dict[Hashable, Any], int]] = []
 
     def state(self, roots: list[Any], is_kept: bool) -> dict[Hashable, Any]:
-        """The roots themselves are part of the signature."""
         found = Captures(roots, self.written).found
-        return {path: _token(value, is_kept) for path, value in found.items() if isinstance(path, tuple)}
+        return {path: _token(value, is_kept) for path, value in found.items()}
 
 
 @functools.lru_cache(maxsize=1024)

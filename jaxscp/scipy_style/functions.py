@@ -28,6 +28,11 @@ class Functions:
     def __init__(self, x0: Any, box: Box | None, is_widened: bool):
         self.untraced: list[NumPyFunction] = []
         self._x0, self._box, self._is_widened = x0, box or Box(), is_widened
+        if (count := max(np.size(self._box.lower), np.size(self._box.upper))) not in (
+            1,
+            x0.size,
+        ) and x0.ndim == 1:
+            raise ValueError(f"There are {count} bounds for {x0.size} variables.")
 
     def of(self, function: Callable[..., Any], args: tuple[Any, ...], jac: Any = None) -> Any:
         """`jac` is as in SciPy: a function, True if `function` returns it too, or else not given."""

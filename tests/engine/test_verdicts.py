@@ -98,6 +98,12 @@ def test_a_far_point_that_takes_two_rows_to_reach():
     assert_close(scp.solve(scp.Problem(lambda x, _: x @ x, constraints=rows), np.zeros(2)).x, [1e9, 1e9])
 
 
+def test_no_point_is_near_enough_to_a_pole():
+    problem = scp.Problem(lambda x, _: jnp.log(x).sum(), domain=scp.Box(0, 1))
+    status = scp.solve(problem, np.full(2, 0.5), throw=False, max_steps=200).status
+    assert status in (scp.Status.STALLED, scp.Status.MAX_STEPS)
+
+
 def test_distance_is_not_infeasibility():
     problem = scp.Problem(lambda x, _: x @ x, constraints=scp.Inequality(lambda x, _: 1e9 - x[0]))
     assert_close(scp.solve(problem, np.zeros(2)).x, [1e9, 0])

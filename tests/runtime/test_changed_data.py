@@ -1,6 +1,7 @@
 """Data that changed between two solves is seen, however a function came by it."""
 
 import dataclasses
+import types
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,6 +30,17 @@ def test_a_plain_object_as_args():
     assert_close(scp.solve(problem, np.zeros(2), c).x, [1, 1])
     c.t[1] = 5
     assert_close(scp.solve(problem, np.zeros(2), c).x, [1, 5])
+
+
+def test_an_object_without_a_hash():
+    c, program = types.SimpleNamespace(t=1), compiled(lambda c, f: jnp.asarray(f(c)))
+
+    def read(c):
+        return c.t
+
+    assert program(c, read) == 1
+    c.t = 2
+    assert program(c, read) == 2
 
 
 def test_only_what_a_function_reads_makes_it_trace_again():
