@@ -198,6 +198,8 @@ def _from_start(
     y = jnp.where(status == Status.INFEASIBLE, y, 0 if warm is None else warm.y)
     blank = WarmStart.blank(x.size, form.row_count, x.dtype)
     known = (warm or blank._replace(lean=form.first_lean(x)))._replace(y=y)
+    # A start may give one number for all rows.
+    known = jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape).astype(like.dtype), known, blank)
 
     def solving(form: StandardForm, run: Run, has_run: Array) -> Run:
         by_methods = partial(_by_methods, methods, is_near=has_run | (not is_cold), is_cold=is_cold)

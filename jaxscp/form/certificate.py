@@ -9,6 +9,7 @@ only grows with more products. So the first one that certifies the point ends th
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -117,7 +118,7 @@ class _Judge:
         def seen(known: Array, linear: Callable[[Array], Array], scaled: Array) -> Array:
             return jnp.maximum(known, _finite(jnp.abs(jax.vmap(linear)(scaled))))
 
-        bent_probes = jnp.abs(jax.vmap(self.hessian)(x_signs * jnp.stack([old.reach, jnp.abs(point.x)])))
+        bent_probes = jnp.abs(self.hessian(x_signs * jnp.stack([old.reach, jnp.abs(point.x)])))
         bending, own_bending = jnp.maximum(jnp.stack([old.bending, old.own_bending]), _finite(bent_probes))
         bent = largest(old.reach * bending)
         cost = self._cost_unit(largest(sizes * (own_bending + jnp.abs(self.gradient))))
@@ -153,7 +154,8 @@ class _Judge:
         own = jnp.maximum(own_bending, self.first_gradient)
         curved = jnp.where(self.is_farkas, curved, jnp.clip(own, 1e-2 * curved, curved))
         # Where the curvature is not finite, a variable's own size stands for its reach.
-        curved = jnp.where(bent_probes[1] < jnp.inf, curved, cost / (sizes + tiny(sizes)))
+        has_curvature = bent_probes[1] < jnp.inf
+        curved = jnp.where(has_curvature, curved, cost / (sizes + tiny(sizes)))
         # Slopes that cancel, as those of a term and of its subtracted part do, excuse no real gain.
         balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
         rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
@@ -165,7 +167,7 @@ class _Judge:
         guess = jnp.maximum(longer, jnp.minimum(energy / bending, self.length))
         settled = jnp.where(longer > 100 * reach, guess, longer)
         shortness = jnp.maximum(1 / positive_or(settled, jnp.inf), slopes / present) + reactions[1]
-        lengths = 1 / positive_or(shortness, jnp.inf)
+        lengths = has_curvature / positive_or(shortness, jnp.inf)
         stationarity, units, steps = self._stationarity(units, jnp.maximum(sizes, least_x), cost)
         feasibility, complementarity, penalties = self._row_residuals(row_units, least_y)
         residuals = jnp.stack([stationarity, feasibility, complementarity])
@@ -232,17 +234,18 @@ def _finite(sizes: Array) -> Array:
 
 
 def _hessian(form: StandardForm, point: Point, weight: Array, length: Array) -> Callable[[Array], Array]:
-    """Products with that of weight f + yᵀF, by differences if there is no second derivative."""
+    """Products of stacked vectors with that of weight f + yᵀF, by differences if there is no second derivative."""
 
     def gradient(x: Array) -> Array:
         return form.lagrangian_gradient(x, point.y, point.lean, weight)
 
     if not form.lacks_curvature:
-        return lambda v: jax.jvp(gradient, (point.x,), (v,))[1]
+        return jax.vmap(lambda v: jax.jvp(gradient, (point.x,), (v,))[1])
     step, here = tolerances.difference_step(point.x), weight * point.gradient + point.reaction
 
     def by_differences(v: Array) -> Array:
         there = form.prox.project(point.x + jnp.clip(step * v, -1e-2 * length, 1e-2 * length))
         return (gradient(form.inside_or(there, point.x)) - here) / step
 
-    return by_differences
+    # A callback may have no rule for `vmap`.
+    return partial(jax.lax.map, by_differences)

@@ -131,7 +131,7 @@ def test_a_named_method_still_takes_what_it_took():
 
 def test_a_stall_names_the_kink_and_its_line():
     def objective(x, y):
-        return distance(x, y) + jnp.sin(jnp.abs(x).sum() / 4) * 4
+        return distance(x, y) + jnp.sin(jnp.abs(x).sum() / 100) * 100
 
     line = objective.__code__.co_firstlineno + 1
     with pytest.raises(scp.SolveError, match=rf"`abs` at test_written_kinks.py:{line}\. Write"):
