@@ -74,6 +74,9 @@ def certified(
         run = begin(own, last.run.point.x / factors, last.warm, settings)
         start = select(is_first, Start.of(run.point), last.start.in_units(factors))
         run = with_infeasibility(own, solving(own, _continued(run, last.run, factors, is_first), ~is_first))
+        if last.run.point.jacobian is None:
+            # Only a finish holds it, and the next round begins without.
+            run = run._replace(point=run.point._replace(jacobian=None))
         # The multipliers that show infeasibility belong to the lifted point.
         run = run._replace(
             point=select(run.status == Status.INFEASIBLE, run.point, _tightened(own, run.point))

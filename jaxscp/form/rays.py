@@ -30,7 +30,7 @@ def falls_without_limit(form: StandardForm, point: Point, start: Array) -> Array
         x = form.inside_or(x, point.x, allowed[form.in_domain_rows])
         rows = rows_of(x)
         value = f(x) + form.prox.value(x) + form.block_value(rows)
-        falls = (value < lowest) & jnp.all(form.violation(rows) <= allowed)
+        falls = (value < lowest) & jnp.all(form.violation(rows) <= form.violation(point.rows) + allowed)
         # Two parts of a falling sum may overflow with opposite signs.
         has_overflowed |= jnp.isnan(value) & (stretch > 100)
         return (100 * stretch, jnp.fmin(value, lowest), holds & (falls | has_overflowed)), None
