@@ -5,10 +5,11 @@ about the problem is checked here, entry by entry and on the functions that the 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..form import Point, StandardForm
@@ -43,7 +44,7 @@ class Entry(NamedTuple):
 def checked_once(solving: Solving, form: StandardForm, run: Run) -> Run:
     """`run` after `solving`. Any claim but a certified optimum is left STALLED, for `certified` to settle."""
     start, run = Start.of(run.point), solving(form, run, jnp.array(False))
-    run = run._replace(point=_tightened(form, run.point))
+    run = run._replace(point=_tightened(form, run, True))
     found = certify(form, run.point, run.assessment, start, False)
     is_optimum = (run.status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
     return _judged(run, found, is_optimum)
@@ -74,14 +75,7 @@ def certified(
         run = begin(own, last.run.point.x / factors, last.warm, settings)
         start = select(is_first, Start.of(run.point), last.start.in_units(factors))
         run = with_infeasibility(own, solving(own, _continued(run, last.run, factors, is_first), ~is_first))
-        if last.run.point.jacobian is None:
-            # Only a finish holds it, and the next round begins without.
-            run = run._replace(point=run.point._replace(jacobian=None))
-        # The multipliers that show infeasibility belong to the lifted point.
-        run = run._replace(
-            point=select(run.status == Status.INFEASIBLE, run.point, _tightened(own, run.point))
-        )
-
+        run = run._replace(point=_tightened(own, run, is_first))
         found = certify(own, run.point, run.assessment, start, run.status == Status.INFEASIBLE)
         run = _with_new_complementarity(run, found, ~is_first)
         status, point = run.status, run.point
@@ -90,7 +84,7 @@ def certified(
         changes = _rescaling(own, found, run) if rescales else None
         is_rescaled = changes is not None and jnp.any(changes != 1)
         # Without new units, a method that has given up would only do so again.
-        goes_on = (is_refuted & (status != Status.INFEASIBLE)) | (
+        goes_on = (is_refuted & ((status != Status.INFEASIBLE) | (form.tightened is not None))) | (
             is_rescaled & (run.status == Status.STALLED)
         )
         goes_on &= (last.number + 1 < _ROUNDS) & (entry.status == RUNNING) & point.is_finite
@@ -98,11 +92,11 @@ def certified(
         warm = warm_start(run, Snapshot.of(point, run.assessment), status, changes)
         warm = warm._replace(lean=point.lean / (1 if changes is None else changes))
         is_spent = goes_on & (run.steps >= settings.max_steps)
-        run = run._replace(status=jnp.where(is_spent, RUNNING, run.status))
+        run = _without_jacobian(run._replace(status=jnp.where(is_spent, RUNNING, run.status)))
         return _Round(run, units, start, changes, entry_units, warm, last.number + 1, goes_on & ~is_spent)
 
     like = jax.eval_shape(lambda: begin(form, entry.x, entry.warm, settings._replace(verbose=False)))
-    run = jax.tree.map(jnp.zeros_like, like)
+    run = jax.tree.map(jnp.zeros_like, _without_jacobian(like))
     run = run._replace(point=run.point._replace(x=entry.x), status=entry.status, steps=entry.steps)
     run = run._replace(natural_steps=run.best.x)
     ones = jnp.ones_like(entry.x) if rescales else None
@@ -127,6 +121,11 @@ def _continued(run: Run, last: Run, factors: Array | int, is_first: Array) -> Ru
     return entered(run, jnp.where(is_first, last.status, RUNNING), last.steps)
 
 
+def _without_jacobian(run: Run) -> Run:
+    """It may be large, and the next round has no use for it."""
+    return run._replace(point=run.point._replace(jacobian=None))
+
+
 def _with_new_complementarity(run: Run, found: Certificate, has_entry_units: Array) -> Run:
     """The multipliers' units were measured at the last round's point. A method may stall on those alone."""
     assessment = run.assessment._replace(complementarity=found.residuals[2])
@@ -137,14 +136,21 @@ def _with_new_complementarity(run: Run, found: Certificate, has_entry_units: Arr
     return run._replace(assessment=assessment, status=status)
 
 
-def _tightened(form: StandardForm, point: Point) -> Point:
+def _tightened(form: StandardForm, run: Run, is_first: Any) -> Point:
     """With each hidden bound on its kink. Only there do the lifted functions and slopes equal the user's."""
+    point = run.point
     if form.tightened is None:
         return point
     loose = form.prox.unscaled(point.x)
-    tight = form.tightened(loose)
-    # A trace of each slack stays, so that a `min` of tied bounds still picks the one with the multiplier.
-    x = tight + tolerances.kept_slack(tight) * jnp.clip(loose - tight, 0, largest(tight))
+    tight, trace = form.tightened(loose), tolerances.tie_break(loose)
+    # Bounds under a `min` may now tie. A trace of slack decides: first for a branch that the method did not
+    # follow, which may lead further down, and in later rounds for the one that has the multiplier.
+    was_tight = loose - tight <= trace**0.5 * jnp.abs(tight)
+    is_hidden = np.arange(tight.size) >= form.layout.own_size
+    other = jnp.where(was_tight & is_hidden, jnp.abs(tight) + tiny(tight), 0)
+    x = tight + trace * jnp.where(is_first, other, jnp.clip(loose - tight, 0, largest(tight)))
+    # A bound that is violated is part of the evidence for infeasibility.
+    x = jnp.where(run.status == Status.INFEASIBLE, jnp.minimum(x, loose), x)
     x = x if form.units is None else x / form.units
     return form.evaluate(x, point.y, point.lean, near=point if point.jacobian is None else None)
 

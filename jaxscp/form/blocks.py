@@ -80,6 +80,13 @@ class Nonpositive(Block):
         return rows + margin
 
     def finite(self, rows: Array) -> Array:
+        return jnp.where(rows == -jnp.inf, -1, rows)
+
+
+class KinkBound(Nonpositive):
+    """A hidden variable is at least each piece of its kink. A mask leaves some pieces hugely negative."""
+
+    def finite(self, rows: Array) -> Array:
         return jnp.where(rows <= -limits.INFINITE, -1, rows)
 
 

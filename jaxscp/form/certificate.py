@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..numerics import tolerances
 from ..numerics.arrays import largest, positive_or, tiny
 from ..numerics.probes import SignProbes
 from ..numerics.trees import replace, select
-from .optimality import MEMORY, ROOM, Assessment, mismatch, weighted_violation
+from .optimality import MEMORY, ROOM, Assessment, mismatch, repair_rate, weighted_violation
 from .standard import EntryUnits, Point, StandardForm
 
 _PRODUCTS = 12
@@ -90,8 +91,8 @@ class _Judge:
     ):
         gap = jnp.zeros_like(point.objective)
         if is_farkas is not False and form.row_count:
+            point = select(is_farkas, _with_conflicting_rows(form, point, assessment.length), point)
             gap = weighted_violation(form, point, assessment)
-            point = select(is_farkas, _with_conflicting_rows(form, point, gap), point)
         self.point, self.is_farkas, self.length = point, is_farkas, assessment.length
         weight = 1 - jnp.asarray(is_farkas, point.x.dtype)
         self.x_signs, self.y_signs = (SignProbes(_PRODUCTS, 2, a) for a in (point.x, point.y))
@@ -219,14 +220,25 @@ class _Judge:
         return largest(self.violation / row_units), largest(missed / row_units) / ROOM, penalties
 
 
-def _with_conflicting_rows(form: StandardForm, point: Point, gap: Array) -> Point:
-    """Without the multipliers that only balance the cost. Any that are left make a sound certificate."""
-    share, sizes = tolerances.farkas(point.x), jnp.abs(point.y)
-    is_violating = sizes * (jnp.abs(point.rows) + point.row_spreads) > share * gap
-    forces = sizes * point.row_norms
-    most = largest(jnp.where(is_violating, forces, 0))
-    y = jnp.where(is_violating | ((forces > share * most) & (most > 0)), point.y, 0)
-    return point._replace(y=y, reaction=form.jacobian(point).transpose(y))
+def _with_conflicting_rows(form: StandardForm, point: Point, length: Array) -> Point:
+    """Without the small multipliers, which only balance the cost.
+
+    Any choice of rows makes a sound certificate. Of a few cut-offs, the one whose slopes cancel best is taken.
+    """
+    amounts, forces = jnp.abs(point.y * point.rows), jnp.abs(point.y) * point.row_norms
+    transpose = form.jacobian(point).transpose
+
+    def kept(share: Array) -> tuple[Array, Array, Array]:
+        is_violating = amounts >= share * largest(amounts)
+        most = largest(jnp.where(is_violating, forces, 0))
+        y = jnp.where(is_violating | ((forces > share * most) & (most > 0)), point.y, 0)
+        reaction = transpose(y)
+        return y, reaction, repair_rate(form, point.x, reaction, length)
+
+    shares = tolerances.farkas(point.x) ** np.array([0.5, 1, 2], point.x.dtype)
+    ys, reactions, rates = jax.lax.map(kept, shares)
+    best = jnp.argmin(rates)
+    return point._replace(y=ys[best], reaction=reactions[best])
 
 
 def _finite(sizes: Array) -> Array:

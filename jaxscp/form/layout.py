@@ -30,6 +30,7 @@ class Layout:
         self.dtype = jnp.result_type(*(info.dtype for info in precisions))
         self._edges = np.cumsum([0, *map(real_size, self.leaves)]).tolist()
         self.size: int = self._edges[-1]
+        self.own_size = self.size  # which `extended` leaves as it is
         self.is_complex = any(leaf.dtype.kind == "c" for leaf in self.leaves)
 
     def extended(self, size: int) -> "Layout":

@@ -19,7 +19,7 @@ from ..numerics.trees import cast, replace
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
 from ..runtime.widths import widest_array
 from ..terms import Expression, LqHinge, Summand
-from .blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
+from .blocks import Block, Epigraph, KinkBound, Nonpositive, TermBlock, Zero
 from .cone_block import ConeBlock, HermitianBlock
 from .hinges import Hinges
 from .hoisting import Hoisted
@@ -242,7 +242,7 @@ class _Lowering:
         block = (
             ConeBlock(like.size, SecondOrderCone(), like.shape[-1:])
             if bound.is_cone
-            else Nonpositive(like.size)
+            else KinkBound(like.size)
         )
         return block, lambda x, lean: bound.rows(x)
 

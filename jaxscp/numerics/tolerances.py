@@ -49,7 +49,7 @@ dead_component = _of_eps(1, 0.75)  # over the largest singular value
 same_function = _of_eps(
     1, 0.5
 )  # over the largest value: by how much rounding may part a function from its trace
-kept_slack = _of_eps(1, 0.8)  # the share of its slack that a bound on a kink keeps when it is made tight
+tie_break = _of_eps(1, 0.8)  # over a bound on a kink: the slack that settles a tie with another
 
 # Steps and models.
 steepest_fold = _of_eps(1, -0.4)  # over the rise of a function of a kink: the weight of its term
