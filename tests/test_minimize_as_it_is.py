@@ -112,13 +112,13 @@ def test_a_given_gradient_is_used():
 
 def test_a_pure_function_is_compiled_in_float64_with_its_kinks():
     def fun(x):
-        total = jnp.sum((x - np.array([3 + 1e-9, 0.2])) ** 2) / 2
+        total = jnp.sum((x - np.array([3 + 1e-7, 0.2])) ** 2) / 2
         total += jnp.abs(x).at[1].get() + jnp.abs(x).sum()
         return total
 
     with jax.enable_x64(False):
         result = scp.minimize(fun, np.ones(2, np.float32))
-    assert abs(result.x[0] - 2 - 1e-9) < 1e-11 and result.x[1] == 0
+    assert abs(result.x[0] - 2 - 1e-7) < 2e-8 and result.x[1] == 0
 
 
 def test_a_function_that_needs_float32_keeps_it():

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..form.certificate import Certificate, Start, certify
+from ..form.certificate import Certificate, Start, certify, is_spread
 from ..form.rays import falls_without_limit
 from ..form.standard import EntryUnits
 from ..numerics import tolerances
@@ -28,8 +28,6 @@ from .loop import Run, Settings, Snapshot, begin, warm_start, with_infeasibility
 Solving = Callable[[StandardForm, Run, Array], Run]
 
 _ROUNDS = 5
-# The methods cope with variables whose natural lengths are within this factor of the size of x.
-_SPREAD = 100
 
 
 class Entry(NamedTuple):
@@ -180,16 +178,13 @@ def _judged(run: Run, found: Certificate, holds: Array) -> Run:
     )
     best = select(status == Status.CONVERGED, Snapshot.of(run.point, assessment), run.best)
     status = jnp.where(claims & ~holds, Status.STALLED, status).astype(jnp.int32)
-    steps = jnp.where(_is_spread(found.lengths, run), found.lengths * (found.lengths / found.energy), 0)
+    steps = jnp.where(
+        is_spread(found.lengths, run.assessment), found.lengths * (found.lengths / found.energy), 0
+    )
     return run._replace(assessment=assessment, best=best, status=status, natural_steps=steps)
 
 
 def _rescaling(form: StandardForm, found: Certificate, run: Run) -> Array:
     """Powers of two, which change no digit of x. They are all one unless the lengths call for new units."""
     lengths = jnp.clip(form.prox.pool(found.lengths), tiny(found.lengths), 1 / tiny(found.lengths))
-    return jnp.where(_is_spread(lengths, run), lengths / jnp.frexp(lengths)[0], 1)
-
-
-def _is_spread(lengths: Array, run: Run) -> Array:
-    ratios = lengths / run.assessment.length
-    return jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))
+    return jnp.where(is_spread(lengths, run.assessment), lengths / jnp.frexp(lengths)[0], 1)

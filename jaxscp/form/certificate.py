@@ -25,6 +25,8 @@ from .optimality import MEMORY, ROOM, Assessment, mismatch, repair_rate, weighte
 from .standard import EntryUnits, Point, StandardForm
 
 _PRODUCTS = 12
+# The methods cope with variables whose natural lengths are within this factor of the size of x.
+_SPREAD = 100
 
 
 class Start(NamedTuple):
@@ -73,8 +75,10 @@ def certify(
         return carry[0] + 1, *judge.refined(*carry[:2])
 
     def is_open(carry: tuple[Array, _Estimates, Certificate]) -> Array:
-        residuals = carry[2].residuals
-        return (carry[0] < _PRODUCTS) & ~(jnp.where(is_farkas, residuals[0], jnp.max(residuals)) <= judge.tol)
+        count, _, found = carry
+        holds = jnp.where(is_farkas, found.residuals[0], jnp.max(found.residuals)) <= judge.tol
+        # Lengths that call for other units must be right, and the first product misses the rows' share.
+        return count < jnp.where(holds, _PRODUCTS // 3 * is_spread(found.lengths, assessment), _PRODUCTS)
 
     zero, rows = jnp.zeros_like(point.x), jnp.zeros_like(point.rows)
     # A reach only grows, so that of a variable at zero starts far too short.
@@ -85,13 +89,20 @@ def certify(
     return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2]
 
 
+def is_spread(lengths: Array, assessment: Assessment) -> Array:
+    ratios = lengths / assessment.length
+    return jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))
+
+
 class _Judge:
     def __init__(
         self, form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any
     ):
         gap = jnp.zeros_like(point.objective)
         if is_farkas is not False and form.row_count:
-            point = select(is_farkas, _with_conflicting_rows(form, point, assessment.length), point)
+            own = point.y, point.reaction
+            y, reaction = select(is_farkas, _conflicting_rows(form, point, assessment.length), own)
+            point = point._replace(y=y, reaction=reaction)
             gap = weighted_violation(form, point, assessment)
         self.point, self.is_farkas, self.length = point, is_farkas, assessment.length
         weight = 1 - jnp.asarray(is_farkas, point.x.dtype)
@@ -220,10 +231,10 @@ class _Judge:
         return largest(self.violation / row_units), largest(missed / row_units) / ROOM, penalties
 
 
-def _with_conflicting_rows(form: StandardForm, point: Point, length: Array) -> Point:
-    """Without the small multipliers, which only balance the cost.
+def _conflicting_rows(form: StandardForm, point: Point, length: Array) -> tuple[Array, Array]:
+    """y and Jᵀy without the small multipliers, which only balance the cost.
 
-    Any choice of rows makes a sound certificate. Of a few cut-offs, the one whose slopes cancel best is taken.
+    Any choice of rows makes a sound certificate. Of three cut-offs, the one that cancels best is taken.
     """
     amounts, forces = jnp.abs(point.y * point.rows), jnp.abs(point.y) * point.row_norms
     transpose = form.jacobian(point).transpose
@@ -238,7 +249,7 @@ def _with_conflicting_rows(form: StandardForm, point: Point, length: Array) -> P
     shares = tolerances.farkas(point.x) ** np.array([0.5, 1, 2], point.x.dtype)
     ys, reactions, rates = jax.lax.map(kept, shares)
     best = jnp.argmin(rates)
-    return point._replace(y=ys[best], reaction=reactions[best])
+    return ys[best], reactions[best]
 
 
 def _finite(sizes: Array) -> Array:

@@ -27,6 +27,9 @@ def falls_without_limit(form: StandardForm, point: Point, start: Array) -> Array
         x = form.prox.project(jnp.where(has_overflowed, point.x, wanted))
         # So far out, a row keeps few digits. It is enough that the ray's direction is feasible.
         allowed = tolerances.farkas(x) * stretch * (point.row_spreads + jnp.abs(point.rows))
+        if form.structure is not None and form.structure.is_affine:
+            # An interior step keeps digits only of the largest entries.
+            allowed += tolerances.farkas(x) ** 0.5 * stretch * point.row_norms * largest(direction)
         x = form.inside_or(x, point.x, allowed[form.in_domain_rows])
         rows = rows_of(x)
         value = f(x) + form.prox.value(x) + form.block_value(rows)
