@@ -35,7 +35,7 @@ CACHED_ENTRIES = 2**18 + 2**15
 CHUNK_MEMBERS, CHUNK_ENTRIES = 64, 2**22
 # An accelerator's memory if it does not tell, and the bytes of it for each entry of a member's largest array.
 # A solve holds several such arrays, and should leave most of the memory to the model round it.
-ASSUMED_MEMORY, MEMORY_PER_ENTRY = 2**34, 1024
+ASSUMED_MEMORY, MEMORY_PER_ENTRY = 2**34, 1536
 # On an accelerator a loop of up to this many trips is written out. More would compile too slowly.
 UNROLLED_TRIPS = 8
 
