@@ -81,10 +81,9 @@ def certified(
         is_refuted = run.status != status
         changes = _rescaling(own, found, run) if rescales else None
         is_rescaled = changes is not None and jnp.any(changes != 1)
-        # Without new units, a method that has given up would only do so again.
-        goes_on = (is_refuted & ((status != Status.INFEASIBLE) | (form.tightened is not None))) | (
-            is_rescaled & (run.status == Status.STALLED)
-        )
+        # Without new units or tighter bounds, a method that has given up would only do so again.
+        may_mend = (status != Status.INFEASIBLE) | (form.tightened is not None)
+        goes_on = (is_refuted & may_mend) | (is_rescaled & (run.status == Status.STALLED))
         goes_on &= (last.number + 1 < _ROUNDS) & (entry.status == RUNNING) & point.is_finite
         entry_units = jax.tree.map(lambda each: jnp.where(status == Status.CONVERGED, each, 0), found.units)
         warm = warm_start(run, Snapshot.of(point, run.assessment), status, changes)

@@ -257,7 +257,7 @@ def _finite(sizes: Array) -> Array:
 
 
 def _hessian(form: StandardForm, point: Point, weight: Array, length: Array) -> Callable[[Array], Array]:
-    """Products of stacked vectors with that of weight f + yᵀF, by differences if there is no second derivative."""
+    """Products of stacked vectors with that of weight f + yᵀF, by differences if need be."""
 
     def gradient(x: Array) -> Array:
         return form.lagrangian_gradient(x, point.y, point.lean, weight)
