@@ -173,11 +173,12 @@ class _Judge:
         rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
         units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
         row_units = form.pool(jnp.maximum(rows[0], point.row_spreads) + jnp.abs(point.rows))
-        # A steep variable that has come to zero no longer sets the energy of the others.
-        present = jnp.maximum(cost, largest(jnp.abs(point.x) * (slopes + own_bending)))
+        # Neither a steep variable that has come to zero nor a huge multiplier sets the others' lengths.
+        present = largest(jnp.abs(point.x) * (jnp.abs(self.gradient) + own_bending)) + self.terms
+        present = jnp.clip(present, cost, energy)
         # The reach of a variable at zero takes several products to grow. Until then it is only a lower bound.
         guess = jnp.maximum(longer, jnp.minimum(energy / bending, self.length))
-        settled = jnp.where(longer > 100 * reach, guess, longer)
+        settled = jnp.where(longer > 100 * reach, guess, longer) * jnp.sqrt(present / energy)
         shortness = jnp.maximum(1 / positive_or(settled, jnp.inf), slopes / present) + reactions[1]
         lengths = has_curvature / positive_or(shortness, jnp.inf)
         stationarity, units, steps = self._stationarity(units, jnp.maximum(sizes, least_x), cost)
@@ -189,7 +190,7 @@ class _Judge:
                 residuals,
                 EntryUnits(units, steps, row_units, penalties),
                 positive_or(lengths, positive_or(sizes, self.length)),
-                jnp.minimum(energy, present),
+                present,
             ),
         )
 
