@@ -187,10 +187,9 @@ class Newton(Method):
         )
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.
         decades = _SUSPICION + (3 if tolerances.is_double(eps) else 2)
-        # A few more sharpen the evidence until the certificate accepts it.
-        share = jnp.where(
-            merit.setbacks < decades + 3, tolerances.farkas_certificate(eps), tolerances.farkas(eps)
-        )
+        # A few more sharpen the evidence well past what the certificate asks, since its units are other ones.
+        sharp = tolerances.farkas_certificate(eps) / 30
+        share = jnp.where(merit.setbacks < decades + 3, sharp, tolerances.farkas(eps))
         infeasible = (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment, share)
         exhausted = infeasible | (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
         curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
