@@ -172,7 +172,13 @@ class _Judge:
         balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
         rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
         units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
-        row_units = form.pool(jnp.maximum(rows[0], point.row_spreads) + jnp.abs(point.rows))
+        # A row of zeros may be all rounding error, of x or of its data. Its multiplier prices that.
+        is_priced = jnp.abs(point.y) > MEMORY * self.largest_multipliers
+        dust = jnp.minimum(self.noise * point.row_norms * self.length, cost / jnp.abs(point.y))
+        dust = jnp.where(is_priced, dust, 0)
+        row_units = form.pool(
+            jnp.maximum(jnp.maximum(rows[0], dust), point.row_spreads) + jnp.abs(point.rows)
+        )
         # Neither a steep variable that has come to zero nor a huge multiplier sets the others' lengths.
         present = largest(jnp.abs(point.x) * (jnp.abs(self.gradient) + own_bending)) + self.terms
         present = jnp.clip(present, cost, energy)
