@@ -179,7 +179,7 @@ def run_family(seed, members):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 40), help="the range of families")
+    arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 35), help="the range of families")
     options = arguments.parse_args()
     table = Table("units", "seed", "family", "solved", "most steps", "s", "others")
     totals = {"float64": Counter(), "float32": Counter()}

@@ -174,7 +174,8 @@ class _Judge:
         units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
         # A row of zeros may be all rounding error, of x or of its data. Its multiplier prices that.
         is_priced = jnp.abs(point.y) > MEMORY * self.largest_multipliers
-        dust = jnp.minimum(self.noise * point.row_norms * self.length, cost / jnp.abs(point.y))
+        worth = jnp.maximum(cost, jnp.minimum(self.fall, self.objective))
+        dust = jnp.minimum(self.noise * point.row_norms * self.length, worth / jnp.abs(point.y))
         dust = jnp.where(is_priced, dust, 0)
         row_units = form.pool(
             jnp.maximum(jnp.maximum(rows[0], dust), point.row_spreads) + jnp.abs(point.rows)
