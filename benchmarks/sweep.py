@@ -5,7 +5,6 @@ feasibility. Every success is checked in NumPy, and convex members against CVXPY
 """
 
 import warnings
-from collections import Counter
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -15,7 +14,7 @@ import numpy as np
 
 import jaxscp as scp
 
-from .timing import Table, once, parser
+from .families import run_sweep
 
 # A term of x given a weight, and the same in CVXPY; None there marks a nonconvex term.
 TERMS = {
@@ -196,30 +195,8 @@ def run_family(seed, members):
 
 
 def main():
-    arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 40), help="the range of families")
-    options = arguments.parse_args()
-    table = Table("sweep", "seed", "family", "solved", "most steps", "s", "others")
-    totals = {"float64": Counter(), "float32": Counter()}
-    for seed in range(2) if options.quick else range(*options.seeds):
-        (family, results), seconds = once(lambda seed=seed: (*run_family(seed, 50),))
-        totals[family.dtype.__name__].update(verdict for verdict, *_ in results)
-        others = [
-            f"{i}:{v}:{scp.Status(int(s.status)).name}"
-            for i, (v, s, _) in enumerate(results)
-            if v != "solved"
-        ]
-        table.row(
-            seed,
-            family,
-            len(results) - len(others),
-            max(s.stats.steps for _, s, _ in results),
-            seconds,
-            " ".join(others),
-        )
-        jax.clear_caches()
-    print({name: dict(counts) for name, counts in totals.items()})
-    if any(counts["refuted"] for counts in totals.values()):
+    verdicts = run_sweep("sweep", __doc__, run_family, families=40, quick_families=2, members=50)
+    if "refuted" in verdicts:
         raise SystemExit("A reported status failed the independent check.")
 
 

@@ -4,7 +4,6 @@ A member is drawn at ordinary size, with a known solution or a known conflict. I
 change of units, and the answer is judged in NumPy after the change has been undone.
 """
 
-from collections import Counter
 from dataclasses import dataclass
 
 import jax
@@ -14,7 +13,7 @@ from scipy.optimize import lsq_linear
 
 import jaxscp as scp
 
-from .timing import Table, once, parser
+from .families import run_sweep
 
 DECADES = {np.float64: 8, np.float32: 3}
 # An answer is wrong if it is off by more than this, in the ordinary units.
@@ -178,22 +177,8 @@ def run_family(seed, members):
 
 
 def main():
-    arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 35), help="the range of families")
-    options = arguments.parse_args()
-    table = Table("units", "seed", "family", "solved", "most steps", "s", "others")
-    totals = {"float64": Counter(), "float32": Counter()}
-    for seed in range(3) if options.quick else range(*options.seeds):
-        (family, results), seconds = once(lambda seed=seed: (*run_family(seed, 30),))
-        totals[family.dtype.__name__].update(verdict for verdict, _ in results)
-        others = [
-            f"{i}:{v}:{scp.Status(int(s.status)).name}" for i, (v, s) in enumerate(results) if v != "solved"
-        ]
-        most = max(solution.stats.steps for _, solution in results)
-        table.row(seed, family, len(results) - len(others), most, seconds, " ".join(others))
-        jax.clear_caches()
-    print({name: dict(counts) for name, counts in totals.items()})
-    if any(counts["refuted"] + counts["bad derivative"] for counts in totals.values()):
+    verdicts = run_sweep("units", __doc__, run_family, families=35, quick_families=3, members=30)
+    if verdicts & {"refuted", "bad derivative"}:
         raise SystemExit("A reported status or a derivative failed the independent check.")
 
 

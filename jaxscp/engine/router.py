@@ -213,7 +213,7 @@ def _from_start(
             return checked_once(solving, form, run), None
         # Its ℓ1 norm gives every entry the same unit, and it has one row. So the norms are its certificate.
         return with_infeasibility(form, solving(form, run, jnp.array(False))), None
-    # The interior method finds its own units, and a paper's method is run as it was published.
+    # The interior method's lifting takes no units, and a paper's method is run as it was published.
     rescales = form.hinges is None and all(type(method) in _DEFAULTS for method in methods)
     return certified(solving, form, Entry(x, known, status, steps), settings, rescales)
 
