@@ -3,7 +3,7 @@
 The names in `__all__`, here and in `jaxscp.models`, are the public interface.
 """
 
-from . import _format_1, models  # noqa: F401
+from . import _moved, models  # noqa: F401
 from .batch import multistart, solve_batch
 from .cones import Cone, NonnegativeCone, NormCone, PSDCone, SecondOrderCone
 from .domains import Ball, Box, Polyhedron, Simplex

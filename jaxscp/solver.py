@@ -14,7 +14,7 @@ from .engine.homotopy import hinge_epsilon, with_final_smoothing
 from .engine.loop import Run, conclude, warm_start
 from .engine.options import Options
 from .engine.router import Route
-from .form import StandardForm, lower
+from .form import StandardForm
 from .form.layout import Layout
 from .inputs.foreign import as_args
 from .inputs.variables import as_variables
@@ -32,6 +32,7 @@ from .runtime.compilation import (
 from .runtime.settings import own_settings
 from .solution import Remarks, Residuals, Solution, Stats, WarmStart, raise_on_failure
 from .status import Status
+from .trace import lower
 
 # The hashes of the signatures of calls that have needed their finish.
 _FINISHED: set[int] = set()

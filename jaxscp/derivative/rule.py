@@ -9,12 +9,12 @@ from jax import Array
 
 from ..engine.loop import Run
 from ..form import StandardForm
-from ..form.linear_model import is_large
 from ..numerics.arrays import all_finite, inner
 from ..numerics.trees import stop_gradient
 from ..runtime.deferred import deferred
 from ..runtime.settings import own_settings
 from ..runtime.turns import taking_turns
+from ..trace.linear_model import is_large
 from .structured import by_factors, by_pattern
 from .support import on_support
 from .system import Anchor, Response, System, residual_maps

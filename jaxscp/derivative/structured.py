@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..form.lifting import Lifting
+from ..kkt import Derivatives, assembled, hessian_entries, jacobian_entries
+from ..kkt.face import face_with, lifted_multipliers, sides_at
+from ..kkt.lifting import Lifting
 from ..linear.base import Entries, Solved, Symmetric
 from ..linear.sparse.algebra import Sparse
 from ..linear.sparse.colouring import Colouring
 from ..numerics import tolerances
 from ..numerics.arrays import norm
 from ..numerics.branches import either
-from ..subproblems.face import face_with, lifted_multipliers, sides_at
-from ..subproblems.kkt import Derivatives, assembled, hessian_entries, jacobian_entries
 from .system import Anchor, Response, System
 
 

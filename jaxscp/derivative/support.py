@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..engine.starts.working_set import working_set_sizes
-from ..form import StandardForm, lower
+from ..form import StandardForm
 from ..form.layout import Layout
 from ..linear.base import Solved
 from ..numerics.branches import any_member
 from ..numerics.trees import replace
+from ..recovery.working_set import working_set_sizes
+from ..trace import lower
 from .system import Anchor, Response, System
 
 

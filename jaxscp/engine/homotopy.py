@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
-from ..form.unfolding.folding import FoldedTerm
 from ..numerics.arrays import norm, positive_or
 from ..numerics.trees import replace, select, stop_gradient
 from ..status import RUNNING, Status
+from ..trace.unfolding.folding import FoldedTerm
 from .loop import Run, Settings, moved_to, reopened
 
 Solving = Callable[[StandardForm, Run, Settings], Run]

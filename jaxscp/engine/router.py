@@ -8,30 +8,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
-from ..form.lifting import NoBarrier
-from ..form.linear_model import is_large, linear_model
 from ..form.recovery import SparseRecovery
-from ..form.sparsity import NoPattern
-from ..form.structure import Factoring, SparseStructure, Structure, find_structure
+from ..kkt.lifting import NoBarrier
+from ..kkt.structure import SparseStructure, Structure, find_structure
 from ..methods import Augmented, Elastic, Interior, Method, Newton
 from ..numerics import limits
 from ..numerics.arrays import all_finite, largest, positive_or
 from ..numerics.branches import any_member
 from ..numerics.probes import probe_like
 from ..numerics.trees import replace, select, stop_gradient
+from ..recovery.active_set import active_set_start, suits_active_set
+from ..recovery.base import Start
+from ..recovery.graduated import graduated_start
+from ..recovery.working_set import working_set_start
 from ..runtime.devices import is_accelerator
 from ..runtime.turns import taking_turns
 from ..solution import WarmStart
 from ..status import RUNNING, Status
 from ..subproblems.ball import has_one_ball
+from ..subproblems.patterns import Factoring
 from ..subproblems.projection import project
+from ..trace.linear_model import is_large, linear_model
+from ..trace.sparsity import NoPattern
 from .homotopy import from_tangents, lower_smoothing, restart_from_relaxation
 from .loop import Run, Settings, advance, begin, reassessed, with_infeasibility, without_steps
 from .repair import finish_inside, repair
-from .starts.active_set import active_set_start, suits_active_set
-from .starts.base import Start
-from .starts.graduated import graduated_start
-from .starts.working_set import working_set_start
 from .verdict import Entry, certified, checked_once, entered
 
 # How far a start is drawn in, over its size.

@@ -8,7 +8,6 @@ with a prox, applied to some rows of one smooth map F. A constraint's φⱼ is a
 """
 
 from .blocks import Block
-from .lowering import lower
 from .standard import Point, StandardForm
 
-__all__ = ["Block", "Point", "StandardForm", "lower"]
+__all__ = ["Block", "Point", "StandardForm"]

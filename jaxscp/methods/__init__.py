@@ -1,14 +1,14 @@
 """The algorithms. Each builds a convex model, solves it, and accepts the step or stiffens."""
 
-from .augmented import Augmented
 from .base import Curvatures, Method
-from .elastic import Elastic
-from .ilpa import ILPA
 from .interior import Interior
-from .moving_balls import SCP, SCPls
-from .newton import Newton
-from .smba import SMBA
-from .ssqp import SSQP
+from .papers.ilpa import ILPA
+from .papers.moving_balls import SCP, SCPls
+from .papers.smba import SMBA
+from .papers.ssqp import SSQP
+from .proximal.augmented import Augmented
+from .proximal.elastic import Elastic
+from .proximal.newton import Newton
 
 __all__ = [
     "ILPA",

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..form.differentiability import in_both_modes
-from ..form.hoisting import Hoisted
 from ..inputs.parameters import as_data
 from ..methods import Method, SCPls
 from ..numerics import tolerances
@@ -23,6 +21,8 @@ from ..runtime.settings import own_settings
 from ..solution import Solution
 from ..solver import solve
 from ..status import Status
+from ..trace.differentiability import in_both_modes
+from ..trace.hoisting import Hoisted
 from .functions import NeedsOwnPrecision
 from .statement import Statement, as_box
 from .untraced import UntracedFunction

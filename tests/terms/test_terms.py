@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxscp as scp
-from jaxscp.form import lower
 from jaxscp.form.layout import Layout
+from jaxscp.trace import lower
 
 from ..helpers import assert_close, cvxpy_minimum, distance
 

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from ...form import Point, StandardForm
-from ...form.lifting import BELOW, HEAD, KINK, TAIL, Lifting
+from ...kkt import Units
+from ...kkt.lifting import BELOW, HEAD, KINK, TAIL, Lifting
 from ...numerics import tolerances
 from ...numerics.arrays import inner, positive_or
 from ...numerics.flat import split
-from ...subproblems.kkt import Units
 
 
 class Iterate(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...form.lifting import HEAD
+from ...kkt import KKT, Diagonals, Units
+from ...kkt.lifting import HEAD
 from ...numerics.lorentz import Frame
-from ...subproblems.kkt import KKT, Diagonals, Units
 from .barrier import Barrier, Iterate, Values
 
 

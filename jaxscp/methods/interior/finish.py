@@ -8,9 +8,9 @@ from jax import Array
 
 from ...form import Point, StandardForm
 from ...form.optimality import Assessment
+from ...kkt.face import Face, Sides, face_with, multiplier_ranges, sides_at
 from ...numerics.arrays import largest
 from ...numerics.trees import select
-from ...subproblems.face import Face, Sides, face_with, multiplier_ranges, sides_at
 from .barrier import Barrier
 from .state import FACE, PATH, START, State
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 
 from ...form import Point, StandardForm
 from ...form.optimality import Assessment
+from ...kkt import Derivatives, Units, hessian_entries, jacobian_entries
+from ...kkt.face import lifted_multipliers
 from ...numerics import tolerances
 from ...numerics.arrays import inner
 from ...numerics.branches import only_if
 from ...numerics.trees import select
-from ...subproblems.face import lifted_multipliers
-from ...subproblems.kkt import Derivatives, Units, hessian_entries, jacobian_entries
 from ..base import Curvatures, Method, Step
 from .barrier import Barrier, Iterate
 from .filter import Filter

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ...form import Point, StandardForm
-from ...form.lifting import EQUAL
+from ...kkt.lifting import EQUAL
 from ...numerics import tolerances
 from ...numerics.arrays import all_finite, inner, largest
 from ...numerics.trees import select

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...form import StandardForm
-from ...form.lifting import EQUAL
 from ...form.optimality import Assessment
+from ...kkt import KKT, Derivatives, assembled, hessian_entries, jacobian_entries
+from ...kkt.lifting import EQUAL
 from ...numerics import tolerances
 from ...numerics.arrays import all_finite, inner, largest, positive_or
 from ...numerics.trees import select
-from ...subproblems.kkt import KKT, Derivatives, assembled, hessian_entries, jacobian_entries
 from .barrier import Barrier, Values
 from .direction import Direction, Linearised
 from .finish import current_face, onto_face

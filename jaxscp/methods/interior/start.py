@@ -9,11 +9,11 @@ from jax import Array
 
 from ...domains import Box
 from ...form import Point, StandardForm
-from ...form.lifting import BELOW, EQUAL, HEAD, KINK
+from ...kkt import KKT, Diagonals
+from ...kkt.lifting import BELOW, EQUAL, HEAD, KINK
 from ...numerics.arrays import largest, positive_or
 from ...numerics.lorentz import Frame
 from ...numerics.trees import select
-from ...subproblems.kkt import KKT, Diagonals
 from .barrier import Barrier
 from .filter import Filter
 from .state import ESTIMATE, PATIENCE, START, State

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...kkt import Derivatives, Units
 from ...numerics.arrays import positive_or
-from ...subproblems.kkt import Derivatives, Units
 from .barrier import Iterate, Values
 from .filter import Filter
 

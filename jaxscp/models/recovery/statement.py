@@ -9,7 +9,6 @@ from jax import Array
 
 from ...engine.options import Options
 from ...engine.router import takes_active_set
-from ...engine.starts.active_set import fitted_on_support
 from ...form.losses import RESIDUAL_LOSSES
 from ...form.recovery import SparseRecovery
 from ...inputs.operators import precision_of
@@ -20,6 +19,7 @@ from ...numerics.branches import any_member
 from ...numerics.flat import to_real
 from ...numerics.trees import cast, is_traced, replace, select, stop_gradient
 from ...problem import Inequality, Problem
+from ...recovery.active_set import fitted_on_support
 from ...solution import Remarks, Solution, WarmStart
 from ...solver import attempt
 from ...terms import L2

@@ -1,0 +1,56 @@
+"""What every structure tells, however it holds the matrix."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...form.standard import StandardForm
+from ...numerics.arrays import inner
+from ...numerics.trees import stop_gradient
+from ...trace.sparsity import NoPattern, Product
+from ..lifting import Lifting
+
+
+class Structure:
+    """The KKT matrix's unknowns are v, the multipliers of R, and two for each cone, which carry the part of
+    the cone's scaling that is not diagonal."""
+
+    is_affine: bool
+    is_quadratic: bool
+    omits_kinks = False
+    # Each gives a derivative's entries from products with it.
+    jacobian: Any
+    hessian: Any
+    algebra: Any
+
+    def __init__(self, lifting: Lifting, groups: dict[int, np.ndarray]):
+        self.groups = groups
+        # The variables that an equality of their own fixes, as far as that is known.
+        self.is_pinned = np.zeros(lifting.x_size, bool)
+        self.signs = np.repeat(
+            np.array([1, -1, 1, -1], np.int8), [lifting.size, lifting.row_count, *[lifting.cone_count] * 2]
+        )
+
+
+def named_pattern(name: str, product: Product, budget: int) -> Any:
+    try:
+        return product.pattern(budget)
+    except NoPattern as error:
+        raise NoPattern(f"{error} makes the {name} dense") from None
+
+
+def jacobian_product(form: StandardForm) -> Product:
+    # The rows are taken before `Block.finite`, whose test would make a constant Jacobian seem to vary.
+    x = jax.ShapeDtypeStruct((form.layout.size,), form.layout.dtype)
+    return Product(lambda x, lean: form.rows(x, lean), x, x)
+
+
+def hessian_product(form: StandardForm) -> Product:
+    def gradient(x: Array, y: Array, lean: Array) -> Array:
+        f = form.functions(stop_gradient(x), lean)[0]
+        return jax.grad(lambda x: f(x) + inner(y, form.rows(x, lean)))(x)
+
+    x, y = (jax.ShapeDtypeStruct((size,), form.layout.dtype) for size in (form.layout.size, form.row_count))
+    return Product(gradient, x, y, x)

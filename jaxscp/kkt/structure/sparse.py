@@ -1,0 +1,129 @@
+"""The sparsity of a problem's derivatives, and the plan for factoring its KKT matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...form.standard import StandardForm
+from ...linear.sparse.algebra import Sparse
+from ...linear.sparse.colouring import Colouring
+from ...linear.sparse.dissection import diameter
+from ...linear.sparse.ordering import TooLarge
+from ...linear.sparse.schedule import Schedule
+from ...numerics import limits
+from ...trace.sparsity import NoPattern, Product
+from ..lifting import EQUAL, HEAD, TAIL, Lifting
+from .base import Structure, hessian_product, jacobian_product, named_pattern
+from .dense import may_be_dense
+
+_DEARER = "gradient steps are cheaper than its factors"
+
+
+class SparseStructure(Structure):
+    """The KKT matrix's entries are H's above the diagonal, R's Jacobian, and those that tie each cone's rows
+    to its two unknowns."""
+
+    def __init__(self, form: StandardForm, is_last_resort: bool):
+        groups: dict[int, np.ndarray] = {}
+        lifting, size, count = Lifting(form, groups), form.layout.size, form.row_count
+        super().__init__(lifting, groups)
+        budget = limits.pattern_budget(size + count, limits.PATTERN_ENTRIES_EACH)
+
+        def found(name: str, product: Product) -> tuple[Any, bool]:
+            return named_pattern(name, product, budget), product.is_constant
+
+        jacobian, self.is_affine = found("Jacobian", jacobian_product(form))
+        try:
+            hessian, is_constant = found("Hessian", hessian_product(form))
+            if form.has_kinks and hessian.nnz > limits.SPARSE_SHARE * size**2 + limits.FEW_ENTRIES:
+                raise NoPattern("the Hessian is dense")
+        except NoPattern:
+            if not form.has_kinks:
+                raise
+            # A subtracted norm couples all its entries. Its linearisation lies above it, and is sparse.
+            self.omits_kinks = True
+            hessian, is_constant = found("Hessian", hessian_product(form.without_kinks()))
+        hessian, self.is_quadratic = hessian.multiply(hessian.T), is_constant and self.is_affine
+        entries, is_diagonal = jacobian.nnz + hessian.nnz, not sp.triu(hessian, 1).nnz
+        few = limits.FEW_ENTRIES * (is_last_resort and not may_be_dense(form, lifting))
+        if jacobian.nnz > limits.SPARSE_SHARE * size * count + limits.FEW_LINES * (size + count) + few:
+            raise NoPattern("the Jacobian is dense")
+        if entries > limits.SPARSE_SHARE * size * (size + count) + few:
+            raise NoPattern("the Jacobian and the Hessian are dense")
+        if is_diagonal and not is_last_resort:
+            raise NoPattern("the Hessian is diagonal, which suits gradient steps")
+        self.jacobian, self.hessian = Colouring(jacobian), Colouring(hessian, is_symmetric=True)
+        self._link(lifting, count)
+        unknowns, pairs = self.signs.size, self._pairs(lifting)
+        late = slice(lifting.size, lifting.size + lifting.counts[EQUAL])
+        try:
+            self.algebra = Sparse(
+                Schedule(unknowns, *pairs, limits.LARGEST_FACTORS, late)
+                if is_last_resort
+                else cheap_schedule(unknowns, pairs, hessian, self.hessian.count * form.width, late)
+            )
+        except TooLarge as error:
+            raise NoPattern(str(error)) from None
+
+    def _link(self, lifting: Lifting, count: int) -> None:
+        """Each entry of R's Jacobian is a coefficient times an entry of F's, or times one."""
+        size, known = lifting.size, self.jacobian.rows.size
+        rows, columns = (
+            np.r_[self.jacobian.rows, count + np.arange(size)],
+            np.r_[self.jacobian.columns, :size],
+        )
+        chosen = sp.csr_array((np.arange(rows.size) + 1, (rows, columns)), (count + size, size))[
+            lifting.sources
+        ].tocoo()
+        self.links, self.factors = (
+            chosen.row.astype(np.int32),
+            np.minimum(chosen.data - 1, known).astype(np.int32),
+        )
+        self.rows, self.columns = lifting.rows[self.links], chosen.col.astype(np.int32)
+        alone = (np.bincount(self.rows, minlength=lifting.row_count) == 1)[self.rows] & (
+            self.rows < lifting.counts[EQUAL]
+        )
+        self.is_pinned = np.isin(np.arange(lifting.x_size), self.columns[alone])
+        self.above = np.flatnonzero(self.hessian.rows != self.hessian.columns).astype(np.int32)
+        on = np.flatnonzero(self.hessian.rows == self.hessian.columns)
+        self.diagonal = np.full(size, self.hessian.rows.size, np.int32)
+        self.diagonal[self.hessian.rows[on]] = on
+
+    def _pairs(self, lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
+        size, cones = lifting.size, lifting.cones
+        in_cones = size + np.arange(lifting.row_count)[lifting.span(HEAD, TAIL)]
+        extra = size + lifting.row_count + np.r_[: cones.count, cones.labels]
+        return (
+            np.r_[self.hessian.rows[self.above], size + self.rows, in_cones, in_cones],
+            np.r_[self.hessian.columns[self.above], self.columns, extra, extra + cones.count],
+        )
+
+    def __str__(self) -> str:
+        schedule, jacobian, hessian = self.algebra.schedule, self.jacobian, self.hessian
+        constant = [", constant" * flag for flag in (self.is_affine, self.is_quadratic)]
+        omitted = ", without the subtracted terms" * self.omits_kinks
+        return (
+            f"Jacobian {jacobian.shape[0]}×{jacobian.shape[1]}: {jacobian.rows.size} entries "
+            f"from {jacobian.count} products{constant[0]}\n"
+            f"Hessian: {hessian.rows.size} entries from {hessian.count} products{constant[1]}{omitted}\n"
+            f"KKT matrix of order {schedule.size}: {schedule}"
+        )
+
+
+def cheap_schedule(
+    size: int, pairs: tuple[np.ndarray, np.ndarray], graph: Any, products: int, late: slice = slice(0)
+) -> Schedule:
+    """It raises `NoPattern` if gradient steps along `graph` cost less.
+
+    `products` counts the entries of the products that give the matrix, at about a nanosecond each.
+    """
+    entries = graph.nnz + size
+    try:
+        schedule = Schedule(size, *pairs, min(limits.CHEAP_FACTORS * entries, limits.LARGEST_FACTORS), late)
+    except TooLarge:
+        raise NoPattern(_DEARER) from None
+    worth = max(limits.CHEAP_WORK, limits.CHEAP_WORK_PER_EDGE * diameter(graph))
+    if schedule.cost + products > worth * entries:
+        raise NoPattern(_DEARER)
+    return schedule

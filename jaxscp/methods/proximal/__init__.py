@@ -1,0 +1,1 @@
+"""The default methods that need only a prox of each piece, and no barrier."""

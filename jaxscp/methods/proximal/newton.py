@@ -1,0 +1,340 @@
+"""Sequential convex models in the metric of the exact Lagrangian Hessian: the general default."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...domains import Box
+from ...form import Point, StandardForm
+from ...form.optimality import Assessment, is_locally_infeasible
+from ...linear.maps import LinearMap
+from ...numerics import tolerances
+from ...numerics.arrays import epsilon, inner, largest, norm, positive_or, tiny
+from ...numerics.probes import probe_like
+from ...numerics.trees import select
+from ...subproblems.multipliers import Model, ModelSolution, solve_model
+from ...subproblems.projection import rounding_gap
+from ..base import Curvatures, Method, Step, objective_change, value_noise
+from ..quasi_newton import Pairs
+from .penalty import first_penalty, penalised, reach, row_weights
+
+_PATIENCE = 40
+# After this many setbacks the method starts to look for the least violating point.
+_SUSPICION = 5
+
+
+class _Merit(NamedTuple):
+    """The augmented Lagrangian that trials are judged on. It changes only at multiplier updates."""
+
+    center: Array  # the multiplier estimate
+    penalty: Array
+    weights: Array  # 1 / ‖Jᵢ‖²
+    distance: Array  # how far the constraints were from holding at the last update
+    error: Array  # the least residual at an update
+    setbacks: Array  # consecutive updates that came no closer to feasibility
+    age: Array  # trials since the last update
+
+
+class _State(NamedTuple):
+    merit: _Merit
+    damping: Array
+    stiffness: Array
+    correction: Array  # the rows' linearisation error at the last trial, if it is being retried
+    promised: Array  # the decrease predicted for that trial, and otherwise zero
+    holds_back: Array  # the last trial was not finite, so the next stops short of it
+    cautious: Array  # the last trial failed outright
+    kicked: Array
+    best_error: Array
+    idle: Array
+    is_new: Array
+    pairs: Pairs | None  # where the functions have no second derivative
+
+
+class _Outcome(NamedTuple):
+    """A trial, compared with what its model said."""
+
+    move: Array
+    predicted: Array
+    actual: Array
+    noise: Array
+    is_rounding: Array  # the move is no longer than the prox's rounding error
+    missed: Array  # the rows' linearisation error
+    missed_cost: Array  # its share of actual − predicted
+    residual: Array  # the norm of the Lagrangian's gradient that the step left or caused
+
+    @property
+    def ratio(self) -> Array:
+        ratio = (self.actual - self.noise) / jnp.minimum(self.predicted - self.noise, -self.noise)
+        unmeasurable = self.is_rounding | (jnp.maximum(self.actual, jnp.abs(self.predicted)) <= self.noise)
+        return jnp.where(unmeasurable, 1, ratio)
+
+
+class Newton(Method):
+    """Stabilised SQP on the standard form.
+
+    Each model keeps P and the blocks whole, takes the Hessian of the Lagrangian plus a damping
+    term, and penalises the linearised rows as the augmented Lagrangian does. So the model is never
+    infeasible, and dependent constraints do no harm. Near a solution the damping vanishes and the
+    penalty grows, and the step becomes semismooth Newton on the optimality residual.
+    """
+
+    name: ClassVar[str] = "newton"
+
+    def systems(self, form: StandardForm) -> tuple[str, ...]:
+        return ("models",)
+
+    def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
+        length = reach(form, point, assessment)
+        unit = assessment.slope / length
+        infinite, count, false = jnp.full_like(unit, jnp.inf), jnp.int32(0), jnp.array(False)
+        penalty = positive_or(known.penalty, first_penalty(form) * unit)
+        merit = _Merit(point.y, penalty, row_weights(form, point, length), infinite, infinite, count, count)
+        damping = unit * jnp.clip(assessment.error, 1e-4, 1)
+        stiffness = jnp.full_like(unit, 10.0 if point.x.size <= 32 else 1e-2)
+        pairs = Pairs.none(point.x) if form.lacks_curvature else None
+        return _State(
+            merit,
+            damping,
+            stiffness,
+            0 * point.y,
+            0 * unit,
+            false,
+            false,
+            false,
+            infinite,
+            count,
+            ~false,
+            pairs,
+        )
+
+    def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
+        eps, length, merit = epsilon(point.x), reach(form, point, assessment), state.merit
+        # The last model's multipliers are the better guess at the solution's, but only the merit
+        # function's own give its true Hessian.
+        own = form.dual(point.rows, merit.center, merit.penalty * merit.weights)
+        weighed = point._replace(y=jnp.where(state.cautious | (merit.setbacks > 1), own, point.y))
+        hessian = (
+            form.hessian(weighed) if state.pairs is None else state.pairs.hessian(form.algebra.is_direct)
+        )
+        sample = probe_like(point.x)
+        bent, scaled_bent = jax.vmap(hessian.apply)(jnp.stack([sample, sample * point.x]))
+        unit = jnp.maximum(assessment.slope / length, norm(bent) / sample.size**0.5)
+        least_penalty = first_penalty(form) * jnp.where(state.is_new, unit, 0.1 * assessment.slope / length)
+        # Multipliers shift the rows by y / penalty, which must stay on the scale of x.
+        least_penalty = jnp.maximum(
+            least_penalty,
+            0.1 * largest(merit.center / jnp.sqrt(merit.weights)) / length * (merit.setbacks == 0),
+        )
+        state = state._replace(merit=merit._replace(penalty=jnp.maximum(merit.penalty, least_penalty)))
+
+        # A start of perfect symmetry can be a saddle of the violation; one push off it tells.
+        kick = (merit.setbacks >= _SUSPICION) & ~state.kicked
+        damping = jnp.where(kick, state.damping + merit.penalty + 10 * unit, state.damping)
+        push = jnp.where(kick, 0.03 * damping * length, 0) * sample + _push_off_bounds(
+            form, point, assessment, hessian
+        )
+        trial, solved, outcome, usable = _try_step(form, point, assessment, state, hessian, push, damping)
+
+        merit, ratio, retrying = state.merit, outcome.ratio, state.promised < 0
+        # The objective may fall without limit outside the constraints, faster than a penalty rises.
+        strayed = _distance(form, merit, trial.rows) > 2 * _distance(form, merit, point.rows) + length
+        sound = usable & trial.is_finite
+        accepted = sound & (((ratio > 1e-2) & ~strayed) | kick)
+        # Curved constraints spoil a good step by their second-order error; retry with it known.
+        retry = sound & ~accepted & ~strayed & ~retrying & (outcome.predicted < 0)
+        retry &= outcome.missed_cost > 0.5 * (outcome.actual - outcome.predicted)
+        retry &= norm(outcome.missed * jnp.sqrt(merit.weights)) < 0.5 * norm(outcome.move)
+
+        updated = _updated(form, merit, trial, assessment, solved, outcome, length, unit)
+        merit = select(accepted & ~kick & ~state.holds_back, updated, merit)
+        # A stiff penalty allows only short steps along curved constraints, and makes hard models.
+        too_stiff = (retrying & ~accepted) | (merit.age % 10 == 9) | (solved.effort >= 1)
+        # It also amplifies rounding in the multipliers, which then is all that the residual shows.
+        too_stiff |= (
+            (outcome.ratio == 1) & (state.idle > 1) & (assessment.stationarity > assessment.complementarity)
+        )
+        too_stiff &= (merit.setbacks < 3) & (merit.penalty > 30 * unit)
+        factor = jnp.where(sound & strayed & (ratio > 1e-2), 4, jnp.where(too_stiff, 0.1, 1))
+        merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
+
+        damping = _next_damping(solved, outcome, accepted, unit)
+        # If the Hessian overflowed, the damping is all the model's curvature: Barzilai and Borwein's is best.
+        secant = inner(outcome.move, trial.gradient - point.gradient) / inner(outcome.move, outcome.move)
+        damping = jnp.where(accepted & (norm(bent) == 0) & (secant > 0), secant, damping)
+        # An entropy or a barrier fails only on the domain's very edge. Stopping short of it suits
+        # them better than damping, which would shorten the move of every entry alike.
+        holds_back = usable & ~trial.is_finite & ~state.holds_back & (form.prox.domain is not None)
+        damping = jnp.where(retry | holds_back, solved.damping, jnp.where(kick, state.damping, damping))
+        damping = jnp.maximum(damping, tolerances.least_damping(eps) * assessment.gradient_unit / length)
+        descended = outcome.actual < -8 * outcome.noise - assessment.tol * jnp.abs(point.objective)
+        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & descended)
+        state = _State(
+            merit=merit,
+            damping=damping,
+            stiffness=solved.stiffness,
+            correction=jnp.where(retry, outcome.missed, 0),
+            promised=jnp.where(retry, outcome.predicted, 0),
+            holds_back=holds_back,
+            cautious=jnp.where(retry | holds_back, state.cautious, ~accepted),
+            kicked=state.kicked | kick,
+            best_error=jnp.minimum(state.best_error, assessment.error),
+            idle=jnp.where(progressed, 0, state.idle + 1),
+            # The penalty is set by the first curvature that is known.
+            is_new=jnp.array(False) if state.pairs is None else ~jnp.any(state.pairs.moves != 0),
+            pairs=state.pairs and state.pairs.after(form, point, trial, accepted),
+        )
+        # Each setback raises the penalty tenfold; after this many the objective no longer counts.
+        decades = _SUSPICION + (3 if tolerances.is_double(eps) else 2)
+        # A few more sharpen the evidence well past what the certificate asks, since its units are other ones.
+        sharp = tolerances.farkas_certificate(eps) / 30
+        share = jnp.where(merit.setbacks < decades + 3, sharp, tolerances.farkas(eps))
+        infeasible = (merit.setbacks >= decades) & is_locally_infeasible(form, point, assessment, share)
+        exhausted = infeasible | (state.idle > _PATIENCE) | (merit.setbacks > 2 * decades)
+        curvature = largest(scaled_bent) / positive_or(largest(point.x), 1)
+        curvature = curvature if state.pairs is None else state.pairs.curvature
+        # The point that proves infeasibility is kept, since the next one may not.
+        return Step(trial, accepted & ~infeasible, state, curvature, exhausted | ~jnp.isfinite(damping))
+
+    def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
+        return known._replace(penalty=jnp.where(state.merit.setbacks > 0, known.penalty, state.merit.penalty))
+
+
+def _try_step(
+    form: StandardForm,
+    point: Point,
+    assessment: Assessment,
+    state: _State,
+    hessian: LinearMap,
+    push: Array,
+    damping: Array,
+) -> tuple[Point, ModelSolution, _Outcome, Array]:
+    """Solve the model and evaluate the result, which is usable if it is known to be in the domain."""
+    merit, jacobian, exact = state.merit, form.jacobian(point), form.in_domain_rows
+    gradient, rows = point.gradient + push, point.rows + state.correction
+    model = Model(form, point.x, gradient, rows, jacobian, merit.weights, exact, merit.penalty, hessian)
+    max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
+    accuracy = 0.03 * assessment.tol * assessment.gradient_unit
+    y = jnp.where(exact, point.y, merit.center)
+    solved = solve_model(model, y, assessment.subgradient, damping, state.stiffness, accuracy, max_gap)
+    usable = (solved.gap <= max_gap) & jnp.all(jnp.isfinite(solved.x))
+    x = jnp.where(usable, solved.x, point.x)
+    x = jnp.where(state.holds_back, form.prox.project(point.x + 0.9 * (x - point.x)), x)
+
+    def modelled_at(x: Array) -> tuple[Array, Array, Array]:
+        """H move, the linearised rows, and the model's change outside the blocks."""
+        move = x - point.x
+        bent, prox_change = hessian.apply(move), form.prox.value(x) - form.prox.value(point.x)
+        return bent, rows + jacobian.apply(move), inner(move, point.gradient + bent / 2) + prox_change
+
+    penalties, shortened = merit.penalty * merit.weights, None
+    if form.hinges is not None:
+        _, linearised, change = modelled_at(x)
+        before, modelled = penalised(form, merit.center, penalties, point.rows, linearised)
+        length, shortened = form.hinges.best_length(point.x, x - point.x, change + (modelled - before))
+        x = jnp.where(length < 1, form.prox.project(point.x + length * (x - point.x)), x)
+    trial, move = form.evaluate(x, solved.y, point.lean), x - point.x
+    bent, linearised, change = modelled_at(x)
+    before, modelled, after = penalised(form, merit.center, penalties, point.rows, linearised, trial.rows)
+    predicted = change + (modelled - before) if shortened is None else shortened
+    block_change = form.block_value(trial.rows) - form.block_value(point.rows)
+    modelled_pull = gradient + jacobian.transpose(trial.y) + bent + solved.damping * move
+    outcome = _Outcome(
+        move=move,
+        predicted=jnp.where(state.promised < 0, state.promised, predicted),
+        actual=objective_change(point, trial, assessment.length) - block_change + (after - before),
+        noise=value_noise(point, trial.y) + tolerances.value_rounding(move) * jnp.abs(before),
+        is_rounding=largest(move) <= tolerances.prox_rounding(move) * largest(point.x),
+        missed=trial.rows - linearised,
+        missed_cost=after - modelled,
+        residual=norm(trial.gradient + trial.reaction - modelled_pull),
+    )
+    return trial, solved, outcome, usable
+
+
+def _updated(
+    form: StandardForm,
+    merit: _Merit,
+    trial: Point,
+    assessment: Assessment,
+    solved: ModelSolution,
+    outcome: _Outcome,
+    length: Array,
+    unit: Array,
+) -> _Merit:
+    """The merit function after an accepted step."""
+    dual_step = jnp.where(form.in_domain_rows, 0, trial.y - merit.center)
+    distance = norm(dual_step / jnp.sqrt(merit.weights)) / merit.penalty
+    # The relative-error test of inexact multiplier methods, or plain progress to optimality.
+    error = outcome.residual / merit.penalty + norm(outcome.missed * jnp.sqrt(merit.weights))
+    minimised = (error <= 0.5 * distance) & (solved.effort < 1)
+    improved = assessment.error <= 0.3 * merit.error
+    # Multipliers that mostly pull against the damping would overshoot, and be slow to come back.
+    earned = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.reaction)
+    earned |= (merit.setbacks > 0) | (merit.age >= 5)
+    # Repeated setbacks are evidence of infeasibility only if the steps have become short, and
+    # not because of the damping: a move as long as x must be unable to gain much.
+    settled = (largest(outcome.move) <= 1e-3 * length) & (
+        outcome.residual * length <= merit.penalty * distance**2
+    )
+    minimised &= (merit.setbacks < 3) | settled | (distance <= 0.5 * merit.distance)
+    # A violation that may be rounding error is no evidence, and a search would leave a good point.
+    violated = assessment.feasibility > jnp.maximum(assessment.tol, tolerances.real_violation(unit))
+    setback = minimised & violated & (distance > 0.9 * merit.distance)
+    slow = (distance > 0.03 * merit.distance) & (
+        jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol
+    )
+    affordable = (merit.penalty < unit * tolerances.stiffest_penalty(unit)) & (solved.effort < 0.3)
+    # The least violating point depends on the weights. While it is sought they rest, and are as
+    # nearly equal as conditioning allows, so that it is least in the user's units.
+    common = jnp.max(jnp.where(form.violation(trial.rows) > 0, merit.weights, 0), initial=0)
+    resting = jnp.clip(common, merit.weights, 1e4 * merit.weights)
+    resting = jnp.where(merit.setbacks == _SUSPICION, resting, merit.weights)
+    weights = jnp.where(merit.setbacks >= _SUSPICION, resting, row_weights(form, trial, length))
+    fresh = _Merit(
+        center=trial.y,
+        penalty=jnp.where(setback | (minimised & slow & affordable), 10, 1) * merit.penalty,
+        weights=weights,
+        distance=distance,
+        error=jnp.minimum(merit.error, assessment.error),
+        setbacks=jnp.where(setback, merit.setbacks + 1, jnp.where(minimised, 0, merit.setbacks)),
+        age=0 * merit.age,
+    )
+    stale = (weights > 16 * merit.weights) | (merit.weights > 16 * weights)
+    return select(
+        earned & (minimised | improved),
+        fresh,
+        merit._replace(weights=jnp.where(stale, weights, merit.weights)),
+    )
+
+
+def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, hessian: LinearMap) -> Array:
+    """A force away from bounds that hold nothing back and along which the Lagrangian curves down."""
+    if not isinstance(form.prox.domain, Box):
+        return jnp.zeros_like(point.x)
+    nudge = jnp.full_like(point.x, tiny(point.x))
+    inward = -jnp.sign(form.prox.overshoot(point.x, nudge) + form.prox.overshoot(point.x, -nudge))
+    inward = jnp.where(point.gradient + point.reaction == 0, inward, 0)
+    return 0.1 * assessment.length * inward * jnp.minimum(inward * hessian.apply(inward), 0)
+
+
+def _distance(form: StandardForm, merit: _Merit, rows: Array) -> Array:
+    return largest(form.violation(rows) * jnp.sqrt(merit.weights))
+
+
+def _next_damping(solved: ModelSolution, outcome: _Outcome, accepted: Array, unit: Array) -> Array:
+    damping, ratio = solved.damping, outcome.ratio
+    factor = jnp.where(
+        jnp.abs(ratio - 1) < 0.05, 0.03, jnp.where(ratio > 0.7, 0.2, jnp.where(ratio < 0.25, 2, 1))
+    )
+    # Damping also makes a model easier to solve, so it stays while models are hard.
+    lowered = damping * jnp.maximum(
+        factor, jnp.where(solved.effort > 0.5, 1, jnp.where(solved.effort > 0.25, 0.2, 0))
+    )
+    lowered = jnp.where(solved.effort >= 1, jnp.maximum(4 * damping, 1e-4 * unit), lowered)
+    # The damping must reach the model's own curvature along the step before it shortens the step.
+    squared_move = positive_or(inner(outcome.move, outcome.move), jnp.inf)
+    own, shortfall = -outcome.predicted / squared_move, (outcome.actual - outcome.predicted) / squared_move
+    raised = jnp.maximum(4 * damping, positive_or(jnp.minimum(own, shortfall), positive_or(own, 0)))
+    return jnp.where(accepted, lowered, raised)

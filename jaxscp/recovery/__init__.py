@@ -1,0 +1,1 @@
+"""Starts for an ℓ1 norm and one function of Ax: working sets and active sets."""

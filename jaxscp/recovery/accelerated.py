@@ -1,0 +1,155 @@
+"""Accelerated ball steps for a `LinearModel`, on some of its columns.
+
+A step is the moving ball's, taken from Nesterov's extrapolated point; the momentum restarts when it
+opposes the step (O'Donoghue and Candès, 2015). The level, which is one over the loss's multiplier, is the
+threshold of the prox. It is held above a falling floor, so that the iterates stay sparse.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import tolerances
+from ..numerics.arrays import direction, largest, norm, positive_or, squared
+from ..numerics.trees import cast, select
+from ..trace.linear_model import LinearModel
+
+# The floor, and the loss's width, fall by this factor whenever the residual is under this share of the level.
+_FALL, SETTLED = 0.75, 0.7
+# A step grows by the first factor while it can, and is refused if it is the second too long.
+_GROWTH, _TOO_LONG = 1.1, 1.3
+_dot = partial(jnp.matmul, precision="highest")
+
+
+class Course(NamedTuple):
+    """What the steps have learned, which holds for any columns."""
+
+    level: Array
+    floor: Array
+    widening: Array
+    length: Array  # of a step, for columns of unit norm
+    error: Array  # the residual over the level
+    is_settled: Array  # the level, and the loss's width, are the problem's own
+    steps: Array
+    accepted_steps: Array
+
+
+class Anchor(NamedTuple):
+    """A point, with Ax and the loss's gradient in x."""
+
+    x: Array
+    image: Array
+    slope: Array
+
+
+class _Steps(NamedTuple):
+    course: Course
+    points: tuple[Array, Array]  # x and Ax
+    previous: tuple[Array, Array]
+    momentum: Array  # the steps since the last restart
+    is_blurred: Array  # the step is lost in the products' rounding, and needs a nearer anchor
+
+
+def real_inner(a: Array, b: Array) -> Array:
+    return jnp.sum((a.conj() * b).real)
+
+
+def image_slope(model: LinearModel, image: Array, widening: Array) -> tuple[Array, Array]:
+    value, slope = jax.value_and_grad(model.loss)(image, widening)
+    return value, slope.conj()
+
+
+def descend(
+    model: LinearModel,
+    columns: Array,
+    anchor: Anchor,
+    course: Course,
+    goes_on: Callable[[Array, Course], Array],
+) -> tuple[Array, Array, Course]:
+    """x and Ax after steps from `anchor`. It and the model's weights are those of the `columns`.
+
+    Those are in single precision, which halves the cost of a product, and multiply only differences
+    from the anchor. So the error shrinks with the distance, and steps that start near their end lose nothing.
+    """
+    real = course.level.dtype
+    norms = positive_or(jnp.sqrt(jnp.sum(squared(columns), axis=0)), 1).astype(real)
+    first_slope = image_slope(model, anchor.image, course.widening)[1]
+
+    def step(state: _Steps) -> _Steps:
+        course, x = state.course, state.points[0]
+        share = jnp.maximum(state.momentum - 1, 0) / (state.momentum + 2)
+        center, center_image = (
+            a + share * (a - b) for a, b in zip(state.points, state.previous, strict=True)
+        )
+        value, pull = image_slope(model, center_image, course.widening)
+        # With the first-order part exact, the value's rounding error is of the second order.
+        value += real_inner(anchor.slope, center - anchor.x) - real_inner(
+            first_slope, center_image - anchor.image
+        )
+        change = _dot(cast(pull - first_slope, jnp.float32).conj(), columns).conj()
+        # In these units the columns have unit norm.
+        slope, weights = (anchor.slope + change.astype(x.dtype)) / norms, model.weights / norms
+        if model.mu is not None:
+            weights *= 1 - model.mu * jnp.abs(x) / positive_or(norm(x), 1)
+        target = norms * center - course.length * slope
+        level = jnp.maximum(_own_level(model, course, jnp.abs(target), weights, value, slope), course.floor)
+        trial = direction(target) * jnp.maximum(jnp.abs(target) - course.length * level * weights, 0) / norms
+        image = anchor.image + _dot(columns, cast(trial - anchor.x, jnp.float32)).astype(anchor.image.dtype)
+
+        move = norms * (trial - center)
+        new_value, new_pull = image_slope(model, image, course.widening)
+        curvature = real_inner(new_pull - pull, image - center_image) / positive_or(real_inner(move, move), 1)
+        accepted = jnp.isfinite(new_value) & (curvature * course.length <= _TOO_LONG)
+        fitting = 1 / positive_or(curvature, 0)
+        longer = jnp.clip(fitting, course.length, _GROWTH * course.length)
+        shorter = jnp.clip(jnp.nan_to_num(fitting), 1e-3 * course.length, 0.7 * course.length)
+        error = largest(norms * move) / (course.length * level * largest(model.weights))
+        moved = _eased(model, course._replace(level=level, length=longer, error=error), new_value)
+        course = select(accepted, moved, course._replace(length=shorter))
+        course = course._replace(steps=course.steps + 1, accepted_steps=course.accepted_steps + accepted)
+        momentum = jnp.where(real_inner(move, norms * (trial - x)) < 0, 0, state.momentum + 1)
+        is_blurred = norm(move) < tolerances.blurred_step(columns) * norm(norms * (trial - anchor.x))
+        ahead = (trial, image), state.points, momentum, is_blurred
+        return _Steps(course, *select(accepted, ahead, state[1:]))
+
+    points = anchor.x, anchor.image
+    first = _Steps(
+        course._replace(is_settled=jnp.array(False)), points, points, jnp.zeros((), real), jnp.array(False)
+    )
+    end = jax.lax.while_loop(lambda s: goes_on(s.points[0], s.course) & ~s.is_blurred, step, first)
+    return *end.points, end.course
+
+
+def _own_level(
+    model: LinearModel, course: Course, sizes: Array, weights: Array, value: Array, slope: Array
+) -> Array:
+    """The level that puts the step on the ball: Σ min(sizes, length × level × weights)² is then `room`.
+
+    That sum is concave and piecewise linear in the level's square, and the last level is a close guess.
+    """
+    if not model.is_bound:
+        return jnp.ones_like(value)
+    room = course.length * (course.length * real_inner(slope, slope) - 2 * value)
+    threshold = course.length * course.level
+    for _ in range(2):
+        is_free = sizes > threshold * weights
+        spare = room - jnp.sum(jnp.where(is_free, 0, sizes**2))
+        free_weight = positive_or(jnp.sum(jnp.where(is_free, weights**2, 0)), largest(weights) ** 2)
+        threshold = jnp.sqrt(jnp.maximum(spare, 0) / free_weight)
+    return threshold / course.length
+
+
+def _eased(model: LinearModel, course: Course, value: Array) -> Course:
+    """`course` with the floor lower, or the loss narrower, once the steps have caught up with them."""
+    is_held, is_close = course.level <= course.floor, course.error < SETTLED
+    floor = jnp.where(is_held & ~is_close, course.floor, _FALL * course.level)
+    narrows = ~is_held & is_close & (value < 0.2)
+    widening = jnp.where(narrows, jnp.maximum(_FALL * course.widening, 1), course.widening)
+    # A Lorentzian's curvature goes with one over its width's square.
+    length = course.length * (widening / course.widening) ** 2
+    is_settled = ~is_held & (course.widening == 1)
+    return course._replace(floor=floor, widening=widening, length=length, is_settled=is_settled)

@@ -1,0 +1,201 @@
+"""A start for a large `LinearModel`, from steps on a working set of its columns."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..inputs.operators import Operator
+from ..methods import Method
+from ..numerics import limits, tolerances
+from ..numerics.arrays import all_finite, direction, largest, norm, positive_or, squared
+from ..numerics.branches import only_if
+from ..numerics.trees import cast, select
+from ..solution import WarmStart
+from ..trace.linear_model import LinearModel
+from .accelerated import SETTLED, Anchor, Course, descend, image_slope, real_inner
+from .base import Start
+
+# A set is full once this share of its free places is taken, and outgrown at this share of all.
+_FULL, _OUTGROWN = 0.5, 0.85
+# New columns raise the level by at most this factor. More would throw a nonconvex loss out of its basin.
+_REBOUND = 2
+# The residuals, over the level, to which a set is solved while many columns are missing, and while few are.
+_ROUGH, _CLOSE = 0.1, 1e-3
+
+
+class _Search(NamedTuple):
+    anchor: Anchor
+    course: Course
+    missing: Array  # how many entries at zero would move
+    is_close: Array  # the last set was solved closely
+    is_full: Array
+    done: Array
+
+
+def working_set_sizes(A: Operator) -> list[int]:
+    """The first suits a sparse solution. The second holds any, since none needs more nonzeros than rows."""
+    assert A.output_shape is not None
+    (rows,), (columns,) = A.output_shape, A.input_shape
+    first = max(min(rows // 2, columns // 4), limits.LEAST_WORKING_SET) // 8 * 8
+    second = rows * 5 // 32 * 8 + 8
+    last = second if 3 * second < 2 * columns else columns
+    return [first, last] if 2 * first <= last else [last]
+
+
+def working_set_start(model: LinearModel, x: Array, warm: WarmStart | None, tol: Any, limit: Any) -> Start:
+    """Steps on the columns that look most useful, chosen again until no others would help.
+
+    A step then costs a fraction of a pass over A. The solve that follows checks every column.
+    """
+    nothing = jnp.zeros_like(jax.eval_shape(lambda: model.A(x)))
+    image = only_if(jnp.any(x != 0), lambda _: model.A(x), nothing)
+    given, sizes = Start.at(x, warm, model.multipliers(image).size), working_set_sizes(model.A)
+    # A start that fits no set is left to the methods, unless zero is as good.
+    one = jnp.ones((), x.real.dtype)
+    is_idle = (jnp.count_nonzero(x) > sizes[-1]) & (model.loss(nothing, one) <= model.loss(image, one))
+    search = _first(model, *select(is_idle, (0 * x, nothing), (x, image)), given.warm, tol)
+    # The methods that follow must be left some steps, to tell why there is no solution.
+    limit = jnp.minimum(limit, Method.default_max_steps // 2)
+    least_level = tolerances.least_level(search.course.floor) * search.course.floor
+    for size in sizes:
+
+        def fits(search: _Search, size: int = size) -> Array:
+            is_outgrown = search.is_full & (jnp.count_nonzero(search.anchor.x) > _OUTGROWN * size)
+            is_outgrown &= size < sizes[-1]
+            return ~search.done & ~is_outgrown & (jnp.count_nonzero(search.anchor.x) <= size)
+
+        one_round = partial(_round, model, size, tol, limit, least_level)
+        search = jax.lax.while_loop(fits, one_round, search)
+    course, (found, image, _) = search.course, search.anchor
+    y = model.multipliers(image) / course.level
+    # The curvature in the units of x, as the last step measured it for columns of unit norm.
+    curvature = squared(norm(image) / positive_or(norm(found), 1)) / course.length
+    own = {"rows": jnp.full_like(y, curvature)} if model.is_bound else {"objective": curvature}
+    known = given.warm._replace(
+        y=y,
+        curvatures=given.warm.curvatures._replace(**own),
+        scales=given.warm.scales._replace(curvature=curvature / course.level),
+    )
+    is_usable = all_finite(found, y, curvature) & (course.accepted_steps > 0)
+    start = select(is_usable, given._replace(x=found, warm=known), given)
+    return start._replace(steps=course.steps, accepted_steps=course.accepted_steps)
+
+
+def _anchored(model: LinearModel, x: Array, image: Array, widening: Array) -> Anchor:
+    """One pass over A."""
+    pull = image_slope(model, image, widening)[1]
+    return Anchor(x, image, jax.vjp(model.A.__call__, x)[1](pull.conj())[0].conj())
+
+
+def _demand(model: LinearModel, anchor: Anchor) -> Array:
+    """The level below which each entry at zero would move."""
+    is_held = (anchor.x == 0) & (model.weights > 0)
+    return jnp.where(is_held, jnp.abs(anchor.slope) / positive_or(model.weights, 1), 0)
+
+
+def _first(model: LinearModel, x: Array, image: Array, warm: WarmStart, tol: Any) -> _Search:
+    one, count = jnp.ones((), x.real.dtype), jnp.int32(0)
+    widening = one if model.first_widening is None else model.first_widening()
+    anchor = _anchored(model, x, image, widening)
+    top = largest(jnp.abs(anchor.slope) * (model.weights > 0) / positive_or(model.weights, 1))
+    if model.is_bound:
+        level = jnp.where(warm.y[0] > 0, 1 / warm.y[0], top)
+    else:
+        # A start of the caller's is not shrunk to zero.
+        level = jnp.where(jnp.any(x != 0), 1, jnp.maximum(top, 1))
+    value, no = model.loss(image, widening), jnp.array(False)
+    course = Course(level, level / 2, widening, _first_length(model, image, widening), one, no, count, count)
+    own = level * model.weights if model.is_bound else model.weights
+    misses = jnp.where(x == 0, jnp.abs(anchor.slope) - own, jnp.abs(anchor.slope + own * direction(x)))
+    is_solved = jnp.max(misses) <= _accuracy(model, tol) * largest(own)
+    if model.is_bound:
+        is_met = jnp.where(jnp.all(x == 0), value <= 0, is_solved & (jnp.abs(value) <= 1e-2 * tol))
+        is_solved = is_met & (widening == 1)
+    done = is_solved | ~(level > 0) | ~all_finite(value, level)
+    return _Search(anchor, course, count + x.size, no, no, done)
+
+
+def _accuracy(model: LinearModel, tol: Any) -> Array:
+    """What the optimality residual asks for, over the level and with room to spare."""
+    return 0.4 * tol * jnp.clip(1 / largest(model.weights), 1e-2, 1)
+
+
+def _first_length(model: LinearModel, image: Array, widening: Array) -> Array:
+    """A guess from the loss's curvature along its own gradient or, where it has none, from its value."""
+    (value, pull), (_, bend) = jax.jvp(
+        lambda z: image_slope(model, z, widening), (image,), (image_slope(model, image, widening)[1],)
+    )
+    steepness = real_inner(pull, pull)
+    return (
+        positive_or(steepness / jnp.maximum(real_inner(pull, bend), steepness**2 / jnp.abs(1e2 * value)), 1)
+        / 4
+    )
+
+
+def _round(
+    model: LinearModel, size: int, tol: Any, limit: Any, least_level: Array, search: _Search
+) -> _Search:
+    """Gather a set, and solve on it ever more closely while no other column is missing."""
+    anchor, demand = search.anchor, _demand(model, search.anchor)
+    usefulness = jnp.where(
+        (anchor.x != 0) | (model.weights == 0), jnp.inf, demand / positive_or(largest(demand), 1)
+    )
+    indices = jnp.sort(jax.lax.top_k(usefulness.astype(jnp.float32), size)[1])
+    is_whole, held = size == anchor.x.size, jnp.count_nonzero(anchor.x)
+    columns = cast(1.0 * model.A.columns(indices).action, jnp.float32)
+    part = model._replace(weights=model.weights[indices])
+    accuracy = _accuracy(model, tol)
+
+    def stage(search: _Search) -> _Search:
+        anchor, is_safe = search.anchor, search.missing <= size // 16
+        is_last = is_safe & search.is_close
+        goal = jnp.maximum(
+            jnp.where(is_last, 0, jnp.where(search.missing <= size // 3, _CLOSE, _ROUGH)), accuracy
+        )
+
+        def is_full(x: Array, course: Course) -> Array:
+            is_crowded = jnp.count_nonzero(x) > held + _FULL * (size - held)
+            return (
+                is_crowded
+                & (course.error < SETTLED)
+                & (course.steps > search.course.steps + 2)
+                & (not is_whole)
+            )
+
+        def is_hopeless(course: Course) -> Array:
+            return (course.steps >= limit) | ~(course.floor > least_level) | ~(course.length > 0)
+
+        def is_solved(course: Course) -> Array:
+            return course.is_settled & (course.error <= goal)
+
+        def goes_on(x: Array, course: Course) -> Array:
+            return ~is_solved(course) & ~is_hopeless(course) & ~is_full(x, course)
+
+        own = Anchor(anchor.x[indices], anchor.image, anchor.slope[indices])
+        values, image, course = descend(part, columns, own, search.course, goes_on)
+        x, full = jnp.zeros_like(anchor.x).at[indices].set(values), is_full(values, course)
+        is_close, done = (
+            ~full & (goal <= jnp.maximum(_CLOSE, accuracy)),
+            (is_last & is_solved(course)) | is_hopeless(course),
+        )
+        # Products in single precision will do for a rough solve.
+        image = only_if(is_close & ~done, lambda _: model.A(x), image)
+        anchor = only_if(
+            ~done, lambda _: _anchored(model, x, image, course.widening), Anchor(x, image, anchor.slope)
+        )
+        missing = jnp.sum(_demand(model, anchor).at[indices].set(0) > course.level, dtype=jnp.int32)
+        return _Search(anchor, course, missing, is_close, full, done)
+
+    # The last set may have driven the level far too low, for want of the columns that now enter.
+    floor = jnp.clip(largest(demand) / 2, search.course.floor, _REBOUND * search.course.level)
+    course = search.course._replace(floor=floor)
+    first = search._replace(course=course, is_full=jnp.array(False))
+
+    def is_complete(search: _Search) -> Array:
+        is_first = search.course.steps == course.steps
+        return ~search.done & ~search.is_full & (is_first | (search.missing == 0))
+
+    return jax.lax.while_loop(is_complete, stage, first)

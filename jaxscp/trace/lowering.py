@@ -1,0 +1,307 @@
+"""From a `Problem` to the standard form, checking shapes on the way."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..cones import Cone, PSDCone, SecondOrderCone
+from ..domains import Domain, Polyhedron
+from ..form.blocks import Block, Epigraph, KinkBound, Nonpositive, TermBlock, Zero
+from ..form.cone_block import ConeBlock, HermitianBlock
+from ..form.hinges import Hinges
+from ..form.joint_prox import JointProx
+from ..form.kinks import leaning
+from ..form.layout import Layout, Selection
+from ..form.recovery import SparseRecovery
+from ..form.standard import StandardForm
+from ..inputs.foreign import is_jax_sparse
+from ..inputs.parameters import requirements_hold
+from ..inputs.variables import as_one_array, pick
+from ..linear.maps import matmul
+from ..numerics.flat import join, split, to_real
+from ..numerics.trees import cast, replace
+from ..problem import Conic, Constraint, Equality, Inequality, Problem
+from ..runtime.widths import widest_array
+from ..terms import Expression, LqHinge, Summand
+from .hoisting import Hoisted
+from .unfolding import Bound, Piece
+from .user_functions import FlatMap, Traced, UserFunctions
+
+Rows = Callable[[Array, Array], Array]
+
+
+class _Placed(NamedTuple):
+    """A term with its operand, which is a selection of x's entries or else a map."""
+
+    summand: Summand
+    operand: FlatMap
+    selection: Selection | None
+
+
+def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> StandardForm:
+    """Trace each of the user's functions once, and sort the terms into f, P and blocks.
+
+    Unless it `unfolds`, kinks that are written in NumPy style stay where they are.
+    """
+    lowering = _Lowering(problem, layout, UserFunctions(layout, args, unfolds))
+    functions, layout = lowering.functions, lowering.layout
+    placed = lowering.placed(problem.nonsmooth, lowering.smooth.pieces)
+    objective = [part for part in placed if not isinstance(part.summand.term, LqHinge)]
+    hinges = [(part.summand, part.operand) for part in placed if isinstance(part.summand.term, LqHinge)]
+    domain = lowering.domain(problem.domain)
+
+    convex = [part for part in objective if part.summand.needs_prox]
+    plain = [(part.summand, part.selection) for part in convex if part.selection]
+    prox, left_over = JointProx.gather(plain, domain, layout.select(domain.where if domain else None))
+    lifted = [_Placed(summand, part.take, part) for summand, part in left_over]
+    lifted += [part for part in convex if not part.selection]
+
+    constraints = [lowering.constraint(index, each) for index, each in enumerate(problem.constraints)]
+    groups = [(block, rows) for block, rows, _ in constraints] + [*map(lowering.term_block, lifted)]
+    own_groups = list(groups)
+    groups += map(lowering.bound_block, functions.bounds)
+    domain_blocks, domain_rows = _polyhedron_rows(prox, layout)
+
+    def tightened(x: Array) -> Array:
+        return reduce(lambda x, bound: bound.tight(x), functions.bounds, x)
+
+    blocks = (*(block for block, _ in groups), *domain_blocks)
+    as_written = (
+        lowering.as_written(problem, own_groups, blocks, domain_rows) if functions.has_unfolded else None
+    )
+    folds, (differentiable, kinked) = lowering.smooth.folds, _linearised(objective)
+
+    def smooth(x: Array, remainders: Array) -> Array:
+        own = lowering.smooth.smooth(x) if folds is None else folds.smooth(x, remainders)
+        return own.reshape(()).astype(x.dtype) + differentiable(x)
+
+    return StandardForm(
+        smooth=lowering.hoist(smooth, 1, jax.ShapeDtypeStruct((), layout.dtype)),
+        remainders=None if folds is None else jnp.ones((), layout.dtype),
+        fold_weights_at=None if folds is None else lowering.hoist(folds.weights_at, 1),
+        kinked=lowering.hoist(kinked, 2),
+        kink_weight=jnp.ones((), layout.dtype),
+        hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
+        rows=lowering.hoist(
+            lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2
+        ),
+        prox=prox,
+        blocks=blocks,
+        is_valid=requirements_hold((problem, domain)),
+        layout=layout,
+        constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
+        domain_rows=lowering.hoist(lambda x: Nonpositive(0).finite(domain_rows(x)), 1),
+        domain_row_count=sum(block.size for block in domain_blocks),
+        has_smooth=problem.smooth is not None or bool(hinges),
+        has_composite_terms=any(part.selection is None for part in objective),
+        has_kinks=any(map(_has_kinks, objective)),
+        rows_have_kinks=lowering.rows_have_kinks,
+        width=functions.width,
+        recovery=next(
+            (c.function for c in problem.constraints if isinstance(c.function, SparseRecovery)), None
+        ),
+        tightened=lowering.hoist(tightened, 1) if functions.bounds else None,
+        as_written=as_written,
+        kinks_left=tuple(dict.fromkeys(functions.kinks_left)),
+        lacks_curvature=functions.lacks_curvature,
+        may_be_steep=functions.may_be_steep and domain is not None,
+        has_barrier=functions.has_logarithm and domain is not None,
+    )
+
+
+def _has_kinks(part: _Placed) -> bool:
+    return part.summand.subtracted and not part.summand.term.differentiable
+
+
+def _linearised(parts: list[_Placed]) -> tuple[FlatMap, Rows]:
+    """The parts that a method differentiates instead of modelling: those without kinks, and with."""
+    parts = [part for part in parts if not part.summand.needs_prox]
+
+    def total(x: Array, kinked: bool) -> Array:
+        values = (p.summand.signed_value(p.operand(x)) for p in parts if _has_kinks(p) == kinked)
+        return sum(values, jnp.zeros((), x.dtype))
+
+    def kinked(x: Array, lean: Array) -> Array:
+        if not any(map(_has_kinks, parts)):
+            return jnp.zeros((), x.dtype)
+        return leaning(lambda x: total(x, True), x, lean)
+
+    return (lambda x: total(x, False)), kinked
+
+
+def _name(index: int, constraint: Constraint) -> str:
+    return f"Constraint {index} ({type(constraint).__name__})"
+
+
+class _Lowering:
+    def __init__(self, problem: Problem, layout: Layout, functions: UserFunctions):
+        self.functions, self.rows_have_kinks = functions, False
+        self._maps: dict[int, Traced] = {}
+        # These come first, since their kinks decide how many variables there are.
+        self.smooth = self._objective(problem.smooth)
+        self._constraints = [
+            functions.traced(_name(index, each), each.function, isinstance(each, Inequality))
+            for index, each in enumerate(problem.constraints)
+        ]
+        self.layout = layout.extended(functions.size)
+        self.like = jax.ShapeDtypeStruct((functions.size,), layout.dtype)
+
+    def hoist(self, function: Callable[..., Any], arity: int, *others: Any) -> Any:
+        """`function` as a pytree whose leaves are all the arrays that it closes over."""
+        hoisted = Hoisted(function, *[self.like] * arity, *others)
+        self.functions.width = max(self.functions.width, widest_array(hoisted.jaxpr))
+        return hoisted
+
+    def _objective(self, smooth: Callable[[Any, Any], Any] | None) -> Traced:
+        if smooth is None:
+            return Traced(lambda x: jnp.zeros((), x.dtype), None)
+        traced = self.functions.traced("The objective `smooth`", smooth, is_kept_low=True)
+        like = traced.returns
+        if not isinstance(like, jax.ShapeDtypeStruct) or like.size != 1 or like.dtype.kind == "c":
+            found = jax.tree.map(lambda leaf: f"{leaf.dtype} with shape {leaf.shape}", like)
+            raise ValueError(f"The objective `smooth` must return a real scalar, but returned {found}.")
+        return traced
+
+    def as_written(
+        self,
+        problem: Problem,
+        groups: list[tuple[Block, Rows]],
+        blocks: tuple[Block, ...],
+        domain_rows: FlatMap,
+    ) -> Callable[[Array], tuple[Array, Array]]:
+        """The objective and each row's violation, from the user's own expressions.
+
+        `groups` are the first of the `blocks`. Those that come next bound kinks, and are not the user's.
+        """
+
+        def value(traced: Traced, named: Expression | None, x: Array) -> Array:
+            own = join(jax.tree.leaves((traced.whole or traced.smooth)(x)), x.dtype)
+            return own + sum(part.summand.signed_value(part.operand(x)) for part in self.placed(named, ()))
+
+        def violation(index: int, x: Array) -> Array:
+            block, rows = groups[index]
+            constraint = problem.constraints[index] if index < len(problem.constraints) else None
+            if not isinstance(constraint, Inequality) or not block.size:
+                return block.violation(rows(x, 0 * x))
+            excess = jnp.maximum(value(self._constraints[index], constraint.nonsmooth, x), 0)
+            return jnp.pad(excess, (0, block.size - excess.size))
+
+        def values(x: Array) -> tuple[Array, Array]:
+            violations = [violation(index, x) for index in range(len(groups))]
+            violations += [jnp.zeros(block.size, x.dtype) for block in blocks[len(groups) :]]
+            if (rows := domain_rows(x)).size:
+                parts = split(rows, [block.size for block in blocks[-2:]])
+                violations[-2:] = [
+                    block.violation(part) for block, part in zip(blocks[-2:], parts, strict=True)
+                ]
+            return value(self.smooth, problem.nonsmooth, x)[0], join(violations, x.dtype)
+
+        return self.hoist(values, 1)
+
+    def placed(self, expression: Expression | None, pieces: tuple[Piece, ...]) -> list[_Placed]:
+        """The terms that the user named, and those that were found in a function."""
+        parts = () if expression is None else expression.summands()
+        return [*map(self._named, parts), *map(self._found, pieces)]
+
+    def _named(self, part: Summand) -> _Placed:
+        summand, function = cast(replace(part, function=None), self.layout.dtype), part.function
+        if function is None:
+            selection = self.layout.select(part.where)
+            return _Placed(summand, selection.take, selection)
+        # The summands of one term share their map, which is traced once for them all.
+        if id(function) not in self._maps:
+            self._maps[id(function)] = self.functions.traced("The map given to `.of`", function)
+        traced = self._maps[id(function)].smooth
+        return _Placed(summand, lambda x: cast(as_one_array(traced(x)), x.dtype), None)
+
+    def _found(self, piece: Piece) -> _Placed:
+        summand, dtype = cast(piece.summand, self.layout.dtype), self.layout.dtype
+        if piece.positions is None:
+            return _Placed(summand, piece.operand, None)
+        like = jax.ShapeDtypeStruct(piece.positions.shape, dtype)
+        selection = Selection(piece.positions.ravel(), like, self.layout.size)
+        return _Placed(summand, selection.take, selection)
+
+    def domain(self, domain: Domain | None) -> Domain | None:
+        if domain is None:
+            return None
+        x = self.layout.unflatten(jnp.zeros(self.like.shape, self.like.dtype))
+        return cast(domain, self.layout.dtype).fitted(pick(x, domain.where))
+
+    def term_block(self, part: _Placed) -> tuple[TermBlock, Rows]:
+        like = jax.eval_shape(part.operand, self.like)
+        block = TermBlock(part.summand, jax.ShapeDtypeStruct(like.shape, like.dtype))
+        return block, lambda x, lean: to_real(part.operand(x))
+
+    def bound_block(self, bound: Bound) -> tuple[Block, Rows]:
+        like = jax.eval_shape(bound.rows, self.like)
+        block = (
+            ConeBlock(like.size, SecondOrderCone(), like.shape[-1:])
+            if bound.is_cone
+            else KinkBound(like.size)
+        )
+        return block, lambda x, lean: bound.rows(x)
+
+    def _cone_block(self, name: str, cone: Cone, values: Layout) -> ConeBlock:
+        shape = values.leaves[0].shape
+        if cone.rank and (len(values.leaves) > 1 or len(shape) < cone.rank):
+            shapes = ", ".join(str(leaf.shape) for leaf in values.leaves)
+            raise ValueError(
+                f"{name}: {type(cone).__name__} needs one array of at least {cone.rank} axes, "
+                f"but got shape {shapes}."
+            )
+        shape = shape[len(shape) - cone.rank :]
+        cone.check_shape(shape)
+        if values.is_complex:
+            return HermitianBlock(2 * values.size, cone, (2 * shape[0], 2 * shape[1]))
+        return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
+
+    def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
+        name, (function, returns, pieces, *_) = _name(index, constraint), self._constraints[index]
+        if not sum(leaf.size for leaf in jax.tree.leaves(returns)):
+            return Zero(0), lambda x, lean: x[:0], None
+        values = Layout(cast(jax.tree.map(jnp.zeros_like, returns), self.layout.dtype))
+        if isinstance(constraint, Equality):
+            return Zero(values.size), lambda x, lean: values.flatten(function(x)), values
+        if values.is_complex and not (isinstance(constraint, Conic) and isinstance(constraint.cone, PSDCone)):
+            raise TypeError(f"{name} must return real values, but returned complex ones.")
+        if isinstance(constraint, Conic):
+            block = self._cone_block(name, constraint.cone, values)
+            if isinstance(block, HermitianBlock):
+                return block, lambda x, lean: block.embedded(as_one_array(function(x))), values
+            return block, lambda x, lean: values.flatten(function(x)), values
+        assert isinstance(constraint, Inequality)
+        parts = self.placed(constraint.nonsmooth, pieces)
+        if any(isinstance(part.summand.term, LqHinge) for part in parts):
+            raise ValueError(f"{name}: LqHinge belongs in the objective. In a constraint use `Lq`.")
+        differentiable, kinked = _linearised(parts)
+        self.rows_have_kinks |= any(map(_has_kinks, parts))
+        terms = [self.term_block(part) for part in parts if part.summand.needs_prox]
+
+        def rows(x: Array, lean: Array) -> Array:
+            g = values.flatten(function(x)) + differentiable(x) + kinked(x, lean)
+            return join([g, *(operand(x, lean) for _, operand in terms)], x.dtype)
+
+        blocks = tuple(block for block, _ in terms)
+        size = values.size + sum(block.size for block in blocks)
+        return Epigraph(size, blocks) if blocks else Nonpositive(size), rows, values
+
+
+def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], FlatMap]:
+    domain = prox.domain
+    if not isinstance(domain, Polyhedron):
+        return [], lambda x: x[:0]
+    empty = jnp.zeros((0, prox.domain_part.like.size), layout.dtype), 0.0
+    A, b = empty if domain.A is None else (domain.A, domain.b)
+    A_eq, b_eq = empty if domain.A_eq is None else (domain.A_eq, domain.b_eq)
+
+    def rows(x: Array) -> Array:
+        z = prox.domain_part.take(x).ravel()
+        above, equal = (M @ z if is_jax_sparse(M) else matmul(M, z) for M in (A, A_eq))
+        return join([above - b, equal - b_eq], x.dtype)
+
+    return [Nonpositive(A.shape[0]), Zero(A_eq.shape[0])], rows
