@@ -164,7 +164,8 @@ def raise_on_failure(solution: Solution, on_kinks: str = "") -> Solution:
         raise_when_run(solution.status, [_failure_message(status, on_kinks) for status in Status])
         return solution
     statuses = np.asarray(solution.status)
-    if not statuses.any():
+    # A stop that the caller asked for is no failure.
+    if not statuses.any() or np.all(statuses >= Status.TIME_LIMIT):
         return solution
     message = _failure_message(Status(statuses[statuses != 0][0]), on_kinks)
     if statuses.ndim:

@@ -1,19 +1,21 @@
 """`solve`, the entry point."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .derivative import check_system, with_derivative
 from .domains import Polyhedron
-from .engine import router
 from .engine.homotopy import hinge_epsilon, with_final_smoothing
-from .engine.loop import Run, conclude, warm_start
+from .engine.loop import Run, Settings, conclude, warm_start
 from .engine.options import Options
-from .engine.router import Route
+from .engine.stages import run_methods
+from .engine.table import show_head
 from .form import StandardForm
 from .form.layout import Layout
 from .inputs.foreign import as_args
@@ -21,7 +23,9 @@ from .inputs.variables import as_variables
 from .methods import Method
 from .numerics.arrays import largest
 from .numerics.trees import cast, flat_unless, replace, stop_gradient
+from .plan import Plan, check, plan
 from .problem import Problem
+from .recovery.graduated import graduated_start
 from .runtime.compilation import (
     compiled,
     is_eager,
@@ -30,6 +34,8 @@ from .runtime.compilation import (
     with_fixed_floats_if_need_be,
 )
 from .runtime.settings import own_settings
+from .runtime.turns import taking_turns
+from .runtime.watch import Progress, Watch
 from .solution import Remarks, Residuals, Solution, Stats, WarmStart, raise_on_failure
 from .status import Status
 from .trace import lower
@@ -52,6 +58,8 @@ def solve(
     history: int = 0,
     keep_iterates: bool = False,
     check_derivative: bool = False,
+    time_limit: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
 ) -> Solution:
     """Find a point that satisfies the problem's KKT conditions. Works under `jit`, `vmap` and `grad`.
 
@@ -69,6 +77,11 @@ def solve(
         history: How many iterates to record in `solution.history`.
         keep_iterates: Record `x` in the history too.
         check_derivative: Fill `solution.derivative_check`, at the cost of one linear solve.
+        time_limit: Return the best point, with the status `TIME_LIMIT`, after this many seconds.
+            Compiling does not count. Only a call outside every JAX transformation takes it.
+        callback: Called after each accepted step with an object that has `x`, `objective`, `violation`,
+            `residual`, `steps` and `accepted_steps`. If it returns True or raises `StopIteration`, the
+            best point comes back with the status `STOPPED`. It has the same limit as `time_limit`.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
@@ -83,7 +96,7 @@ def solve(
         check_derivative=check_derivative,
     )
     arguments = with_sparse_rows(problem), *as_start(x0), as_args(args), options
-    solution, remarks = finishing_lazily(_compiled_attempt, arguments)
+    solution, remarks = finishing_lazily(_compiled_attempt, arguments, watch=Watch(time_limit, callback))
     return raise_on_failure(solution, remarks.on_kinks) if throw else solution
 
 
@@ -99,18 +112,24 @@ def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
 
 
 def finishing_lazily(
-    run: Callable[..., tuple[Solution, Remarks]], arguments: Any, mesh: Any = None
+    run: Callable[..., tuple[Solution, Remarks]], arguments: Any, mesh: Any = None, watch: Watch | None = None
 ) -> tuple[Solution, Remarks]:
-    """Outside `jit`, a route's finish is compiled only once a solve, or a member, needs it.
+    """Outside `jit`, the methods after a working set are traced only once a solve, or a member, needs them.
 
-    `run` takes `arguments` and whether to leave the finish out. On a mesh it
-    never is, since a process may not see every status.
+    `run` takes `arguments` and whether to leave those out. On a mesh they never are, since a process may not
+    see every status.
     """
     is_lazy = is_eager() and mesh is None and not (_FINISHED and hash(signature(arguments)) in _FINISHED)
-    solution, remarks = with_fixed_floats_if_need_be(run, *arguments, is_lazy)
-    if remarks.is_partial and np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any():
-        _FINISHED.add(hash(signature(arguments)))
-        return with_fixed_floats_if_need_be(run, *arguments, False)
+    with (watch := watch or Watch()).kept():
+        solution, remarks = with_fixed_floats_if_need_be(run, *arguments, is_lazy)
+        if (
+            remarks.is_partial
+            and np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any()
+        ):
+            _FINISHED.add(hash(signature(arguments)))
+            solution, remarks = with_fixed_floats_if_need_be(run, *arguments, False)
+    if watch.stop is not None and solution.status == Status.MAX_STEPS:
+        solution = replace(solution, status=jnp.int32(watch.stop))
     return solution, remarks
 
 
@@ -145,25 +164,39 @@ def attempt(
     """
     form = _lowered(problem, Layout(x0), args, options.method)
     form = replace(form, is_valid=form.is_valid & is_valid)
-    route = router.choose(
-        form, stop_gradient(options.method), options.is_watched, warm is not None, is_polish
-    )
+    route = plan(stop_gradient(form), stop_gradient(options.method), is_polish)
+    form = route.equipped(form)
     # A second solve would print a second table.
-    if is_lazy and not options.verbose:
-        route = route.shortened(form, is_polish)
-    form, note = router.equipped(form, route)
-    remarks = Remarks(route.is_partial, form.kinks_left)
-    if options.verbose and (note := "\n".join(filter(None, [note, remarks.on_kinks]))):
-        jax.debug.callback(lambda: print(note))
+    is_partial = is_lazy and route.start_solves and not form.has_kinks and not options.verbose
+    remarks = Remarks(is_partial, form.kinks_left)
+    if options.verbose:
+        show_head("\n".join(filter(None, [str(route), remarks.on_kinks])))
     settings = options.settings(form)
     x, warm = stop_gradient((form.layout.flatten(x0), usable_warm_start(form, warm)))
     if form.hinges is not None:
         form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
-    run, units = router.follow(stop_gradient(form), route, x, warm, settings)
+    followed = route._replace(methods=()) if is_partial else route
+    run, units = _follow(stop_gradient(form), followed, x, warm, settings)
     return _report(form.in_units(units), run, route, options), remarks
 
 
-_compiled_attempt = compiled(attempt)
+_compiled_attempt = compiled(attempt, drives=True)
+
+
+def _follow(
+    form: StandardForm, route: Plan, x: Array, warm: WarmStart | None, settings: Settings
+) -> tuple[Run, Array | None]:
+    if route.start is None:
+        return taking_turns(partial(run_methods, form, route.methods, x, warm, settings))
+    # A recovery's x may be complex.
+    is_flat = form.recovery is None
+    given = x if is_flat else form.layout.unflatten(x), warm, settings.tol, settings.max_steps
+    start = taking_turns(partial(route.start, *given), shares_products=route.start.func is graduated_start)
+    x = start.x if is_flat else form.layout.flatten(start.x)
+    rest = settings._replace(max_steps=settings.max_steps - start.steps)
+    run, units = _follow(form, route._replace(start=None), x, start.warm, rest)
+    steps, accepted_steps = run.steps + start.steps, run.accepted_steps + start.accepted_steps
+    return run._replace(steps=steps, accepted_steps=accepted_steps), units
 
 
 def _lowered(problem: Problem, layout: Layout, args: Any, method: Method | None) -> StandardForm:
@@ -171,10 +204,10 @@ def _lowered(problem: Problem, layout: Layout, args: Any, method: Method | None)
     form = lower(problem, layout, args)
     if method is not None:
         try:
-            router.check(form, method)
+            check(form, method)
         except ValueError:
             form = lower(problem, layout, args, unfolds=False)
-            router.check(form, method)
+            check(form, method)
     return form
 
 
@@ -185,7 +218,7 @@ def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart |
     return cast(warm, form.layout.dtype)
 
 
-def _report(form: StandardForm, run: Run, route: Route, options: Options) -> Solution:
+def _report(form: StandardForm, run: Run, route: Plan, options: Options) -> Solution:
     """The `Solution` of a finished run, differentiable in the leaves of `form`."""
     end, status = conclude(stop_gradient(form), run)
     converged = status == Status.CONVERGED

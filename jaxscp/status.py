@@ -13,6 +13,8 @@ class Status(enum.IntEnum):
     STALLED = 4
     NONFINITE = 5
     INVALID_INPUT = 6
+    TIME_LIMIT = 7
+    STOPPED = 8
 
     @property
     def advice(self) -> str:
@@ -52,4 +54,6 @@ _ADVICE = {
         "parameter out of bounds, a lower bound above an upper one, or a matrix for PSDCone that "
         "is not symmetric for every x (of a matrix variable X, use (X + X.T) / 2 throughout)."
     ),
+    Status.TIME_LIMIT: "`time_limit` ran out. Pass this solution as x0 to continue.",
+    Status.STOPPED: "`callback` stopped the solve. Pass this solution as x0 to continue.",
 }

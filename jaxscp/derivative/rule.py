@@ -79,7 +79,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
             # It is not raised for the objective's derivative, whose program drops this solve.
             return deferred(refuse, [force], [jax.typeof(force)])[0]
         frozen, usable = stop_gradient((form, x, y, anchor)), jnp.where(converged, force, 0)
-        move, _, finished = taking_turns(lambda: fastest_response(*frozen, system)(usable))
+        move, _, finished, _ = taking_turns(lambda: fastest_response(*frozen, system)(usable))
         if throw:
             move = eqx.error_if(move, converged & ~(finished & all_finite(force, move)), _UNSOLVED)
         return jnp.where(converged & jnp.isfinite(move), move, 0)
@@ -89,7 +89,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
 
 def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: System) -> Response:
     """The rule's linear solve, by whatever the problem's structure allows."""
-    if form.structure is not None and not form.structure.omits_kinks:
+    if form.structure is not None and not form.structure.omits_kinks and not form.is_small:
         return by_factors(form, x, y, anchor, system)
     if (factoring := form.models or form.duals) and factoring.for_derivative:
         return by_pattern(form, system, *factoring.for_derivative)

@@ -8,9 +8,12 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..kkt import Derivatives, assembled, hessian_entries, jacobian_entries
-from ..kkt.face import face_with, lifted_multipliers, sides_at
+from ..kkt import Derivatives, Units, assembled
+from ..kkt.face import bounds_of, face_with, lifted_multipliers, sides_at
 from ..kkt.lifting import Lifting
+from ..kkt.oracle import hessian_entries, jacobian_entries
+from ..kkt.regularisation import convex_shifts, general_shifts
+from ..kkt.scaling import equilibrated
 from ..linear.base import Entries, Solved, Symmetric
 from ..linear.sparse.algebra import Sparse
 from ..linear.sparse.colouring import Colouring
@@ -24,32 +27,33 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
     """The matrix is that of the interior method's Newton step on the solution's face."""
 
     def respond(force: Array) -> Solved:
-        lifting = Lifting(form, form.structure.groups)
-        coefficients, extra = lifting.coefficients, (0, lifting.size - x.size)
-        derivatives = Derivatives(
-            jacobian_entries(form, x, anchor.lean), hessian_entries(form, x, y, anchor.lean)
-        )
-        kkt = assembled(form.structure, lifting, derivatives, coefficients)
+        lifting, lean = Lifting(form, form.structure.groups), anchor.lean
+        derivatives = Derivatives(jacobian_entries(form, x, lean), hessian_entries(form, x, y, lean))
         v, lifted_y = (
             lifting.completed(x, system.rows),
             lifted_multipliers(form, lifting, x, y, system.pull, anchor.step),
         )
-        rows = lifting.values(system.rows, v, coefficients)
-        pull = jnp.concatenate([system.pull, lifting.cost]) + lifting.pulled_back(lifted_y, coefficients)[1]
-        units = kkt.units(pull - kkt.reaction(lifted_y))
-        diagonals = face_with(
-            lifting, units, v, lifted_y, rows, sides_at(lifting, units, v, lifted_y, rows, pull)
-        ).diagonals
-        x_unit, y_unit = system.x_unit, system.y_unit
-        on_rows = lifting.linear_part(force[x.size :] / y_unit, jnp.zeros_like(v), coefficients)
-        right_side = kkt.right_side(jnp.pad(force[: x.size] / x_unit, extra), on_rows)
-        is_convex = form.structure.is_quadratic
+        pull = jnp.concatenate([system.pull, lifting.cost]) + lifting.pulled_back(lifted_y)[1]
+        plain = assembled(form.structure, lifting, derivatives, Units.ones(lifting))
+        units = equilibrated(plain, pull - plain.reaction(lifted_y))
+        kkt, bounds = assembled(form.structure, lifting, derivatives, units), bounds_of(lifting, units)
+        at = v / units.variables, lifted_y / units.multipliers, lifting.values(system.rows, v) / units.rows
+        diagonals = face_with(lifting, bounds, *at, sides_at(bounds, *at, pull / units.pulls)).diagonals
+        shifts = (convex_shifts if form.structure.is_quadratic else general_shifts)(kkt, diagonals, at[0])
+        first = jnp.pad(force[: x.size] / system.x_unit, (0, v.size - x.size)) / units.pulls
+        second = (
+            lifting.linear_part(force[x.size :] / system.y_unit, 0 * v, lifting.coefficients) / units.rows
+        )
 
         def factored(relief: Array) -> Array:
-            dv, dy, _ = kkt.factor(diagonals, units, v, is_convex, relief=relief)(right_side, 0 * relief)
-            return jnp.concatenate([dv[: x.size] / x_unit, lifting.pulled_back(dy, coefficients)[0] / y_unit])
+            moved = shifts._replace(
+                factored=shifts.factored * jnp.append(0 * v + 1 / relief, 0 * second + relief)
+            )
+            dv, dy, *_ = kkt.factor(diagonals, moved)(first, second, 0 * relief)
+            dx, dy = (dv * units.variables)[: x.size], lifting.pulled_back(dy * units.multipliers)[0]
+            return jnp.concatenate([dx / system.x_unit, dy / system.y_unit])
 
-        return _checked(system, force, factored, 1.0 if is_convex else tolerances.first_relief(x))
+        return _checked(system, force, factored)
 
     return respond
 
@@ -62,25 +66,25 @@ def by_pattern(form: StandardForm, system: System, colouring: Colouring, algebra
         off, diagonal = colouring.off_and_on_diagonal(system.symmetric, force.dtype, form.width)
 
         def factored(relief: Array) -> Array:
-            shift = tolerances.flat_shift(force) * jnp.where(signs < 0, relief, 1)
+            shift = jnp.where(signs < 0, tolerances.row_shift(force) * relief, tolerances.flat_shift(force))
             entries = Entries(off, diagonal, signs, shift)
             solve = algebra.factor(Symmetric(algebra.product(off, diagonal), force, False, entries=entries))
             return system.restricted(solve(system.restricted(force), 0 * relief).x)
 
-        return _checked(system, force, factored, tolerances.first_relief(force))
+        return _checked(system, force, factored)
 
     return respond
 
 
-def _checked(system: System, force: Array, factored: Callable[[Array], Array], usual: float) -> Solved:
+def _checked(system: System, force: Array, factored: Callable[[Array], Array]) -> Solved:
     """The factors are shifted and unpivoted, so their answer is checked.
 
-    If it is bad, they are made again with the rows' least shift, and then the general solve takes over.
+    If it is bad, they are made again with the rows' shift scaled by a `relief`, and then the general solve takes over.
     """
     allowed = tolerances.factored_derivative(force) * norm(system.restricted(force))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        move = factored(jnp.where(carry[2] > 0, tolerances.least_relief(force), usual).astype(force.dtype))
+        move = factored(jnp.where(carry[2] > 0, tolerances.relief(force), 1).astype(force.dtype))
         return move, norm(system.imbalance(move, force)) <= allowed, carry[2] + 1
 
     def general(_: tuple[Array, Array]) -> tuple[Array, Array]:

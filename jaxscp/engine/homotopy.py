@@ -10,14 +10,21 @@ from jax import Array
 from ..form import StandardForm
 from ..numerics.arrays import norm, positive_or
 from ..numerics.trees import replace, select, stop_gradient
+from ..runtime.packing import while_loop
 from ..status import RUNNING, Status
 from ..trace.unfolding.folding import FoldedTerm
 from .loop import Run, Settings, moved_to, reopened
 
-Solving = Callable[[StandardForm, Run, Settings], Run]
+# Its last argument says whether the run starts where a solve ended.
+Solving = Callable[[StandardForm, Run, Settings, Any], Run]
 
 _SHRINK = 0.25  # the σ of the SSQP paper
 _TANGENT_STEPS = 100
+
+
+def _in_phases(count: int, phase: Callable[[Array, Any], Any], carry: Any) -> Any:
+    first = jnp.int32(0), carry
+    return while_loop(lambda each: each[0] < count, lambda each: (each[0] + 1, phase(*each)), first)[1]
 
 
 def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardForm:
@@ -50,14 +57,14 @@ def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Sett
             left > 0, jnp.minimum(settings.tol * growth, 0.02), settings.tol / run.point.x.size**0.5
         )
         loose = settings._replace(tol=tol)
-        return route(current, reopened(current, run, loose), loose), left - 1
+        return route(current, reopened(current, run, loose), loose, is_warm), left - 1
 
     def unfinished(carry: tuple[Run, Array]) -> Array:
         return (carry[1] >= 0) & jnp.isin(
             carry[0].status, jnp.array([RUNNING, Status.CONVERGED, Status.STALLED])
         )
 
-    return jax.lax.while_loop(unfinished, stage, (run, jnp.clip(jnp.nan_to_num(stages), 0, 60)))[0]
+    return while_loop(unfinished, stage, (run, jnp.clip(jnp.nan_to_num(stages), 0, 60)))[0]
 
 
 def hinge_epsilon(form: StandardForm, run: Run) -> Array:
@@ -109,12 +116,19 @@ def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settin
         )
         is_better &= moved.point.is_finite & jnp.isin(last.status, jnp.array([RUNNING, Status.CONVERGED]))
         uses = (run.status == RUNNING) & (is_tangent | (is_better & ~is_warm))
-        return route(current, select(uses, moved, run._replace(steps=last.steps)), limited)
+        return route(
+            current,
+            select(uses, moved, run._replace(steps=last.steps)),
+            limited,
+            is_warm | (uses & ~is_tangent),
+        )
 
-    return jax.lax.fori_loop(0, 2, phase, run)
+    return _in_phases(2, phase, run)
 
 
-def restart_from_relaxation(route: Solving, form: StandardForm, run: Run, settings: Settings) -> Run:
+def restart_from_relaxation(
+    route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: Array
+) -> Run:
     """Solve; go on without the subtracted terms; solve again from there; and keep the better.
 
     A subtracted maximum splits the space into pieces, each with its own local minimum, and the
@@ -130,10 +144,15 @@ def restart_from_relaxation(route: Solving, form: StandardForm, run: Run, settin
             index == 0, settings.max_steps, jnp.where(first.status == Status.CONVERGED, budget, 0)
         )
         limited = settings._replace(tol=jnp.where(relaxed, settings.tol**0.5, settings.tol), max_steps=limit)
-        last = route(current, select(index == 0, last, reopened(current, last, limited)), limited)
+        last = route(
+            current,
+            select(index == 0, last, reopened(current, last, limited)),
+            limited,
+            is_warm & (index == 0),
+        )
         return select(index == 0, last, first), last
 
-    first, last = jax.lax.fori_loop(0, 3, phase, (run, run))
+    first, last = _in_phases(3, phase, (run, run))
     gain = first.point.objective - last.point.objective
     better = (last.status == Status.CONVERGED) & (gain > settings.tol**0.5 * jnp.abs(first.point.objective))
     adopted = moved_to(form, first._replace(scales=last.scales), last.point, settings)

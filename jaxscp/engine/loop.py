@@ -1,6 +1,6 @@
-"""The one loop. It owns stopping, status, history and progress for every method."""
+"""The state of a solve, and what each step does to it. Stopping, status and history are the same for every method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,11 @@ from jax import Array
 
 from ..form import Point, StandardForm
 from ..form.optimality import Assessment, Scales, assess, is_locally_infeasible
-from ..methods import Curvatures, Method
+from ..methods.base import Curvatures, Step
 from ..numerics import tolerances
 from ..numerics.arrays import largest
 from ..numerics.branches import only_if
 from ..numerics.trees import select
-from ..runtime import progress
 from ..solution import History, WarmStart
 from ..status import RUNNING, Status
 from .escape import steepest_lean
@@ -25,6 +24,7 @@ class Settings(NamedTuple):
     verbose: bool = False
     history: int = 0
     keep_iterates: bool = False
+    calls_back: bool = False  # the iterates are those of the user's own problem
 
 
 class Snapshot(NamedTuple):
@@ -92,54 +92,31 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
         point.objective + jnp.inf,
         count,
     )
-    if settings.verbose:
-        progress.report("start", count, point.objective, assessment.violation, assessment.error)
-    return _recorded(run)
+    return recorded(run)
 
 
-def advance(form: StandardForm, method: Method, run: Run, settings: Settings) -> Run:
-    """Take `method`'s steps until the solve ends or the method is exhausted (status STALLED)."""
-
-    def one_pass(carry: tuple[Run, Any]) -> tuple[Run, Any]:
-        run, state = carry
-        step = method.step(form, run.point, run.assessment, state)
-        point = select(step.accepted, step.trial, run.point)
-        scales = run.scales.seeing(point, jnp.where(step.trial.is_finite, step.curvature, 0))
-        assessment = assess(form, point, scales, settings.tol)
-        status = _status(form, point, assessment, scales, step.exhausted)
-        goes_on = step.is_provisional & (status == Status.CONVERGED) & (run.steps + 1 < settings.max_steps)
-        status = jnp.where(goes_on, RUNNING, status)
-        steps, accepted_steps = run.steps + 1, run.accepted_steps + step.accepted
-        best = _better(run.best, Snapshot.of(point, assessment), settings.tol)
-        run = run._replace(
-            point=point,
-            assessment=assessment,
-            scales=scales,
-            best=best,
-            status=status,
-            steps=steps,
-            accepted_steps=accepted_steps,
-        )
-        run = _recorded(_confirmed(form, run, settings))
-        if settings.verbose:
-            shown = progress.is_due(steps) | ~unfinished((run, state))
-            progress.report(
-                method.name, steps, point.objective, run.assessment.violation, run.assessment.error, shown
-            )
-        return run, step.state
-
-    def unfinished(carry: tuple[Run, Any]) -> Array:
-        return (carry[0].status == RUNNING) & (carry[0].steps < settings.max_steps)
-
+def unless_solved(form: StandardForm, run: Run, settings: Settings) -> Run:
+    """`run`, CONVERGED if it needs no step."""
     # A kink is examined only after a step, so a start that may be on one takes a step if it can.
     solved = run.assessment.is_optimal & ((settings.max_steps == 0) | (not form.has_kinks))
     status = jnp.where((run.status == RUNNING) & solved, Status.CONVERGED, run.status)
-    state = method.init(form, run.point, run.assessment, run.curvatures)
-    end, state = jax.lax.while_loop(
-        unfinished, one_pass, (run._replace(status=status.astype(jnp.int32)), state)
-    )
-    return end._replace(
-        curvatures=select(end.steps > run.steps, method.curvatures(state, run.curvatures), run.curvatures)
+    return run._replace(status=status.astype(jnp.int32))
+
+
+def after_step(form: StandardForm, run: Run, step: Step, settings: Settings) -> Run:
+    point = select(step.accepted, step.trial, run.point)
+    scales = run.scales.seeing(point, jnp.where(step.trial.is_finite, step.curvature, 0))
+    assessment = assess(form, point, scales, settings.tol)
+    status = _status(form, point, assessment, scales, step.exhausted)
+    goes_on = step.is_provisional & (status == Status.CONVERGED) & (run.steps + 1 < settings.max_steps)
+    return run._replace(
+        point=point,
+        assessment=assessment,
+        scales=scales,
+        best=_better(run.best, Snapshot.of(point, assessment), settings.tol),
+        status=jnp.where(goes_on, RUNNING, status),
+        steps=run.steps + 1,
+        accepted_steps=run.accepted_steps + step.accepted,
     )
 
 
@@ -168,7 +145,7 @@ def reopened(form: StandardForm, run: Run, settings: Settings) -> Run:
 def moved_to(form: StandardForm, run: Run, point: Point, settings: Settings) -> Run:
     """`run` after one more accepted step, to a point found elsewhere."""
     assessment = assess(form, point, run.scales, settings.tol)
-    return _recorded(
+    return recorded(
         run._replace(
             point=point,
             assessment=assessment,
@@ -227,7 +204,7 @@ def _status(
     return jnp.where(assessment.is_optimal, Status.CONVERGED, status).astype(jnp.int32)
 
 
-def _confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
+def confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
     """Withdraw a convergence that rests on one subgradient at a kink when another refutes it."""
     if not form.has_kinks:
         return run
@@ -268,7 +245,7 @@ def _blank_history(x: Array, settings: Settings) -> History | None:
     return History(blank, blank, blank, iterates)
 
 
-def _recorded(run: Run) -> Run:
+def recorded(run: Run) -> Run:
     if run.history is None:
         return run
     x = None if run.history.x is None else run.point.x

@@ -27,6 +27,10 @@ class Options(NamedTuple):
 
     @classmethod
     def checked(cls, **keywords: Any) -> "Options":
+        if [name for name in ("time_limit", "callback") if keywords.pop(name, None) is not None]:
+            raise TypeError(
+                "Only a single call of `solve` or `sparse_recovery` takes `time_limit` and `callback`."
+            )
         if unknown := sorted(set(keywords) - set(cls._fields)):
             raise TypeError(f"Unknown keyword {unknown[0]!r}; those of `solve` are {', '.join(cls._fields)}.")
         options = cls(**{name: value for name, value in keywords.items() if value is not None})
@@ -47,10 +51,6 @@ class Options(NamedTuple):
             raise ValueError("keep_iterates needs a history to keep them in, as in history=100.")
         return options
 
-    @property
-    def is_watched(self) -> bool:
-        return self.method is not None or self.verbose or bool(self.history)
-
     def limits(self, eps: float, has_hinges: bool = False) -> tuple[Any, Any]:
         """`tol` and `max_steps`, with their defaults filled in."""
         default_steps = (self.method or Method).default_max_steps
@@ -61,4 +61,4 @@ class Options(NamedTuple):
         layout = form.layout
         tol, steps = self.limits(layout.epsilon, form.hinges is not None)
         limits = stop_gradient((jnp.asarray(tol, layout.dtype), jnp.asarray(steps, jnp.int32)))
-        return Settings(*limits, self.verbose, self.history, self.keep_iterates)
+        return Settings(*limits, self.verbose, self.history, self.keep_iterates, True)

@@ -13,7 +13,8 @@ from ..numerics import tolerances
 from ..numerics.trees import replace, select
 from ..solution import WarmStart
 from ..status import RUNNING, Status
-from .loop import Run, Settings, advance, begin, conclude, moved_to, with_infeasibility
+from .loop import Run, Settings, begin, conclude, moved_to, with_infeasibility
+from .passes import advance
 
 
 def _tightened(form: StandardForm, margin: Array) -> StandardForm:

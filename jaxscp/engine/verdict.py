@@ -20,6 +20,7 @@ from ..numerics import tolerances
 from ..numerics.arrays import largest, tiny
 from ..numerics.branches import only_if
 from ..numerics.trees import replace, select
+from ..runtime.packing import while_loop
 from ..solution import WarmStart
 from ..status import RUNNING, Status
 from .loop import Run, Settings, Snapshot, begin, warm_start, with_infeasibility
@@ -37,15 +38,6 @@ class Entry(NamedTuple):
     warm: WarmStart
     status: Array
     steps: Array
-
-
-def checked_once(solving: Solving, form: StandardForm, run: Run) -> Run:
-    """`run` after `solving`. Any claim but a certified optimum is left STALLED, for `certified` to settle."""
-    start, run = Start.of(run.point), solving(form, run, jnp.array(False))
-    run = run._replace(point=_tightened(form, run, True))
-    found = certify(form, run.point, run.assessment, start, False)
-    is_optimum = (run.status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
-    return _judged(run, found, is_optimum)
 
 
 class _Round(NamedTuple):
@@ -92,14 +84,14 @@ def certified(
         run = _without_jacobian(run._replace(status=jnp.where(is_spent, RUNNING, run.status)))
         return _Round(run, units, start, changes, entry_units, warm, last.number + 1, goes_on & ~is_spent)
 
-    like = jax.eval_shape(lambda: begin(form, entry.x, entry.warm, settings._replace(verbose=False)))
+    like = jax.eval_shape(lambda: begin(form, entry.x, entry.warm, settings))
     run = jax.tree.map(jnp.zeros_like, _without_jacobian(like))
     run = run._replace(point=run.point._replace(x=entry.x), status=entry.status, steps=entry.steps)
     run = run._replace(natural_steps=run.best.x)
     ones = jnp.ones_like(entry.x) if rescales else None
     unknown = EntryUnits(run.best.x, run.best.x, run.best.y, run.best.y)
     first = _Round(run, ones, Start.of(run.point), ones, unknown, entry.warm, jnp.int32(0), jnp.array(True))
-    end = jax.lax.while_loop(lambda each: each.goes_on, one_round, first)
+    end = while_loop(lambda each: each.goes_on, one_round, first)
     return end.run, end.units
 
 

@@ -122,6 +122,10 @@ class StandardForm(eqx.Module):
         return sum(block.size for block in self.blocks)
 
     @property
+    def is_small(self) -> bool:
+        return self.layout.size + self.row_count <= limits.FEW_UNKNOWNS
+
+    @property
     def algebra(self) -> Algebra:
         return self.algebra_by_size if self.models is None else self.models.algebra
 
@@ -191,6 +195,11 @@ class StandardForm(eqx.Module):
 
     def without_kinks(self) -> "StandardForm":
         return replace(self, kinked=_zero, has_kinks=False)
+
+    def without_functions(self) -> "StandardForm":
+        """What a method that is given only numbers may know."""
+        names = "smooth", "fold_weights_at", "kinked", "rows", "domain_rows", "tightened", "as_written"
+        return replace(self, **dict.fromkeys(names))
 
     def without_objective(self) -> "StandardForm":
         blocks = tuple(block if block.is_constraint else Free(block.size) for block in self.blocks)

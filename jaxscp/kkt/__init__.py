@@ -1,18 +1,16 @@
-"""The KKT system of a lifted problem. It serves the interior method, its finish and the derivative."""
-
-from jax import Array
+"""The KKT system of a lifted problem. It serves the interior method, its polish and the derivative."""
 
 from .dense import DenseKKT
-from .derivatives import Derivatives, hessian_entries, jacobian_entries
 from .lifting import Lifting
+from .oracle import Derivatives
 from .sparse import SparseKKT
 from .structure import SparseStructure, Structure
 from .system import KKT, Diagonals, Units
 
-__all__ = ["KKT", "Derivatives", "Diagonals", "Units", "assembled", "hessian_entries", "jacobian_entries"]
+__all__ = ["KKT", "Derivatives", "Diagonals", "Units", "assembled"]
 
 
-def assembled(structure: Structure, lifting: Lifting, derivatives: Derivatives, coefficients: Array) -> KKT:
+def assembled(structure: Structure, lifting: Lifting, derivatives: Derivatives, units: Units) -> KKT:
     if isinstance(structure, SparseStructure):
-        return SparseKKT(structure, lifting, derivatives, coefficients)
-    return DenseKKT(structure, lifting, derivatives, coefficients)
+        return SparseKKT(structure, lifting, derivatives, units)
+    return DenseKKT(structure, lifting, derivatives, units)

@@ -1,7 +1,6 @@
-"""The KKT matrix as dense blocks. It has no cones."""
+"""The KKT matrix as dense blocks."""
 
-from collections.abc import Callable
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,22 +9,20 @@ from ..linear.condensed import Blocks
 from ..linear.maps import matmul
 from ..numerics import tolerances
 from ..numerics.indexing import take
-from .derivatives import Derivatives
-from .lifting import Lifting
+from .lifting import HEAD, Lifting
+from .oracle import Derivatives
 from .structure import Structure
-from .system import KKT, Diagonals
+from .system import KKT, Diagonals, Outcome, Shifts, Solve, Units
 
 
 class DenseKKT(KKT):
-    def __init__(self, structure: Structure, lifting: Lifting, derivatives: Derivatives, coefficients: Array):
+    def __init__(self, structure: Structure, lifting: Lifting, derivatives: Derivatives, units: Units):
         self.structure, self.lifting = structure, lifting
         extra = 0, lifting.size - lifting.x_size
-        self.jacobian = _lifted(lifting, jnp.pad(derivatives.jacobian, ((0, 0), extra)), coefficients)
-        hessian = jnp.pad(derivatives.hessian, extra)
-        self.above, self.diagonal = (
-            jnp.where(jnp.eye(lifting.size, dtype=bool), 0, hessian),
-            hessian.diagonal(),
-        )
+        jacobian = _lifted(lifting, jnp.pad(derivatives.jacobian, ((0, 0), extra)))
+        self.jacobian = jacobian * units.variables / units.rows[:, None]
+        self.hessian = jnp.pad(derivatives.hessian, extra) * units.variables / units.pulls[:, None]
+        self.diagonal = self.hessian.diagonal()
 
     def rows_of(self, move: Array) -> Array:
         return matmul(self.jacobian, move)
@@ -33,31 +30,55 @@ class DenseKKT(KKT):
     def reaction(self, y: Array) -> Array:
         return matmul(y, self.jacobian)
 
-    def _largest_in_lines(self, bent: Array) -> tuple[Callable[[Array], Array], np.ndarray]:
-        size = self.lifting.size
+    def bent(self, move: Array) -> Array:
+        return matmul(self.hessian, move)
 
-        def tops(scale: Array) -> Array:
-            primal, links = map(
-                jnp.abs, self.structure.algebra.scaled(Blocks(self.above, self.jacobian), scale)
-            )
-            own = jnp.maximum(primal.max(axis=1), jnp.abs(self.diagonal) * scale[:size] ** 2) / bent
-            return jnp.concatenate([jnp.maximum(own, links.max(axis=0, initial=0)), links.max(axis=1)])
+    def row_sizes(self, columns: Array) -> Array:
+        return jnp.max(jnp.abs(self.jacobian) * columns, axis=1)
 
-        return tops, np.arange(size + self.lifting.row_count, dtype=np.int32)
+    def column_sizes(self, rows: Array) -> Array:
+        return jnp.max(jnp.abs(self.jacobian) * rows[:, None], axis=0, initial=0)
 
-    def _entries(self, diagonals: Diagonals) -> tuple[Blocks, Array]:
-        diagonal = jnp.concatenate([self.diagonal + diagonals.curvatures, -diagonals.compliances])
-        return Blocks(self.above, self.jacobian), diagonal
+    def hessian_sizes(self, columns: Array) -> Array:
+        return jnp.max(jnp.abs(self.hessian) * columns, axis=1)
 
-    def _row_shifts(self, entries: Blocks, yields: Array, balance: Array) -> Array:
+    def least_row_shifts(self, yields: Array, balance: Array) -> Array:
         """An active inequality goes before its variables, and must leave them some of their curvature."""
         is_condensed = np.arange(self.lifting.row_count) >= self.structure.algebra.equalities
         return jnp.where(is_condensed, tolerances.condensed_shift(balance) / balance, 0)
 
+    def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve:
+        """A cone's rows are turned into its frame, in which D is diagonal. That takes one row more."""
+        lifting, (axis, along, across, against) = self.lifting, diagonals.frame
+        size, cones, first_cone = lifting.size, lifting.cones, lifting.span(HEAD).start
 
-def _lifted(lifting: Lifting, jacobian: Array, coefficients: Array) -> Array:
+        def turned(rows: Array) -> Array:
+            if not cones.count:
+                return rows
+            return jnp.concatenate([rows[:first_cone], cones.resolved(axis, rows[first_cone:])])
+
+        compliances = jnp.concatenate([diagonals.compliances, along, cones.on_tails(across), against])
+        diagonal = jnp.concatenate([self.diagonal + diagonals.curvatures, -compliances])
+        shifts = shifts._replace(scale=jnp.where(diagonals.is_held, 0, shifts.scale))
+        shifts = Shifts(*(jnp.append(each, each[size + first_cone :][: cones.count]) for each in shifts))
+        above = jnp.where(jnp.eye(size, dtype=bool), 0, self.hessian)
+        solve = self._factored(
+            Blocks(above, jax.vmap(turned, 1, 1)(self.jacobian) if cones.count else self.jacobian),
+            diagonal,
+            np.repeat(np.array([1, -1], np.int8), [size, compliances.size]),
+            shifts._replace(scale=jnp.where(diagonal == -jnp.inf, 0, shifts.scale)),
+        )
+
+        def solved(first: Array, second: Array, tolerance: Array) -> Outcome:
+            unknowns, *rest = solve(jnp.concatenate([first, turned(second)]), tolerance)
+            return Outcome(unknowns[:size], jax.linear_transpose(turned, second)(unknowns[size:])[0], *rest)
+
+        return solved
+
+
+def _lifted(lifting: Lifting, jacobian: Array) -> Array:
     """R's Jacobian, from F's."""
-    count, rows, sources = len(jacobian), lifting.rows, lifting.sources
+    count, rows, sources, coefficients = len(jacobian), lifting.rows, lifting.sources, lifting.coefficients
     matrix = jnp.zeros((lifting.row_count, lifting.size), jacobian.dtype)
     through, direct = (np.flatnonzero(each).astype(np.int32) for each in (sources < count, sources >= count))
     if through.size:

@@ -1,72 +1,51 @@
 """The face of a lifted problem that a point and its multipliers indicate: what is held, and what is slack.
 
-On it the optimality conditions are smooth equations, and their Newton step is the semismooth one.
+On it the optimality conditions are smooth equations, and their Newton step is the semismooth one. The
+unknowns w are v and then the multipliers before the cones', and each lies between two bounds.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..form import StandardForm
 from ..numerics.lorentz import Frame
-from . import Diagonals, Units
 from .lifting import HEAD, Duals, Lifting
-
-
-class Sides(NamedTuple):
-    """−1 at the lower end, 1 at the upper, 0 between: for v, and for the multipliers before the cones'."""
-
-    variables: Array
-    rows: Array
+from .system import Diagonals, Units
 
 
 class Face(NamedTuple):
     diagonals: Diagonals
     v: Array  # with the held entries on their bounds
-    y: Array  # with the idle rows' multipliers at the ends of their ranges
+    y: Array  # with the slack rows' multipliers at the ends of their ranges
 
 
-def multiplier_ranges(lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
-    """For the rows before the cones."""
-    equal, below, kinks = lifting.counts[:HEAD]
-    low = np.r_[np.full(equal, -np.inf), np.zeros(below), lifting.slopes]
-    return low.astype(lifting.dtype), np.repeat([np.inf, 1], [equal + below, kinks]).astype(lifting.dtype)
+def bounds_of(lifting: Lifting, units: Units) -> Array:
+    """The lower and the upper bounds of w."""
+    ranges = lifting.ranges / units.multipliers[: lifting.span(HEAD).start]
+    return jnp.concatenate([lifting.bounds / units.variables, ranges], axis=1)
 
 
-def _bounds(lifting: Lifting) -> tuple[Array, Array]:
-    extra = 0, lifting.size - lifting.lower.size
-    return jnp.pad(lifting.lower, extra, constant_values=-np.inf), jnp.pad(
-        lifting.upper, extra, constant_values=np.inf
-    )
+def sides_at(bounds: Array, v: Array, y: Array, rows: Array, pull: Array) -> Array:
+    """−1 for each entry of w that a gradient step would take to its lower bound, 1 for its upper, or else 0."""
+    w, move = (jnp.concatenate(pair)[: bounds.shape[1]] for pair in ((v, y), (-pull, rows)))
+    return jnp.where((w - bounds[0]) + move <= 0, -1, jnp.where((w - bounds[1]) + move >= 0, 1, 0))
 
 
-def sides_at(lifting: Lifting, units: Units, v: Array, y: Array, rows: Array, pull: Array) -> Sides:
-    (lower, upper), (low, high) = _bounds(lifting), multiplier_ranges(lifting)
-    move, updated = (
-        -pull / units.pulls * units.variables,
-        (y + rows / units.rows * units.multipliers)[: low.size],
-    )
-    return Sides(
-        jnp.where((v - lower) + move <= 0, -1, jnp.where((v - upper) + move >= 0, 1, 0)),
-        jnp.where(updated <= low, -1, jnp.where(updated >= high, 1, 0)),
-    )
-
-
-def face_with(lifting: Lifting, units: Units, v: Array, y: Array, rows: Array, sides: Sides) -> Face:
-    (lower, upper), (low, high), cones = _bounds(lifting), multiplier_ranges(lifting), lifting.cones
-    held, stiffness = (sides.variables != 0) | (lower == upper), units.multipliers / units.rows
-    larger, smaller, axis = cones.spectrum((y + stiffness * rows)[low.size :])
-    on_boundary = (larger > 0) & (smaller < 0)
-    across = jnp.where(on_boundary, larger / -smaller, 0) / stiffness[lifting.span(HEAD)]
+def face_with(lifting: Lifting, bounds: Array, v: Array, y: Array, rows: Array, sides: Array) -> Face:
+    cones, first_cone = lifting.cones, lifting.span(HEAD).start
+    is_held = (sides != 0) | (bounds[0] == bounds[1])
+    w = jnp.where(is_held, jnp.where(sides < 0, *bounds), jnp.concatenate([v, y[:first_cone]]))
+    larger, smaller, axis = cones.spectrum((y + rows)[first_cone:])
+    on_boundary, is_slack = (larger > 0) & (smaller < 0), smaller >= 0
+    across = jnp.where(on_boundary, larger / -smaller, 0)
     frame = Frame(axis, jnp.where(on_boundary, jnp.inf, across), across, jnp.zeros_like(across))
-    idle = jnp.concatenate([sides.rows != 0, cones.on_rows(smaller >= 0)])
-    ends = jnp.pad(jnp.where(sides.rows < 0, low, high), (0, y.size - low.size))
-    diagonals = Diagonals(jnp.zeros_like(v), jnp.zeros_like(low), frame, held, idle)
-    return Face(
-        diagonals, jnp.where(held, jnp.where(sides.variables < 0, lower, upper), v), jnp.where(idle, ends, y)
+    kept = Frame(axis, *((~flag).astype(y.dtype) for flag in (on_boundary | is_slack, is_slack, is_slack)))
+    diagonals = Diagonals(
+        jnp.zeros_like(v), jnp.zeros_like(y[:first_cone]), frame, jnp.append(is_held, cones.on_rows(is_slack))
     )
+    return Face(diagonals, w[: v.size], jnp.append(w[v.size :], cones.apply(kept, y[first_cone:])))
 
 
 def lifted_multipliers(

@@ -4,7 +4,8 @@
 
 R is a sparse affine function of (F(x), x, t). Its rows come in this order: equalities; inequalities
 R ≤ 0; kinks, with φ(R) = max(slope R, R); the heads of second-order cones; and their tails. Each entry
-of t bounds a norm or a maximum from above.
+of t bounds a norm or a maximum from above, or else is elastic: it is added to the head of a constraint's
+cone, and is held at zero unless feasibility is being restored.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from ..cones import NonnegativeCone, NormCone, SecondOrderCone
-from ..domains import Ball, Box, Domain, Simplex
+from ..domains import Ball, Box, Simplex
 from ..form.blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
 from ..form.cone_block import ConeBlock
 from ..form.standard import StandardForm
@@ -60,7 +61,6 @@ class _Links(NamedTuple):
     rows: np.ndarray
     sources: np.ndarray  # in (F, x, t)
     coefficients: Any
-    in_objective: bool
 
 
 class Lifting:
@@ -70,10 +70,11 @@ class Lifting:
         self.dtype, self.x_size, self._first_x = form.layout.dtype, form.layout.size, form.row_count
         self._pieces: list[_Rows] = []
         self._links: list[_Links] = []
-        self._groups, self._costs, self._is_norm, self.cone_count = groups, np.zeros(0), np.zeros(0, bool), 0
-        # They are empty if nothing is bounded.
-        self.lower = self.upper = jnp.zeros(0, self.dtype)
-        self.has_ball = isinstance(form.prox.domain, Ball)
+        self._groups, self.cone_count, self._units = groups, 0, 1 if form.units is None else form.units
+        self._costs, self._is_norm = np.zeros(0), np.zeros(0, bool)
+        # The elastic entries of v, and their cones.
+        self.elastic = self.elastic_cones = np.zeros(0, np.int32)
+        self.domain, self.has_ball = form.prox.domain, isinstance(form.prox.domain, Ball)
         starts = np.cumsum([0, *(block.size for block in form.blocks)])
         for block, start in zip(form.blocks, starts, strict=False):
             if block.size:
@@ -82,17 +83,21 @@ class Lifting:
             self._add_term(
                 summand, part.like, self._first_x + part.indices, _part_of_prox(index, part.indices), True
             )
-        self._add_domain(form.prox.domain, form.prox.domain_part.indices)
+        lower, upper = self._add_domain(form.prox.domain_part.indices)
         self._assemble()
+        self.is_elastic = np.isin(np.arange(self.size), self.elastic)
+        free = np.where(self.is_elastic, 0, np.inf)[self.x_size :].astype(self.dtype)
+        self.bounds = jnp.stack(
+            [jnp.append(lower / self._units, -free), jnp.append(upper / self._units, free)]
+        )
+        if form.units is not None:
+            units = jnp.pad(form.units, (self._first_x, self._costs.size), constant_values=1)
+            self.coefficients *= take(units, self.sources)
 
-    def _add(
-        self, rows: _Rows, sources: Any = None, coefficients: Any = 1.0, in_objective: bool = False
-    ) -> int:
+    def _add(self, rows: _Rows, sources: Any = None, coefficients: Any = 1.0) -> int:
         self._pieces.append(rows)
         if sources is not None:
-            self._links.append(
-                _Links(len(self._pieces) - 1, np.arange(rows.size), sources, coefficients, in_objective)
-            )
+            self._links.append(_Links(len(self._pieces) - 1, np.arange(rows.size), sources, coefficients))
         return len(self._pieces) - 1
 
     def _add_block(self, block: Block, own: np.ndarray) -> None:
@@ -109,7 +114,7 @@ class Lifting:
                     if type(term.summand.term) is Hinge
                     else self._add_term(term.summand, term.like, part, _of_rows(part), False)
                 )
-                self._links.append(_Links(total, np.zeros_like(bounds), bounds, 1.0, False))
+                self._links.append(_Links(total, np.zeros_like(bounds), bounds, 1.0))
         elif isinstance(block, ConeBlock) and type(block.cone) is NonnegativeCone:
             self._add(_Rows(BELOW, own.size, lambda duals: -duals.y[own]), own, -1.0)
         elif (
@@ -119,8 +124,12 @@ class Lifting:
         ):
             table = own.reshape(-1, *block.shape)
             heads, tails = table[:, -1], table[:, :-1].ravel()
-            labels = self._new_cones(len(table)) + np.repeat(np.arange(len(table)), table.shape[1] - 1)
-            self._add(_Rows(HEAD, heads.size, _of_rows(heads)), heads)
+            cones = self._new_cones(len(table)) + np.arange(len(table), dtype=np.int32)
+            labels, elastic = np.repeat(cones, table.shape[1] - 1), self._new_entries(len(table), False, True)
+            piece = self._add(_Rows(HEAD, heads.size, _of_rows(heads)), heads)
+            self._links.append(_Links(piece, np.arange(heads.size), elastic, 1.0))
+            self.elastic = _joined([self.elastic, elastic - self._first_x])
+            self.elastic_cones = _joined([self.elastic_cones, cones])
             self._add(_Rows(TAIL, tails.size, _of_rows(tails), labels=labels), tails)
         elif isinstance(block, ConeBlock):
             raise NoBarrier(f"{type(block.cone).__name__} has no barrier")
@@ -131,7 +140,7 @@ class Lifting:
         """max(u, 0) is (|u| + u) / 2. The constraint is this `piece` of R, and this `row` of F."""
         halves = term.summand.scale * vars(term.summand.term)["weight"] / 2
         flat = jnp.broadcast_to(halves, term.like.shape).ravel()
-        self._links.append(_Links(piece, np.zeros_like(sources), sources, flat, False))
+        self._links.append(_Links(piece, np.zeros_like(sources), sources, flat))
 
         def duals(given: Duals) -> Array:
             return take(given.y, sources) - given.y[row] * flat
@@ -167,25 +176,21 @@ class Lifting:
             return sign * duals(given) / positive_or(weights, jnp.inf)
 
         if kind in (L1, Hinge) and is_real and in_objective:
-            self._add(_Rows(KINK, sources.size, shares, labels=-int(kind is L1)), sources, weights, True)
+            self._add(_Rows(KINK, sources.size, shares, labels=-int(kind is L1)), sources, weights)
             return np.zeros(0, int)
         first, is_norm = self._costs.size, kind not in (Max, LInf)
-        self._costs, self._is_norm = (
-            np.r_[self._costs, [in_objective] * count],
-            np.r_[self._is_norm, [is_norm] * count],
-        )
-        bounds = self._first_x + self.x_size + first + np.arange(count)
+        bounds = self._new_entries(count, in_objective, is_norm)
         if is_norm:
             tails = _Rows(
                 TAIL, sources.size, shares, labels=self._new_cones(count) + labels, bounded_by=first + labels
             )
             self._add(_Rows(HEAD, count, lambda _: 0.0), bounds)
-            self._add(tails, sources, weights, in_objective)
+            self._add(tails, sources, weights)
             return bounds
         for sign in (1, -1) if kind is LInf else (1,):
             rows = _Rows(BELOW, sources.size, partial(shares, sign=sign), bounded_by=first)
-            piece = self._add(rows, sources, sign * weights, in_objective)
-            self._links.append(_Links(piece, np.arange(sources.size), bounds[labels], -1.0, False))
+            piece = self._add(rows, sources, sign * weights)
+            self._links.append(_Links(piece, np.arange(sources.size), bounds[labels], -1.0))
         return bounds
 
     def _labels(self, term: Any, like: Any) -> np.ndarray:
@@ -200,29 +205,33 @@ class Lifting:
             self._groups[len(self._pieces)] = read().ravel()
         return self._groups[len(self._pieces)]
 
+    def _new_entries(self, count: int, cost: float, is_norm: bool) -> np.ndarray:
+        """The sources of this many more entries of t."""
+        self._costs, self._is_norm = (
+            np.r_[self._costs, [cost] * count],
+            np.r_[self._is_norm, [is_norm] * count],
+        )
+        return self._first_x + self.x_size + self._costs.size + np.arange(-count, 0)
+
     def _new_cones(self, count: int) -> int:
         self.cone_count += count
         return self.cone_count - count
 
-    def _add_domain(self, domain: Domain | None, indices: np.ndarray) -> None:
-        free, sources, duals = (
-            jnp.full(self.x_size, jnp.inf, self.dtype),
-            self._first_x + indices,
-            _part_of_prox(-1, indices),
-        )
+    def _add_domain(self, indices: np.ndarray) -> tuple[Array, Array]:
+        """Returns the bounds on x."""
+        domain, free = self.domain, jnp.full(self.x_size, jnp.inf, self.dtype)
+        sources, duals = self._first_x + indices, _part_of_prox(-1, indices)
         if isinstance(domain, Box):
-            self.lower, self.upper = (
-                (-free).at[indices].set(domain.lower.ravel()),
-                free.at[indices].set(domain.upper.ravel()),
-            )
-        elif isinstance(domain, Simplex):
-            self.lower, self.upper = (-free).at[indices].set(0), free
+            return (-free).at[indices].set(domain.lower.ravel()), free.at[indices].set(domain.upper.ravel())
+        if isinstance(domain, Simplex):
             piece = self._add(_Rows(EQUAL, 1, lambda given: jnp.max(duals(given)), -domain.total))
-            self._links.append(_Links(piece, np.zeros_like(sources), sources, 1.0, False))
-        elif isinstance(domain, Ball):
+            self._links.append(_Links(piece, np.zeros_like(sources), sources, 1.0))
+            return (-free).at[indices].set(0), free
+        if isinstance(domain, Ball):
             center = 0.0 if domain.center is None else to_real(domain.center)
             self._add(_Rows(HEAD, 1, lambda given: -norm(duals(given)), domain.radius))
             self._add(_Rows(TAIL, indices.size, duals, -center, self._new_cones(1)), sources)
+        return -free, free
 
     def _assemble(self) -> None:
         order = sorted(range(len(self._pieces)), key=lambda i: self._pieces[i].kind)
@@ -238,7 +247,6 @@ class Lifting:
         self.size, self.row_count, links = self.x_size + self._costs.size, kinds.size, self._links
         self.rows = _joined([starts[each.piece] + each.rows for each in links])
         self.sources = _joined([each.sources for each in links])
-        self.in_objective = _joined([np.full(each.rows.size, each.in_objective) for each in links]) > 0
         self.coefficients = join(
             [jnp.broadcast_to(each.coefficients, each.rows.shape) for each in links], self.dtype
         )
@@ -248,19 +256,33 @@ class Lifting:
         """The rows of these kinds."""
         return slice(sum(self.counts[:first]), sum(self.counts[: (first if last is None else last) + 1]))
 
+    def pooled(self, sizes: Array) -> Array:
+        """A nonnegative size for each row, made equal within each cone."""
+        first = self.span(HEAD).start
+        return (
+            jnp.concatenate([sizes[:first], self.cones.pooled(sizes[first:])]) if self.cone_count else sizes
+        )
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """The bounds on the multipliers of the rows before the cones."""
+        equal, below, kinks = self.counts[:HEAD]
+        low = np.r_[np.full(equal, -np.inf), np.zeros(below), self.slopes]
+        return np.stack([low, np.repeat([np.inf, 1], [equal + below, kinks])]).astype(self.dtype)
+
     def linear_part(self, rows: Array, v: Array, coefficients: Array) -> Array:
         return summed(
             coefficients * take(jnp.concatenate([rows, v]), self.sources), self.rows, self.row_count
         )
 
-    def values(self, rows: Array, v: Array, coefficients: Array) -> Array:
+    def values(self, rows: Array, v: Array) -> Array:
         """R, from F and v."""
         offsets = join([jnp.broadcast_to(piece.offset, (piece.size,)) for piece in self._pieces], self.dtype)
-        return self.linear_part(rows, v, coefficients) + offsets
+        return self.linear_part(rows, v, self.coefficients) + offsets
 
-    def pulled_back(self, y: Array, coefficients: Array) -> tuple[Array, Array]:
+    def pulled_back(self, y: Array) -> tuple[Array, Array]:
         """The multipliers of F, and the pull on v that does not go through F."""
-        totals = summed(coefficients * take(y, self.rows), self.sources, self._first_x + self.size)
+        totals = summed(self.coefficients * take(y, self.rows), self.sources, self._first_x + self.size)
         return totals[: self._first_x], totals[self._first_x :]
 
     def completed(self, x: Array, rows: Array) -> Array:
@@ -270,19 +292,21 @@ class Lifting:
         if not count:
             return v
         own = np.flatnonzero(self._bounded_by >= 0)
-        values, owners = self.values(rows, v, self.coefficients)[own], self._bounded_by[own]
+        values, owners = self.values(rows, v)[own], self._bounded_by[own]
         norms, maxima = jnp.sqrt(summed(values**2, owners, count)), jax.ops.segment_max(values, owners, count)
         return jnp.concatenate([x, jnp.where(self._is_norm, norms, maxima)])
 
     def multipliers(self, duals: Duals) -> Array:
         """Those of R, from the standard form's."""
+        duals = duals._replace(parts=[part / self._units for part in duals.parts])
         y = join(
             [jnp.broadcast_to(piece.multipliers(duals), (piece.size,)) for piece in self._pieces], self.dtype
         )
         y = y.at[self.span(BELOW)].max(0)
         # The head of a norm's cone balances whatever else pulls on its entry of t.
-        pull = jnp.pad(self.cost, (self.x_size, 0)) + self.pulled_back(y, self.coefficients)[1]
-        heads = self.linear_part(jnp.zeros_like(duals.y), pull.at[: self.x_size].set(0), self.coefficients)
+        pull = jnp.pad(self.cost, (self.x_size, 0)) + self.pulled_back(y)[1]
+        pull = jnp.where((np.arange(self.size) < self.x_size) | self.is_elastic, 0, pull)
+        heads = self.linear_part(jnp.zeros_like(duals.y), pull, self.coefficients)
         return y.at[self.span(HEAD)].add(-heads[self.span(HEAD)])
 
 

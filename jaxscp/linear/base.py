@@ -37,6 +37,7 @@ class Solved(NamedTuple):
     x: Array
     steps: Any = 0  # of an iterative solver
     finished: Any = True
+    residual: Any = None  # what refinement left of the right side
 
 
 # From a right side, and the norm of the residual that is good enough.

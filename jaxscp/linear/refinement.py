@@ -55,5 +55,5 @@ def _refined(apply: Linear, inverse: Linear, right_side: Array, tolerance: Array
         jnp.zeros((_REFINEMENTS - 1, 2, right_side.size), size.dtype),
     )
     start = jnp.zeros_like(right_side), right_side, size, blank, jnp.int32(0), size > 0
-    x, *_, count, _ = jax.lax.while_loop(lambda carry: carry[-1], step, start)
-    return Solved(x, count)
+    x, residual, *_, count, _ = jax.lax.while_loop(lambda carry: carry[-1], step, start)
+    return Solved(x, count, residual=residual)

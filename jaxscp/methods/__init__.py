@@ -1,6 +1,6 @@
 """The algorithms. Each builds a convex model, solves it, and accepts the step or stiffens."""
 
-from .base import Curvatures, Method
+from .base import Algorithm, Curvatures, Method
 from .interior import Interior
 from .papers.ilpa import ILPA
 from .papers.moving_balls import SCP, SCPls
@@ -15,6 +15,7 @@ __all__ = [
     "SCP",
     "SMBA",
     "SSQP",
+    "Algorithm",
     "Augmented",
     "Curvatures",
     "Elastic",

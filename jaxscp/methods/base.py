@@ -36,7 +36,7 @@ class Step(NamedTuple):
     is_provisional: Any = False  # even if the trial is optimal, a better one is coming
 
 
-class Method(Checked):
+class Algorithm(Checked):
     """A frozen description of an algorithm. The loop owns stopping, status and history."""
 
     name: ClassVar[str]
@@ -64,6 +64,10 @@ class Method(Checked):
 
     def check(self, form: StandardForm) -> None:
         """Raise an error if this method cannot handle the problem."""
+
+
+class Method(Algorithm):
+    """An algorithm whose steps call the problem's functions themselves, for products with their derivatives."""
 
     @abc.abstractmethod
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..linear.maps import LinearMap, on_basis
+from ..linear.maps import LinearMap, matmul, on_basis
 from ..numerics import tolerances
 from ..numerics.arrays import inner, largest, norm, positive_or
 from ..numerics.trees import select
@@ -33,8 +33,7 @@ class Pairs(NamedTuple):
         before = point.gradient + form.jacobian(point).transpose(trial.y)
         newest = move, trial.gradient + trial.reaction - before
         is_near = accepted | (norm(newest[1]) <= 100 * self.curvature * norm(move))
-        is_measurable = largest(move) > 100 * tolerances.prox_rounding(move) * largest(point.x)
-        is_telling = trial.is_finite & is_near & is_measurable
+        is_telling = trial.is_finite & is_near & _is_measurable(move, point.x)
         pairs = Pairs(*(jnp.concatenate([old[1:], new[None]]) for old, new in zip(self, newest, strict=True)))
         return select(is_telling, pairs, self)
 
@@ -54,15 +53,7 @@ class Pairs(NamedTuple):
             return base * v + (added @ v) @ added - (removed @ v) @ removed
 
         def update(i: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-            move, change = self.moves[i], self.changes[i]
-            expected = product(factors, move)
-            old, new = inner(move, expected), inner(move, change)
-            share = jnp.where(new < _LEAST_SHARE * old, (1 - _LEAST_SHARE) * old / (old - new), 1)
-            damped = share * change + (1 - share) * expected
-            added, removed = (
-                jnp.where(old > 0, each / jnp.sqrt(positive_or(inner(move, each), jnp.inf)), 0)
-                for each in (damped, expected)
-            )
+            added, removed = _bfgs_vectors(self.moves[i], self.changes[i], product(factors, self.moves[i]))
             return factors[0].at[i].set(added), factors[1].at[i].set(removed)
 
         factors = jax.lax.fori_loop(0, len(self.moves), update, (jnp.zeros_like(self.moves),) * 2)
@@ -71,3 +62,28 @@ class Pairs(NamedTuple):
             return product(factors, v)
 
         return LinearMap.of_matrix(on_basis(apply, self.moves[0])) if is_formed else LinearMap(apply, apply)
+
+
+def _bfgs_vectors(move: Array, change: Array, expected: Array) -> tuple[Array, Array]:
+    """An update adds the first one's outer product and takes the second's away."""
+    old, new = inner(move, expected), inner(move, change)
+    share = jnp.where(new < _LEAST_SHARE * old, (1 - _LEAST_SHARE) * old / (old - new), 1)
+    damped = share * change + (1 - share) * expected
+    added, removed = (
+        jnp.where(old > 0, each / jnp.sqrt(positive_or(inner(move, each), jnp.inf)), 0)
+        for each in (damped, expected)
+    )
+    return added, removed
+
+
+def bfgs_updated(matrix: Array, x: Array, move: Array, change: Array) -> Array:
+    """A dense matrix after a move to `x`. A zero one first takes the curvature that the move has found."""
+    first = norm(change) / positive_or(norm(move), jnp.inf) * jnp.eye(x.size, dtype=x.dtype)
+    start = jnp.where(jnp.any(matrix != 0), matrix, first)
+    added, removed = _bfgs_vectors(move, change, matmul(start, move))
+    updated = start + jnp.outer(added, added) - jnp.outer(removed, removed)
+    return jnp.where(_is_measurable(move, x), updated, matrix)
+
+
+def _is_measurable(move: Array, x: Array) -> Array:
+    return largest(move) > 100 * tolerances.prox_rounding(move) * largest(x)

@@ -62,6 +62,11 @@ def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(0 * a) for a in arrays))
 
 
+def power_of_two(x: Array) -> Array:
+    """The nearest one to a positive `x`. Scaling by it changes no digit."""
+    return jnp.ldexp(jnp.ones_like(x), jnp.frexp(x * 0.5**0.5)[1])
+
+
 def typical(x: Array) -> Array:
     """A mean magnitude, at least one, that a few huge entries do not decide."""
     return jnp.maximum((jnp.sum(jnp.sqrt(jnp.sqrt(jnp.abs(x)))) / max(x.size, 1)) ** 4, 1)

@@ -25,6 +25,9 @@ DIRECT_DERIVATIVE, FALLBACK_DERIVATIVE = 96, 2000
 # A call to BLAS, or to LAPACK, costs more than the work on this many entries, or unknowns.
 INLINE_PRODUCT, INLINE_SOLVE = 4095, 48
 
+# An array of up to this many entries costs less to copy than to pass between two compiled pieces.
+SMALL_ARRAY = 512
+
 # The most entries that the intermediate arrays of one batch of derivative passes may hold.
 BATCH_ENTRIES = 2**24
 # One gigabyte in float64. A solve holds several arrays of its largest matrix's size.

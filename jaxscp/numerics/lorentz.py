@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import positive_or, safe_sqrt
-from .indexing import summed, take
+from .indexing import largest_at, summed, take
 
 
 class Frame(NamedTuple):
@@ -44,6 +44,18 @@ class Cones:
 
     def on_heads(self, values: Any, like: Array) -> Array:
         return jnp.pad(jnp.broadcast_to(values, (self.count,)).astype(like.dtype), (0, self.labels.size))
+
+    def pooled(self, sizes: Array) -> Array:
+        """Nonnegative `sizes`, with each cone's raised to their largest."""
+        return self.on_rows(largest_at(sizes, np.r_[: self.count, self.labels].astype(np.int32), self.count))
+
+    def resolved(self, axis: Array, point: Array) -> Array:
+        """Its parts along, across and against a `Frame`'s axis, which keep its length."""
+        head, tail = self.split(point)
+        axial = self.sums(axis * tail)
+        return jnp.concatenate(
+            [(head + axial) * 0.5**0.5, tail - self.on_tails(axial) * axis, (head - axial) * 0.5**0.5]
+        )
 
     def spectrum(self, point: Array) -> tuple[Array, Array, Array]:
         """The larger and the smaller eigenvalue, and the axis."""

@@ -73,10 +73,11 @@ first_proximal = _of_eps(1, 0.38)  # the proximal weight at the start of a conve
 least_shift = _of_eps(1, 0.82)  # keeps dependent rows from making a zero pivot
 flat_shift = _of_eps(1, 0.575)  # where variables have no curvature, smaller pivots lose too many digits
 row_shift = _of_eps(1, 0.7)  # over a row's Schur complement: less would round its variables' curvatures away
-first_relief = _of_eps(
-    1, 0.128
-)  # over the flat shift, for rows: most come after their variables, and need less
-least_relief = _of_eps(1, 0.3)  # the same: less would round the curvature away
+variable_shift = _of_eps(1, 0.5)  # over the typical curvature, which may have either sign
+relief = _of_eps(1, 0.17)  # over the rows' shift: a derivative's second try, for an ill-conditioned Jacobian
+far_out = _of_eps(1, -0.75)  # a variable this large leaves its rows few digits
+restored_mu = _of_eps(1, 0.8)  # at this mu the restoration phase has found its least violation
+dependent_rows = _of_eps(1, 0.5)  # δ̄_c of Wächter and Biegler, for a Jacobian without full rank
 condensed_shift = _of_eps(1, 0.65)  # a dense row's weight is at most one over this
 condensed_softening = _of_eps(1, 0.25)  # and a dense equality's, whose Schur complement carries the rest
 hopeless_damping = _of_eps(1, -1.25)  # no step is left at this damping

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..engine.loop import Settings, advance, begin, conclude, warm_start
+from ..engine.loop import Settings, begin, conclude, warm_start
+from ..engine.passes import advance
 from ..form.layout import Layout
 from ..form.recovery import SparseRecovery
 from ..methods import Elastic

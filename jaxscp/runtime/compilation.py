@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from . import driver
 from .indices import Indices, indices_of
 from .settings import own_settings
 from .versions import version_of
+from .watch import refuse_watch
 
 T = TypeVar("T")
 _DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
@@ -118,23 +120,35 @@ def owned(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
+def _is_on_one_device(data: list[Any]) -> bool:
+    is_spread = any(isinstance(a, jax.Array) and len(a.sharding.device_set) > 1 for a in data)
+    return not is_spread and jax.sharding.get_abstract_mesh().empty
+
+
 class compiled(Generic[T]):
     """`jit`, with arrays and Python floats as data and every other leaf fixed.
 
     If data that a fixed leaf can read have changed, the function is traced again. Once a call returns,
     nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes floats too, and waits
-    for the result on every call.
+    for the result on every call. If it `drives`, a call outside every transformation is run by `driver.py`.
     """
 
-    def __init__(self, function: Callable[..., T]):
-        def program(data: list[Any], rest: Any, indices: Indices | None, version: int) -> _Result:
+    def __init__(self, function: Callable[..., T], drives: bool = False):
+        def program(
+            data: list[Any], rest: Any, indices: Indices | None, version: int, driven: bool
+        ) -> _Result:
             def traced(data: list[Any]) -> _Result:
-                with indices.tracing(data) if indices else contextlib.nullcontext():
+                with indices.tracing(data) if indices else contextlib.nullcontext(), driver.tracing(driven):
                     return _Result(*_separate(function(*_combine(data, rest))))
 
-            return _with_automatic_sharding(traced, data)
+            if not driven:
+                return _with_automatic_sharding(traced, data)
+            # The driver's program is a fixed result, so that `jit` decides when to trace again.
+            with driver.off_the_clock():
+                closed, like = jax.make_jaxpr(traced, return_shape=True)(data)
+                return _Result([], (driver.Program(closed), jax.tree.structure(like)))
 
-        self._program = jax.jit(program, static_argnums=(1, 2, 3))
+        self._program, self._drives = jax.jit(program, static_argnums=(1, 2, 3, 4)), drives
 
     def _version(self, arguments: Any, rest: Any) -> contextlib.AbstractContextManager[int]:
         return version_of(arguments, [each.leaf for each in rest[1] if each is not None], (self, rest))
@@ -142,9 +156,16 @@ class compiled(Generic[T]):
     @own_settings()
     def __call__(self, *arguments: Any) -> T:
         data, rest = _separate(arguments)
+        driven = self._drives and is_eager() and not jax.config.jax_disable_jit and _is_on_one_device(data)  # type: ignore[attr-defined]
+        if self._drives and not driven:
+            refuse_watch()
         with indices_of(data, rest) as indices, self._version(arguments, rest) as version:
             # A transformation may keep an argument for later, as a reverse pass does.
-            result = self._program(data if is_eager() else owned(data), rest, indices, version)
+            result = self._program(data if is_eager() else owned(data), rest, indices, version, driven)
+            if driven:
+                program, structure = result.rest
+                inputs = [driver.on_device(array) for array in data if array is not None]
+                result = jax.tree.unflatten(structure, program(*inputs))
         if is_eager() and any(isinstance(array, np.ndarray) for array in data):
             jax.block_until_ready(result.data)
         return _combine(result.data, result.rest)
@@ -157,7 +178,7 @@ class compiled(Generic[T]):
         """
         data, rest = _separate(like)
         with indices_of(data, rest) as indices, self._version(like, rest) as version:
-            executable = self._program.lower(data, rest, indices, version).compile()
+            executable = self._program.lower(data, rest, indices, version, False).compile()
         x64 = jax.enable_x64.value
 
         def call(*arguments: Any) -> T:

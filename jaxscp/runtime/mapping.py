@@ -18,6 +18,7 @@ from ..numerics import limits
 from .compilation import compiled, is_eager
 from .devices import batch_entries, is_accelerator
 from .groups import mapped_in_groups, padded
+from .watch import refuse_watch
 
 T = TypeVar("T")
 Axes = tuple[int | None, ...]
@@ -41,6 +42,7 @@ def map_members(
     progress: bool = False,
 ) -> T:
     """`function(*arguments)` for each member, stacked. `function` must not be a fresh closure."""
+    refuse_watch()
     leaves, structure = jax.tree.flatten(arguments)
     own: list[Any] = []
     for leaf, axis in zip(leaves, axes, strict=True):
@@ -206,6 +208,8 @@ def map_leading_axes(
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]) if eqx.is_array(a) else a, result)
 
 
-@compiled
-def _compiled_call(function: Callable[..., T], *arguments: Any) -> T:
+def _call(function: Callable[..., T], *arguments: Any) -> T:
     return function(*arguments)
+
+
+_compiled_call = compiled(_call, drives=True)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from ..numerics import limits
 from .deferred import deferred
 from .devices import batch_entries, is_accelerator
+from .driver import is_driven
 from .groups import mapped_in_groups
 from .widths import widest_array
 
@@ -22,6 +23,8 @@ def taking_turns(function: Callable[[], T], shares_products: bool = True) -> T:
 
     `shares_products` is False if the members of a batch gain nothing from sharing a large matrix.
     """
+    if is_driven():
+        return function()
     closed, returns = jax.make_jaxpr(function, return_shape=True)()
     # The rules outlive this trace, so they must not hold `closed`, whose constants are its tracers.
     jaxpr = closed.jaxpr

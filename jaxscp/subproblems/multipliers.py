@@ -183,7 +183,7 @@ class _Solver:
 
         def newton(it: _Iterate) -> _Iterate:
             target = jnp.maximum(jnp.maximum(tolerance / 2, 0.05 * change), 0.02 * size)
-            direction, cg_steps, _ = self.direction(
+            direction, cg_steps, *_ = self.direction(
                 it, gradient, row_slope, prox_slope, jnp.minimum(target, size / 2)
             )
             convex = all_finite(direction)

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import jaxscp as scp
 from benchmarks.problems import everyday, nonlinear
-from jaxscp.kkt import hessian_entries
+from jaxscp.kkt.oracle import hessian_entries
 
 from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
 

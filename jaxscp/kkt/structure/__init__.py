@@ -16,13 +16,15 @@ def find_structure(form: StandardForm, is_last_resort: bool) -> Structure:
 
     Unless `is_last_resort`, one must be cheap enough to beat gradient steps.
     """
-    if form.lacks_curvature:
-        raise NoPattern(form.lacks_curvature)
     if form.hinges is not None or form.rows_have_kinks:
         raise NoBarrier(
             "LqHinge has no barrier" if form.hinges else "a constraint subtracts a term with kinks"
         )
     try:
+        if form.lacks_curvature:
+            raise NoPattern(form.lacks_curvature)
+        if form.is_small:
+            raise NoPattern("the problem is small")
         with pinning_on_success():
             return SparseStructure(form, is_last_resort)
     except NoPattern as error:

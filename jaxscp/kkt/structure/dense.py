@@ -21,6 +21,10 @@ class Whole(NamedTuple):
     height: int
     width: int
 
+    @property
+    def entry_shape(self) -> tuple[int, ...]:
+        return self.height, self.width
+
     def entries(self, linear: LinearMap, dtype: Any, width: int) -> Array:
         if not self.height:
             return jnp.zeros(self, dtype)
@@ -35,8 +39,7 @@ class Whole(NamedTuple):
 def may_be_dense(form: StandardForm, lifting: Lifting) -> bool:
     size, rows = lifting.size, max(lifting.row_count, form.row_count)
     return (
-        not lifting.cone_count
-        and max(size, lifting.counts[EQUAL]) <= limits.CONDENSED_VARIABLES
+        max(size, lifting.counts[EQUAL]) <= limits.CONDENSED_VARIABLES
         and (size > form.layout.size or rows <= limits.CONDENSED_ROWS_EACH * size)
         and size * rows <= limits.DENSE_ENTRIES
         and size**2 * rows <= limits.CONDENSED_PRODUCTS
@@ -51,16 +54,16 @@ class DenseStructure(Structure):
         if not may_be_dense(form, lifting):
             raise cause
         super().__init__(lifting, groups)
-        self.is_affine = jacobian_product(form).is_constant
+        self.is_affine = not form.lacks_curvature and jacobian_product(form).is_constant
         self.is_quadratic = self.is_affine and hessian_product(form).is_constant
         # Any other Hessian is formed again in each pass.
         if not (self.is_quadratic or form.algebra.is_direct):
             raise cause
         self.jacobian, self.hessian = Whole(form.row_count, size), Whole(size, size)
-        self.algebra, self._cause = Condensed(lifting.counts[EQUAL]), str(cause)
+        self.algebra, self._cause, self._size = Condensed(lifting.counts[EQUAL]), str(cause), lifting.size
 
     def __str__(self) -> str:
         return (
-            f"No sparse structure is used: {self._cause}.\n"
-            f"KKT matrix of order {self.signs.size}: dense, and condensed to order {np.sum(self.signs > 0)}"
+            f"KKT matrix of order {self.signs.size}: dense, and condensed to order {self._size}.\n"
+            f"No sparse structure is used: {self._cause}."
         )

@@ -26,7 +26,7 @@ class Colouring:
         height, width = self.shape = pattern.shape
         self.is_symmetric = is_symmetric
         self.rows, self.columns = (sp.triu(pattern) if is_symmetric else pattern).nonzero()
-        lengths = np.diff(pattern.indptr)
+        self.entry_shape, lengths = self.rows.shape, np.diff(pattern.indptr)
         ordered = np.append(np.sort(lengths)[::-1], 0)
         # Taking the k longest rows apart costs at most k products, and leaves at least ordered[k].
         cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]} | (

@@ -1,5 +1,6 @@
-"""The primal-dual interior method: the default for problems whose structure is found."""
+"""The primal-dual interior method. Equation numbers are those of Wächter and Biegler (2006)."""
 
 from .method import Interior
+from .state import Log
 
-__all__ = ["Interior"]
+__all__ = ["Interior", "Log"]

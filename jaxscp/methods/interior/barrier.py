@@ -1,9 +1,10 @@
-"""The barrier problem: its iterates, their measures, and where they start.
+"""The barrier problem (3) of a lifted problem, or of its restoration (30). All is in its `Units`.
 
-Each bound, inequality and side of a kink is a pair of a slack s > 0 and a multiplier z > 0, which the
-method drives to s z = 0. An inequality is R = −s, and a kink is R = (one slack) − (another). The pairs
-come in this order: lower bounds, upper bounds, the left sides of inequalities and kinks, and the right
-sides of kinks. A cone's slack is a point inside it, and its multiplier is −y.
+The unknowns w are v and then the multipliers of the rows before the cones. Each finite bound on one of them
+makes a pair of a slack s > 0 and a multiplier z > 0, which the method drives to s z = 0. For a variable, the
+distance from the bound is s. For a row it is z, and R = (the upper pair's s) − (the lower pair's s). So an
+inequality is a row whose multiplier has a lower bound, and a kink or an ℓ1 penalty gives it an upper one too.
+A cone's slack is a point inside it, and its multiplier is −y.
 """
 
 from typing import Any, NamedTuple
@@ -12,16 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...form import Point, StandardForm
+from ...domains import Simplex
+from ...form import Point
 from ...kkt import Units
-from ...kkt.lifting import BELOW, HEAD, KINK, TAIL, Lifting
-from ...numerics import tolerances
-from ...numerics.arrays import inner, positive_or
-from ...numerics.flat import split
+from ...kkt.face import bounds_of
+from ...kkt.lifting import BELOW, EQUAL, HEAD, KINK, Lifting
+from ...numerics import limits, tolerances
+from ...numerics.arrays import inner, largest
+from ..base import value_noise
+
+# The sign with which the distance from a lower bound, and from an upper one, follows its unknown.
+SIDES = np.array([[1], [-1]], np.int8)
+# ρ, the restoration's penalty on the violation; κ_d, the damping of one-sided bounds; and s_max of (5).
+RHO, _DAMPING, _S_MAX = 1000, 1e-5, 100
 
 
 class Iterate(NamedTuple):
-    """A point of the barrier problem, or a move of one."""
+    """A point of the barrier problem, or a move of one. `s` and `z` have a row for each side."""
 
     v: Array
     y: Array
@@ -36,137 +44,149 @@ class Values(NamedTuple):
     objective: Array
     gradient: Array
     rows: Array
+    reaction: Array  # Jᵀy
+    noise: Array  # the rounding error of the violation, and of the objective
+
+
+class Errors(NamedTuple):
+    """The parts of the optimality error (5)."""
+
+    dual: Array
+    primal: Array
+    product: Array  # the largest of a slack and its multiplier
+    mean: Array  # their mean
+    total: Array  # the 1-norm of all the conditions at the present mu
+
+    @property
+    def largest(self) -> Array:
+        return jnp.maximum(jnp.maximum(self.dual, self.primal), self.mean)
 
 
 class Barrier:
-    """With a positive `softness` it restores feasibility: it minimises ‖violation‖² / (2 softness)."""
+    """While it `is_restoring`, it minimises ρ ‖violation‖₁ + √mu ‖D (v − anchor)‖² / 2."""
 
-    def __init__(self, form: StandardForm, softness: Any):
-        self.lifting = lifting = Lifting(form, form.structure.groups)
-        self.softness, self.restoring, self.cones = softness, softness > 0, lifting.cones
-        self.coefficients = jnp.where(self.restoring & lifting.in_objective, 0, lifting.coefficients)
-        self.sided, self.kinks, self.in_cones = (
-            lifting.span(BELOW, KINK),
-            lifting.span(KINK),
-            lifting.span(HEAD, TAIL),
-        )
-        self.lower, self.upper = lifting.lower, lifting.upper
-        width, size = self.upper - self.lower, jnp.minimum(jnp.abs(self.lower), jnp.abs(self.upper))
-        is_open = (width > 0) & (width >= tolerances.beyond_rounding(size) * size)
-        self.fixed = self._on_variables(jnp.where(is_open, 0, 1)) > 0
-        self._sizes = [
-            self.lower.size,
-            self.upper.size,
-            sum(lifting.counts[BELOW:HEAD]),
-            lifting.counts[KINK],
-        ]
+    def __init__(
+        self, lifting: Lifting, is_pinned: np.ndarray, units: Units, is_restoring: Any, anchor: Array
+    ):
+        self.lifting, self.units, self.is_restoring, self.anchor = lifting, units, is_restoring, anchor
+        self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.span(HEAD).start
+        bounds = bounds_of(lifting, units)
+        self.is_variable = np.arange(bounds.shape[1]) < self.size
+        self.bounds = lower, upper = jnp.where(is_restoring, self._restoration_bounds(bounds), bounds)
+        width, size = upper - lower, jnp.minimum(jnp.abs(lower), jnp.abs(upper))
+        self.is_fixed = ~((width > 0) & (width >= tolerances.beyond_rounding(size) * size))
         # An equality that pins a variable to its bound, as an initial condition may, leaves no interior.
-        is_open &= self.restoring | ~form.structure.is_pinned[: self.lower.size]
-        bounds = jnp.isfinite(self.lower) & is_open, jnp.isfinite(self.upper) & is_open
-        self.is_paired = jnp.concatenate([*bounds, jnp.ones(sum(self._sizes[2:]), bool)])
+        self.is_pinned = np.pad(is_pinned, (0, bounds.shape[1] - is_pinned.size))
+        is_open = ~self.is_fixed & (is_restoring | ~self.is_pinned)
+        self.is_paired = (jnp.abs(self.bounds) < limits.INFINITE) & is_open
+        self.is_one_sided = self.is_paired & ~self.is_paired[::-1]
         self.pair_count = jnp.sum(self.is_paired, dtype=lifting.dtype) + self.cones.count
 
-    @property
-    def is_bounded(self) -> Array:
-        return self.scattered(jnp.ones(self.is_paired.shape, int), 1)[0] > 0
+    def _restoration_bounds(self, bounds: Array) -> Array:
+        """The constraints are elastic, and the objective's kinks count for nothing."""
+        lifting = self.lifting
+        reach = np.r_[np.full(self.size, np.inf), np.repeat([RHO, RHO, 0], lifting.counts[:HEAD])]
+        if isinstance(lifting.domain, Simplex):
+            # Its sum, the last equality, holds at every iterate.
+            reach[self.size + lifting.counts[EQUAL] - 1] = np.inf
+        elastic = jnp.clip(bounds, -reach.astype(lifting.dtype), reach.astype(lifting.dtype))
+        is_released = np.pad(lifting.is_elastic, (0, self.first_cone)) & (SIDES < 0)
+        return jnp.where(is_released, jnp.inf, elastic)
 
-    def _parts(self, pairs: Array) -> list[Array]:
-        return split(pairs, self._sizes)
+    def is_of_kind(self, kind: int) -> np.ndarray:
+        """For each entry of w, whether it is such a row's multiplier."""
+        return np.repeat([-1, EQUAL, BELOW, KINK], [self.size, *self.lifting.counts[:HEAD]]) == kind
 
-    def _on_variables(self, values: Array) -> Array:
-        return jnp.pad(values, (0, self.lifting.size - values.size))
+    def on_pairs(self, variables: Any, rows: Any) -> Array:
+        """A value for each entry of w."""
+        return jnp.concatenate([variables, rows[: self.first_cone]])
 
-    def scattered(self, pairs: Array, sign: int = -1) -> tuple[Array, Array]:
-        """Upper + sign × lower on the variables, and right + sign × left on the rows before the cones."""
-        lower, upper, left, right = self._parts(jnp.where(self.is_paired, pairs, 0))
-        rows = sign * left + jnp.pad(right, (left.size - right.size, 0))
-        return self._on_variables(upper + sign * lower), jnp.pad(rows, (self.sided.start, 0))
+    def summed(self, pairs: Array, signs: Any = SIDES) -> tuple[Array, Array]:
+        """The lower pair's value less the upper one's, for the variables and for the rows before the cones."""
+        lower, upper = jnp.where(self.is_paired, signs * pairs, 0)
+        return (lower + upper)[: self.size], (lower + upper)[self.size :]
 
-    def gathered(self, variables: Array, rows: Array, sign: int = -1) -> Array:
-        """With the sign −1, how each pair's own unknown moves: a bound's slack, and a row's multiplier."""
-        x = variables[: self.lower.size]
-        return jnp.concatenate([x, sign * x, rows[self.sided], sign * rows[self.kinks]])
+    def distances(self, v: Array) -> Array:
+        """From the variables' bounds."""
+        return SIDES * (jnp.pad(v, (0, self.first_cone)) - self.bounds)
 
-    @property
-    def is_bound(self) -> np.ndarray:
-        return np.arange(sum(self._sizes)) < 2 * self.lower.size
+    def inside(self, v: Array, margin: Array) -> Array:
+        """`v` moved `margin` off its bounds, but no further than a quarter of the way between them."""
+        lower, upper = self.bounds[:, : self.size]
+        margins = jnp.minimum(margin, (upper - lower) / 4)
+        return jnp.clip(v, lower + margins, upper - margins)
 
-    def values(self, point: Point, v: Array) -> Values:
-        cost = self.lifting.cost
-        objective = jnp.where(self.restoring, 0, point.smooth) + inner(cost, v[point.x.size :])
-        gradient = jnp.concatenate([jnp.where(self.restoring, 0, point.gradient), cost])
-        return Values(objective, gradient, self.lifting.values(point.rows, v, self.coefficients))
+    def values(self, point: Point, it: Iterate) -> Values:
+        lifting, units = self.lifting, self.units
+        v = it.v * units.variables
+        rows = lifting.values(point.rows, v) / units.rows
+        direct = lifting.pulled_back(it.y * units.multipliers)[1]
+        spreads = lifting.linear_part(point.row_spreads, jnp.abs(v), jnp.abs(lifting.coefficients))
+        row_noise = tolerances.value_rounding(v) * jnp.sum(spreads / units.rows + jnp.abs(rows))
+        return Values(
+            objective=(point.smooth + inner(lifting.cost, v[point.x.size :])) / units.objective,
+            gradient=jnp.concatenate([point.gradient, lifting.cost]) / units.pulls,
+            rows=rows,
+            reaction=(jnp.pad(point.reaction, (0, lifting.cost.size)) + direct) / units.pulls,
+            noise=jnp.stack([row_noise, value_noise(point, point.y) / units.objective]),
+        )
+
+    def proximity(self, mu: Array) -> Array:
+        """ζ D² of (29), and zero unless it is restoring."""
+        weights = jnp.sqrt(mu) / jnp.maximum(jnp.abs(self.anchor), 1) ** 2
+        return jnp.where(self.is_restoring & ~self.lifting.is_elastic, weights, 0)
+
+    def pull(self, it: Iterate, values: Values, mu: Array) -> Array:
+        """The Lagrangian's gradient, without the bounds."""
+        restoring = jnp.where(self.lifting.is_elastic, RHO, self.proximity(mu) * (it.v - self.anchor))
+        return jnp.where(self.is_restoring, restoring, values.gradient) + values.reaction
+
+    def damping(self, mu: Array) -> tuple[Array, Array]:
+        """The cost of each one-sided slack, which keeps the barrier from pushing it away for ever (3.7)."""
+        return self.summed(jnp.where(self.is_one_sided, _DAMPING * mu, 0))
 
     def gaps(self, it: Iterate, rows: Array) -> Array:
-        """R less its slacks."""
-        return rows - jnp.concatenate([self.scattered(it.s)[1], it.cone_slack])
+        """c, which is R less its slacks."""
+        gaps = rows + jnp.concatenate([self.summed(it.s)[1], -it.cone_slack])
+        return jnp.where(self.is_held[self.size :], 0, gaps)
 
-    def mean_product(self, s: Array, z: Array, cone_slack: Array, y: Array) -> Array:
-        total = jnp.sum(jnp.where(self.is_paired, s * z, 0)) - inner(cone_slack, y[self.in_cones])
+    @property
+    def is_held(self) -> Array:
+        """The entries of v and y that do not move."""
+        return jnp.pad(self.is_fixed, (0, self.lifting.row_count - self.first_cone))
+
+    def mean_product(self, it: Iterate) -> Array:
+        total = jnp.sum(jnp.where(self.is_paired, it.s * it.z, 0)) - inner(
+            it.cone_slack, it.y[self.first_cone :]
+        )
         return total / jnp.maximum(self.pair_count, 1)
 
-    def merit(self, it: Iterate, values: Values, mu: Array, units: Units) -> tuple[Array, Array]:
-        """The violation and the barrier function, in `units`."""
-        gaps, (*_, left, right) = self.gaps(it, values.rows) / units.rows, self._parts(it.s)
-        kinks = jnp.sum(right) - inner(
-            jnp.asarray(self.lifting.slopes, left.dtype), left[left.size - right.size :]
+    def merit(self, it: Iterate, values: Values, mu: Array) -> tuple[Array, Array]:
+        """θ and φ: the violation and the barrier function."""
+        costs = jnp.where(self.is_variable, 0, -SIDES * self.bounds) + jnp.where(
+            self.is_one_sided, _DAMPING * mu, 0
         )
-        logs = (
-            jnp.sum(jnp.log(jnp.where(self.is_paired, it.s, 1)))
-            + jnp.sum(jnp.log(self.cones.determinant(it.cone_slack))) / 2
+        pairs = jnp.where(self.is_paired, costs, 0) * it.s - mu * jnp.log(jnp.where(self.is_paired, it.s, 1))
+        cones = jnp.sum(jnp.log(self.cones.determinant(it.cone_slack))) / 2
+        restoring = jnp.where(
+            self.lifting.is_elastic, RHO * it.v, self.proximity(mu) * (it.v - self.anchor) ** 2 / 2
         )
-        value = (
-            values.objective
-            + kinks
-            - mu * logs
-            + jnp.where(
-                self.restoring, units.objective * inner(gaps, gaps) / (2 * positive_or(self.softness, 1)), 0
-            )
-        )
-        return jnp.where(self.restoring, 0, jnp.sum(jnp.abs(gaps))), value / units.objective
+        objective = jnp.where(self.is_restoring, jnp.sum(restoring), values.objective)
+        return jnp.sum(jnp.abs(self.gaps(it, values.rows))), objective + jnp.sum(pairs) - mu * cones
 
-    def with_room(self, s: Array, rows: Array) -> Array:
-        """An inequality's slack may take up all the room that its row has, which lowers both measures."""
-        first, below = 2 * self.lower.size, self.lifting.span(BELOW)
-        room = jnp.pad(-rows[below], (first, s.size - first - self.lifting.counts[BELOW]))
-        return jnp.maximum(s, room)
-
-    def inside(self, v: Array, margins: Array, share: float) -> Array:
-        """`v` moved `margins` off its bounds, but no further than `share` of the way between them."""
-        margins = jnp.minimum(margins[: self.lower.size], share * (self.upper - self.lower))
-        x = jnp.clip(v[: self.lower.size], self.lower + margins, self.upper - margins)
-        return jnp.concatenate([x, v[x.size :]])
-
-    def centred(
-        self, v: Array, y: Array, rows: Array, pull: Array, units: Units, room: Array, force: Array
-    ) -> Iterate:
-        """An iterate whose slacks are at least `room` and whose multipliers are near `force`, in `units`."""
-        x, cones, slopes = v[: self.lower.size], self.cones, self.lifting.slopes.astype(v.dtype)
-        own = self.gathered(units.variables, units.rows, 1)
-        s = jnp.concatenate([x - self.lower, self.upper - x, -rows[self.sided], rows[self.kinks]])
-        s = jnp.where(
-            self.is_paired,
-            jnp.where(
-                self.is_bound, jnp.maximum(s, tolerances.last_place(v) * own), jnp.maximum(s, 0) + room * own
-            ),
-            1,
+    def errors(self, it: Iterate, values: Values, mu: Array) -> Errors:
+        dual = jnp.where(self.is_fixed[: self.size], 0, self.pull(it, values, mu) - self.summed(it.z)[0])
+        gaps, forces = self.gaps(it, values.rows), self.summed(it.z, 1)[0]
+        by_cones = self.cones.product(it.cone_slack, -it.y[self.first_cone :])[: self.cones.count]
+        products = jnp.append(jnp.where(self.is_paired, it.s * it.z, mu), by_cones)
+        total_force = jnp.sum(jnp.abs(jnp.concatenate([it.y, forces])))
+        scale = jnp.maximum(total_force / (it.y.size + self.size) / _S_MAX, 1)
+        total = jnp.sum(jnp.abs(jnp.concatenate([dual, gaps, products - mu])))
+        return Errors(
+            largest(dual) / scale, largest(gaps), largest(products) / scale, self.mean_product(it), total
         )
-        z = jnp.maximum(self.gathered(pull, y), 0) + force * units.objective / own
-        # A bound that is far away must not decide the mean product.
-        z = jnp.minimum(z, 1e3 * jnp.maximum(room, 1e-2) * force * units.objective / s)
-        half = (1 - slopes) / 2
-        z = jnp.where(self.is_paired, jnp.concatenate([z[: z.size - 2 * half.size], half, half]), 0)
-        heads, inner_rows = self.lifting.span(HEAD), rows[self.in_cones]
-        lift = room * units.rows[heads] - jnp.minimum(cones.spectrum(inner_rows)[1], 0)
-        # A ball's slack is exact, so that no step leaves it.
-        lift = lift.at[-1].set(0) if self.lifting.has_ball else lift
-        below = self._parts(z)[2][: self.lifting.counts[BELOW]]
-        y = jnp.concatenate(
-            [
-                y[: self.sided.start],
-                below,
-                slopes + half,
-                cones.on_heads(-force * units.multipliers[heads], v),
-            ]
-        )
-        return Iterate(v, y, s, z, inner_rows + cones.on_heads(lift, v))
+
+    def with_room(self, it: Iterate, rows: Array) -> Iterate:
+        """An inequality's slack takes up any room that its row has, which lowers both θ and φ."""
+        room = jnp.pad(-self.gaps(it, rows)[: self.first_cone], (self.size, 0))
+        return it._replace(s=it.s + jnp.where(self.is_of_kind(BELOW) & (SIDES > 0), jnp.maximum(room, 0), 0))

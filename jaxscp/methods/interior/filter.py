@@ -1,69 +1,79 @@
-"""The filter line search of Wächter and Biegler (2006), section 2.3, with one more way to pass."""
+"""The filter, and the tests that a trial must pass (section 2.3)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ...numerics.trees import select
+_CAPACITY = 40
+# γ_θ, γ_φ, γ_α, s_θ, s_φ and η_φ.
+_GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _S_THETA, _S_PHI, _ETA = 1e-5, 1e-8, 0.05, 1.1, 2.3, 1e-8
+# θ_min and θ_max, over the filter's scale.
+_THETA_MIN, _THETA_MAX = 1e-4, 1e4
+# No gain in θ makes up for a rise of φ by this factor.
+_STEEPEST_RISE = 1e5
+# The filter is emptied if it alone has shortened this many steps in a row, but only this many times (3.2).
+_BLOCKED, _RESETS = 5, 5
 
-_CAPACITY = 24
+
+class Reference(NamedTuple):
+    """θ and φ where a line search starts, and the slope of φ."""
+
+    violation: Array
+    merit: Array
+    slope: Array
+
+    def descends(self, merit: Array, length: Array) -> tuple[Array, Array]:
+        """The switching condition (19), and Armijo's (20)."""
+        switches = length * jnp.maximum(-self.slope, 0) ** _S_PHI > self.violation**_S_THETA
+        return switches, merit <= self.merit + _ETA * length * self.slope
+
+    @property
+    def corner(self) -> Array:
+        """What a trial must better in one entry (18)."""
+        return jnp.stack([(1 - _GAMMA_THETA) * self.violation, self.merit - _GAMMA_PHI * self.violation])
 
 
 class Filter(NamedTuple):
-    """Pairs of a violation and a merit that no later iterate may match in both."""
-
-    violations: Array
-    merits: Array
+    corners: Array  # pairs of θ and φ that no later iterate may pass in both
     added: Array
-    scale: Array  # the violation at the start, or one
-    leeway: Array  # up to this violation, a fall of the Lagrangian is enough
+    scale: Array  # θ at the start, or one
+    blocked: Array
+    resets: Array
 
     @classmethod
-    def empty(cls, scale: Array) -> "Filter":
-        blank = jnp.full(_CAPACITY, jnp.inf, scale.dtype)
-        return cls(blank, blank, jnp.int32(0), scale, 0.1 * scale)
+    def empty(cls, violation: Array) -> "Filter":
+        corners, count = jnp.full((2, _CAPACITY), jnp.inf, violation.dtype), jnp.int32(0)
+        return cls(corners, count, jnp.maximum(violation, 1), count, count)
 
-    def cleared(self, condition: Array) -> "Filter":
-        return self._replace(violations=jnp.where(condition, jnp.inf, self.violations))
+    def cleared(self, condition: Any) -> "Filter":
+        return self._replace(corners=jnp.where(condition, jnp.inf, self.corners))
 
-    def judged(
-        self,
-        before: tuple[Array, Array],
-        after: tuple[Array, Array],
-        promised: Array,
-        length: Array,
-        noise: tuple[Array, Array],
-        weighed: tuple[Array, Array],
-    ) -> tuple[Array, "Filter"]:
-        """Whether to accept a trial, and the filter if so. `promised` is the merit's slope, and
-        `weighed` the violations before and after, summed with the new multipliers."""
-        (violation, merit), new_violation, new_merit = (
-            before,
-            jnp.maximum(after[0] - noise[0], 0),
-            after[1] - noise[1],
-        )
-        is_about_merit = (length * jnp.maximum(-promised, 0) ** 2.3 > violation**1.1) & (
-            violation <= 1e-4 * self.scale
-        )
-        descends = new_merit <= merit + 1e-4 * length * jnp.minimum(promised, 0)
-        margins = (1 - 1e-5) * violation, merit - 1e-8 * violation
-        improves = ((new_violation <= margins[0]) & (violation > noise[0])) | (new_merit <= margins[1])
-        is_new = jnp.all((new_violation < self.violations) | (new_merit < self.merits))
-        # No gain in one measure makes up for losing all sense of scale in the other.
-        is_bounded = (new_violation <= 1e4 * self.scale) & (
-            new_merit - merit <= 1e5 * jnp.maximum(jnp.abs(merit), 10)
-        )
-        accepted = jnp.where(is_about_merit, descends, improves) & is_new & is_bounded
-        here = (jnp.arange(_CAPACITY) == self.added % _CAPACITY) & ~is_about_merit & (violation > noise[0])
-        violations, merits = select(here, margins, self[:2])
-        # Curved constraints make a good step look bad in both measures, and the Lagrangian sees through that.
-        change, slope = after[1] - merit + weighed[1] - weighed[0], promised - weighed[0]
-        is_excused = (slope < 0) & (change <= 0.1 * length * slope) & (new_violation <= self.leeway)
-        return accepted | is_excused, Filter(
-            violations,
-            merits,
-            self.added + jnp.any(here),
-            self.scale,
-            self.leeway * jnp.where(accepted, 1, 0.7),
-        )
+    def augmented(self, condition: Any, reference: Reference) -> "Filter":
+        """(22). The oldest corner makes way."""
+        here = (jnp.arange(_CAPACITY) == self.added % _CAPACITY) & condition
+        corners = jnp.where(here, reference.corner[:, None], self.corners)
+        return self._replace(corners=corners, added=self.added + condition)
+
+    def admits(self, violation: Array, merit: Array) -> Array:
+        is_new = jnp.all((violation <= self.corners[0]) | (merit <= self.corners[1]))
+        return is_new & (violation <= _THETA_MAX * self.scale)
+
+    def is_sufficient(self, reference: Reference, violation: Array, merit: Array, length: Array) -> Array:
+        """Step A-5.4."""
+        (switches, descends), corner = reference.descends(merit, length), reference.corner
+        improves = (violation < corner[0]) | (merit <= corner[1])
+        improves &= merit - reference.merit <= _STEEPEST_RISE * jnp.maximum(jnp.abs(reference.merit), 10)
+        return jnp.where(switches & (reference.violation <= _THETA_MIN * self.scale), descends, improves)
+
+    def least_length(self, reference: Reference) -> Array:
+        """(23)."""
+        violation, fall = reference.violation, jnp.maximum(-reference.slope, 0)
+        by_switching = jnp.where(violation <= _THETA_MIN * self.scale, violation**_S_THETA / fall**_S_PHI, 1)
+        return _GAMMA_ALPHA * jnp.fmin(_GAMMA_THETA, jnp.fmin(_GAMMA_PHI * violation / fall, by_switching))
+
+    def after_step(self, was_blocked: Array) -> "Filter":
+        """`was_blocked` says that only the filter refused the last trial before the step."""
+        blocked = (self.blocked + 1) * was_blocked
+        resets = (blocked >= _BLOCKED) & (self.resets < _RESETS)
+        return self.cleared(resets)._replace(blocked=blocked * ~resets, resets=self.resets + resets)

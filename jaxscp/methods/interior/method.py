@@ -1,136 +1,235 @@
-"""The passes of the interior method: each evaluates one trial, and factors at most one matrix."""
+"""The passes of the interior method. Each judges the oracle's answer, and then proposes the next point."""
 
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ...form import Point, StandardForm
 from ...form.optimality import Assessment
-from ...kkt import Derivatives, Units, hessian_entries, jacobian_entries
+from ...kkt import Derivatives, Units
 from ...kkt.face import lifted_multipliers
+from ...kkt.oracle import Answer, Query
+from ...linear.maps import matmul
 from ...numerics import tolerances
-from ...numerics.arrays import inner
+from ...numerics.arrays import inner, largest, positive_or
 from ...numerics.branches import only_if
 from ...numerics.trees import select
-from ..base import Curvatures, Method, Step
-from .barrier import Barrier, Iterate
-from .filter import Filter
-from .finish import ATTEMPTS, after_face, off_failed_face, snapped
-from .path import after_path, moved_along
+from ..base import Algorithm, Step
+from ..quasi_newton import bfgs_updated
+from . import line_search, polish, restoration, start
+from .barrier import Barrier, Iterate, Values
+from .direction import Search
+from .filter import Filter, Reference
 from .planning import planned
-from .start import after_start, starting_point
-from .state import ESTIMATE, FACE, PATH, PATIENCE, START, Damping, Finish, Measures, Search, State
+from .state import (
+    COLD,
+    DIRECTION,
+    ESTIMATE,
+    PATIENCE,
+    POLISH,
+    REFRESH,
+    SEARCH,
+    SOUGHT,
+    UNSEEN,
+    WARM,
+    Lifted,
+    Log,
+    Origin,
+    Polish,
+    Restoration,
+    State,
+    Trials,
+)
 
 
-class Interior(Method):
-    """A primal-dual interior method on the lifted problem, finished by Newton steps on a face.
+class Interior(Algorithm):
+    """The filter method of Wächter and Biegler (2006) on the lifted problem, and then a polish on its face.
 
-    It follows Wächter and Biegler (2006), but restores feasibility by least squares in the same loop.
-    On a convex quadratic problem it takes the predictor-corrector steps of Mehrotra (1992).
+    A convex quadratic problem takes predictor-corrector steps in place of the filter's.
     """
 
-    is_warm: bool = eqx.field(static=True)  # try the start's own face first
-
     name: ClassVar[str] = "interior"
-    default_max_steps: ClassVar[int] = 10_000
-    # It keeps its own sparse derivatives, and needs no others.
+    # It keeps its own derivatives, and needs no others.
     is_first_order: ClassVar[bool] = True
 
-    def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> State:
-        zero, count, structure = jnp.zeros_like(point.objective), jnp.int32(0), form.structure
-        barrier, infinite = Barrier(form, zero), zero + jnp.inf
-        lifting, ones = barrier.lifting, jnp.ones(barrier.is_paired.shape, zero.dtype)
-        v, y = lifting.completed(point.x, point.rows), jnp.zeros(lifting.row_count, zero.dtype)
-        if self.is_warm:
-            y = lifted_multipliers(
-                form, lifting, point.x, point.y, point.gradient + point.reaction, assessment.step
-            )
-        it, values = Iterate(v, y, ones, ones, barrier.cones.on_heads(1, v)), barrier.values(point, v)
-        constants = Derivatives(
-            jacobian_entries(form, point.x, point.lean) if structure.is_affine else v[:0],
-            hessian_entries(form, point.x, point.y, point.lean) if structure.is_quadratic else v[:0],
+    def steps(self, form: StandardForm, constants: Derivatives) -> "Steps":
+        return Steps(form, constants)
+
+
+class Steps(Lifted):
+    """Pure functions of a `State` and of numbers. None can call the user's functions."""
+
+    def init(self, point: Point, assessment: Assessment, is_warm: Any) -> State:
+        """A warm start first tries its own face."""
+        form, lifting, structure = self.form, self.lifting, self.structure
+        zero, count, no = jnp.zeros_like(point.objective), jnp.int32(0), jnp.array(False)
+        v, pull = lifting.completed(point.x, point.rows), point.gradient + point.reaction
+        y = lifted_multipliers(form, lifting, point.x, point.y, pull, assessment.step)
+        pairs = jnp.ones((2, v.size + lifting.ranges.shape[1]), v.dtype)
+        it = Iterate(v, y, pairs, pairs, lifting.cones.on_heads(1, v))
+        values, search = Values(zero, v, y, v, jnp.zeros(2, v.dtype)), Search(it, zero, zero, zero)
+        derivatives = Derivatives(
+            None if structure.is_affine else jnp.zeros(structure.jacobian.entry_shape, v.dtype),
+            None if structure.is_quadratic else jnp.zeros(structure.hessian.entry_shape, v.dtype),
         )
-        units, due = (
-            Units(jnp.ones_like(v), jnp.ones_like(y), zero + jnp.nan),
-            zero + tolerances.face_mu(v),
-        )
-        return State(
-            mode=count + (FACE if self.is_warm else START),
-            is_bold=jnp.array(structure.is_quadratic and not form.has_kinks),
-            softness=zero,
+        never = zero + jnp.inf
+        state = State(
+            stage=jnp.where(is_warm, WARM, COLD).astype(jnp.int32),
+            query=Query(point.x, point.y, zero),
+            is_convex=jnp.array(self.may_be_convex),
+            feasibility=count + UNSEEN,
+            first_x=point.x,
+            length=start.typical_length(form, point),
+            units=Units.ones(lifting),
             it=it,
             values=values,
-            constants=constants,
-            measures=Measures(units, point.row_norms, point.row_spreads, zero),
-            search=Search(it, zero, zero, zero, zero, zero, jnp.array(True), count - 1),
-            filter=Filter.empty(zero + 1),
-            damping=Damping(zero, zero),
-            relief=zero + tolerances.first_relief(zero),
-            finish=Finish(
-                (it, values),
-                jnp.stack([ones, ones]),
-                infinite,
-                due,
-                jnp.zeros_like(v),
-                infinite,
+            derivatives=derivatives,
+            secant=(point.x, point.gradient) if form.lacks_curvature else None,
+            mu=zero + start.FIRST_MU,
+            first_mu=never,
+            search=search,
+            origin=Origin(it, values, search, Reference(zero, zero, zero), zero),
+            trials=Trials.none(y),
+            filter=Filter.empty(zero),
+            delta_w=jnp.zeros(2, v.dtype),
+            restoration=Restoration(no, v, zero, Filter.empty(zero), zero),
+            polish=Polish(
+                jnp.stack([pairs] * 2),
+                jnp.stack([never] * 2),
+                never,
+                0 * v,
+                never,
                 count,
                 count,
-                count - self.is_warm,
+                count - is_warm,
             ),
-            mu=zero + 0.1,
-            first_mu=infinite,
-            error=infinite,
-            best_error=infinite,
-            restored_violation=infinite,
-            troubles=count,
+            best_error=never,
             idle=count,
+            log=jnp.zeros(len(Log._fields), v.dtype),
         )
+        return self._asking(state)
 
-    def step(self, form: StandardForm, point: Point, assessment: Assessment, state: State) -> Step:
-        barrier, state = Barrier(form, state.softness), off_failed_face(state, assessment.error)
-        if not form.structure.is_quadratic:
-            # As a constant, this lets the compiler drop all that is bold.
-            state = state._replace(is_bold=jnp.array(False))
-        if form.has_kinks:
-            # The loop may have turned to another subgradient.
-            is_here = (state.mode == FACE) & (state.finish.steps > 0)
-            state = state._replace(values=select(is_here, barrier.values(point, state.it.v), state.values))
-        needs_direction = (state.search.backtracks < 0) & (state.mode != START)
-        state = only_if(needs_direction, partial(planned, form, barrier, point.lean, assessment), state)
+    def judge(self, state: State, answer: Answer, tol: Array) -> Step:
+        state, point = self._as_traced(state), answer.point
+        barrier, is_finite, stage = self.barrier(state), point.is_finite, state.stage
+        derivatives = self._with_curvature(state, answer)
+        trial = self._trial(barrier, state)
+        # The projection onto the bounds has the last word on a variable that has no barrier.
+        own = jnp.pad(point.x, (0, trial.v.size - point.x.size)) / state.units.variables
+        trial = trial._replace(v=jnp.where(barrier.is_pinned[: barrier.size], own, trial.v))
+        values = barrier.values(point, trial)
+        taken = state._replace(it=trial, values=values)
 
-        stage, moved = jnp.maximum(state.mode - ESTIMATE, 0), moved_along(barrier, state)
-        places = (
-            lambda: starting_point(form, barrier, state, assessment.length),
-            lambda: moved.v[: point.x.size],
-            lambda: snapped(form, barrier, state, assessment.step),
-        )
-        # The user's functions are never evaluated at the outcome of a failed factorisation.
-        x = jnp.where(state.search.is_sound, form.prox.project(jax.lax.switch(stage, places)), point.x)
-        y = jnp.where(
-            state.mode == PATH, moved.y, jnp.where(state.mode == FACE, state.it.y + state.search.move.y, 0)
-        )
-        near = point._replace(row_norms=state.measures.row_norms, row_spreads=state.measures.row_spreads)
-        trial = form.evaluate(
-            x, barrier.lifting.pulled_back(y, barrier.coefficients)[0], point.lean, near=near
-        )
-        judges = [
-            partial(judge, form, barrier, state, trial) for judge in (after_start, after_path, after_face)
-        ]
-        accepted, state = jax.lax.switch(stage, judges)
+        def started() -> Any:
+            begun = start.scaled(self, state._replace(derivatives=derivatives), point)
+            return begun._replace(derivatives=state.derivatives), jnp.array(False), ord(" "), jnp.array(False)
 
-        exhausted = (state.idle > PATIENCE) | ~(state.damping.value < tolerances.hopeless_damping(x))
-        awaits_face = (state.mode != FACE) & (state.finish.failures < ATTEMPTS) & (barrier.pair_count > 0)
+        def refreshed() -> Any:
+            letter = jnp.where(stage == SEARCH, ord("m"), ord(" "))
+            return taken._replace(stage=jnp.int32(DIRECTION)), is_finite, letter, jnp.array(False)
+
+        def searched() -> Any:
+            return line_search.judged(barrier, state, trial, values, is_finite, not self.structure.is_affine)
+
+        def polished() -> Any:
+            return polish.after_trial(taken, is_finite), is_finite, ord("p"), jnp.array(False)
+
+        branch = jnp.select(
+            [stage <= WARM, stage == POLISH, (stage == SEARCH) & ~state.is_convex], [0, 3, 2], 1
+        )
+        judges = [partial(_typed, judge) for judge in (started, refreshed, searched, polished)]
+        following, accepted, letter, has_failed = jax.lax.switch(branch, judges)
+        has_failed |= (stage == REFRESH) & (state.feasibility == SOUGHT) & is_finite
+        following = only_if(has_failed, partial(restoration.after_failure, self), following)
+        is_restored = accepted & state.restoration.is_on & (stage == SEARCH)
+        following = only_if(is_restored, lambda each: restoration.after_step(self, each, point), following)
+
+        # Far out, rounding hides a violation, and a problem with no feasible point would seem unbounded.
+        is_lost = (state.feasibility == UNSEEN) & ~state.restoration.is_on & (stage == SEARCH)
+        is_lost &= accepted & (largest(trial.v) > tolerances.far_out(own))
+        following, accepted = following.restarted(is_lost, True), accepted & ~is_lost
+
+        is_here = accepted | (stage <= WARM)
+        following = following._replace(
+            derivatives=select(is_here, derivatives, state.derivatives),
+            secant=state.secant and select(is_here, (point.x, point.gradient), state.secant),
+            log=self._logged(state, letter),
+        )
+        exhausted = (following.idle > PATIENCE) | (~is_finite & (branch < 2))
+        is_polished = (stage == POLISH) & accepted
+        awaits_polish = (
+            ~is_polished & (following.polish.failures < polish.ATTEMPTS) & (barrier.pair_count > 0)
+        )
         # Under huge multipliers, a violation within the tolerance can still buy a much lower objective.
-        bought = inner(jnp.abs(trial.y), form.violation(trial.rows))
-        is_cheap = (bought > 100 * assessment.tol * jnp.maximum(jnp.abs(trial.objective), 1)) & (
-            state.idle < PATIENCE // 3
+        bought = inner(jnp.abs(point.y), self.form.violation(point.rows))
+        is_bought = (bought > 100 * tol * jnp.maximum(jnp.abs(point.objective), 1)) & (
+            following.idle < PATIENCE // 2
         )
+        bending = self.kkt(following).diagonal * state.units.pulls / state.units.variables
+        curvature = largest(bending[: point.x.size] * point.x) / positive_or(largest(point.x), 1)
         return Step(
-            trial, accepted, state, state.measures.curvature, exhausted, (awaits_face | is_cheap) & ~exhausted
+            point,
+            accepted,
+            following,
+            jnp.where(accepted, curvature, 0),
+            exhausted,
+            (awaits_polish | is_bought) & ~exhausted,
         )
 
-    def curvatures(self, state: State, known: Curvatures) -> Curvatures:
-        return known
+    def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:
+        state = polish.reviewed(self._as_traced(state), assessment.error)
+        return self._asking(
+            only_if(
+                goes_on & (state.stage >= ESTIMATE),
+                lambda each: planned(self, assessment, self._as_traced(each)),
+                state,
+            )
+        )
+
+    def _as_traced(self, state: State) -> State:
+        """With a constant in place of a flag that cannot change, so that the compiler drops what it guards."""
+        return state if self.may_be_convex else state._replace(is_convex=jnp.array(False))
+
+    def _trial(self, barrier: Barrier, state: State) -> Iterate:
+        return select(state.stage == SEARCH, state.search.trial(barrier, state.it), state.it)
+
+    def _asking(self, state: State) -> State:
+        form, units, trial = self.form, state.units, self._trial(self.barrier(state), state)
+        x, is_cold = (trial.v * units.variables)[: self.lifting.x_size], state.stage == COLD
+        # The user's functions are never evaluated at the outcome of a failed factorisation.
+        x = form.prox.project(jnp.where(jnp.isfinite(x), x, state.query.x))
+        y = self.lifting.pulled_back(trial.y * units.multipliers)[0]
+        x, y = jnp.where(is_cold, start.pushed(form, x, state.length), x), jnp.where(is_cold, 0, y)
+        return state._replace(query=Query(x, y, (~state.restoration.is_on).astype(x.dtype)))
+
+    def _with_curvature(self, state: State, answer: Answer) -> Derivatives:
+        """Where the functions have no second derivatives, BFGS updates stand in for them."""
+        point, (jacobian, _) = answer
+        if state.secant is None:
+            return answer.derivatives
+        (x, gradient), (old_jacobian, hessian) = state.secant, state.derivatives
+        change = state.query.weight * (point.gradient - gradient) + matmul(point.y, jacobian - old_jacobian)
+        updated = bfgs_updated(hessian, point.x, point.x - x, change)
+        return Derivatives(jacobian, jnp.where(state.stage <= WARM, hessian, updated))
+
+    def _logged(self, state: State, letter: Array) -> Array:
+        search, is_step = state.search, state.stage == SEARCH
+        log = Log(
+            mu=state.mu * (state.stage != POLISH),
+            step_norm=jnp.where(is_step, largest(search.move.v), 0),
+            regularisation=state.delta_w[0] * is_step,
+            dual_length=jnp.where(is_step, search.dual_length, state.stage == POLISH),
+            length=jnp.where(is_step, search.length, state.stage == POLISH),
+            letter=letter,
+            trials=state.trials.refused + 1,
+            is_restoring=state.restoration.is_on,
+        )
+        return jnp.array(log, state.mu.dtype)
+
+
+def _typed(judge: Any) -> Any:
+    state, accepted, letter, has_failed = judge()
+    return state, accepted, jnp.int32(letter), has_failed

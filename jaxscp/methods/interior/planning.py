@@ -1,4 +1,4 @@
-"""The part of a pass that factors the KKT matrix, and so finds a direction."""
+"""The part of a pass that factors the KKT matrix: for the start's estimate, a direction, or a polish's step."""
 
 from functools import partial
 from typing import Any
@@ -7,139 +7,150 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...form import StandardForm
 from ...form.optimality import Assessment
-from ...kkt import KKT, Derivatives, assembled, hessian_entries, jacobian_entries
-from ...kkt.lifting import EQUAL
+from ...kkt.regularisation import KNOBS, general_shifts
 from ...numerics import tolerances
-from ...numerics.arrays import all_finite, inner, largest, positive_or
+from ...numerics.arrays import all_finite, inner
 from ...numerics.trees import select
-from .barrier import Barrier, Values
-from .direction import Direction, Linearised
-from .finish import current_face, onto_face
-from .path import with_lower_mu
-from .start import estimating
-from .state import ESTIMATE, FACE, PATH, Measures, Search, State
+from . import inertia, polish, predictor_corrector, start
+from .barrier import Barrier, Errors
+from .direction import NewtonSystem, Search, Targets
+from .filter import Reference
+from .state import DIRECTION, ESTIMATE, PATIENCE, POLISH, SEARCH, SEEN, Lifted, Origin, State
+
+# κ_ε, κ_μ and θ_μ − 1 of (7), and τ_min of (8).
+_KAPPA_EPSILON, _KAPPA_MU, _THETA_MU, _TAU_MIN = 10, 0.2, 0.5, 0.99
+# Shifted factors cannot follow a steeper fall of mu, or a step that goes nearer to the boundary.
+_STEEPEST_FALL, _TAU_MAX = 1e-3, 0.9999
 
 
-def planned(form: StandardForm, barrier: Barrier, lean: Array, assessment: Assessment, state: State) -> State:
-    it, values = state.it, state.values
-    kkt, state = _linearised(form, barrier, state, lean)
-    units, pull = state.units, values.gradient + kkt.reaction(it.y)
-    path = Linearised(barrier, kkt, it, values, pull, units)
-    state, mean = with_lower_mu(barrier, path, state)
-    state = onto_face(barrier, state, mean, assessment)
-    on_path, nowhere = state.mode == PATH, (jnp.zeros_like(it.v), jnp.zeros_like(it.y))
+def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
+    barrier, it, values, trials = problem.barrier(state), state.it, state.values, state.trials
+    # A Hessian that may be indefinite has no place in a least-squares estimate.
+    kkt = problem.kkt(state, (state.stage != ESTIMATE) | state.is_convex)
+    is_fresh = (state.stage == DIRECTION) & (trials.corrections == 0) & (trials.tentative == 0)
+    errors = barrier.errors(it, values, state.mu)
+    state = _with_lower_mu(state, errors, is_fresh)
+    mu, is_convex = state.mu, state.is_convex
+    damping = barrier.damping(jnp.where(is_convex, 0, mu))
+    system = NewtonSystem(
+        barrier, kkt, it, barrier.pull(it, values, mu), values.rows + trials.correction, damping
+    )
+    state = polish.when_due(system, state, errors, is_fresh, assessment)
+    state = state._replace(origin=state.origin._replace(it=select(is_fresh, it, state.origin.it)))
+    on_path = state.stage == DIRECTION
+
+    def along_path() -> Any:
+        own = system.diagonals
+        return own._replace(curvatures=own.curvatures + barrier.proximity(mu)), it.v, it.y, it.v, it.y
 
     def on_face() -> Any:
-        diagonals, v, y = current_face(barrier, state, pull)
-        return (
-            diagonals,
-            kkt.residual(diagonals, -values.gradient, -values.rows, v - it.v, y),
-            (v - it.v, y - it.y),
-        )
+        face, *sides = polish.on_face(system, kkt, state)
+        return face.diagonals, *sides, face.v, face.y
 
-    systems = (
-        lambda: (*estimating(barrier, kkt, state), nowhere),
-        lambda: (path.diagonals(), kkt.right_side(*nowhere), nowhere),
-        on_face,
-    )
-    diagonals, right_side, first_move = jax.lax.switch(state.mode - ESTIMATE, systems)
-    # Restoration is Levenberg and Marquardt's method, with a damping that fades with mu.
-    damping = 1e-4 * state.mu / positive_or(state.softness, jnp.inf) ** 2
-    # If the problem is convex, a wrong inertia is rounding error: it needs a shift, which refinement undoes.
-    damping += jnp.where(state.is_bold, 0, state.damping.value)
-    relief, shift = select(state.is_bold, (1, state.damping.value), (state.relief, 0))
-    diagonals = diagonals._replace(curvatures=diagonals.curvatures + damping * units.pulls / units.variables)
-    # A proximal weight keeps multipliers that are not unique from drifting off (Schwan and others, 2023).
-    is_bold_step = state.is_bold & on_path
-    fading = tolerances.first_proximal(mean) * jnp.minimum(state.mu / state.first_mu, 1)
-    proximal = jnp.where(is_bold_step, fading, 0)
-    has_barrier = barrier.is_bounded & is_bold_step
-    solve = kkt.factor(diagonals, units, it.v, state.is_bold, has_barrier, proximal, relief, shift)
+    branches = lambda: (*start.estimating(barrier, state), it.v, it.y), along_path, on_face
+    diagonals, first, second, *face = jax.lax.switch(state.stage - ESTIMATE, branches)
+    tau = jnp.clip(1 - mu, _TAU_MIN, _TAU_MIN if barrier.cones.count else _TAU_MAX)
     # The filter needs a step to lower the violation, even where that is the least of the errors.
-    error, violation = jnp.minimum(state.error, 1), largest(barrier.gaps(it, path.rows) / units.rows)
-    accuracy = jnp.where(state.is_bold, 1e-5 * error, 1e-3 * jnp.clip(violation, 1e-6 * error, error))
+    error = jnp.minimum(errors.largest, 1)
+    accuracy = jnp.where(
+        is_convex, 1e-5 * error, KNOBS.get("acc", 1e-3) * jnp.clip(errors.primal, 1e-6 * error, error)
+    )
     accuracy = jnp.where(on_path, accuracy, 0)
-    mu, predicts = state.mu * units.objective, on_path & state.is_bold & (barrier.pair_count > 0)
 
-    def one_solve(carry: Any) -> Any:
-        is_prediction, targets = carry[0] > 1, carry[1]
-        tolerance = jnp.where(is_prediction, 1e3 * accuracy, accuracy)
-        dv, dy, is_sound = solve(jnp.where(on_path, path.right_side(targets), right_side), tolerance)
-        direction = path.direction(targets, dv, dy)
-        if form.structure.is_quadratic:
-            lower = mu * jnp.clip(path.mean_after(direction) / mu, 0, 1) ** 3
-            targets = path.targets(
-                jnp.maximum(lower, tolerances.least_mu(mu) * units.objective), direction.move
+    def attempt(delta_w: Array, delta_c: Array) -> tuple[tuple[Search, Array, Array], Array, Array]:
+        damped = diagonals._replace(curvatures=diagonals.curvatures + jnp.where(is_convex, 0, delta_w))
+        shifts = general_shifts(kkt, damped, it.v, delta_c)
+        if problem.may_be_convex:
+            # There a wrong inertia is rounding error. It needs a shift, which refinement undoes.
+            shifts = select(
+                is_convex, predictor_corrector.shifts(barrier, kkt, damped, state, delta_w), shifts
             )
-        return carry[0] - 1, targets, direction, is_sound
+        solve = kkt.factor(damped, shifts)
 
-    last = (
-        1 + predicts.astype(jnp.int32),
-        path.targets(jnp.where(predicts, 0, mu)),
-        Direction(it, mu, mu),
-        predicts,
-    )
-    last = (
-        jax.lax.while_loop(lambda c: c[0] > 0, one_solve, last)
-        if form.structure.is_quadratic
-        else one_solve(last)
-    )
-    (move, *approaches), is_sound = last[2:]
+        def solved(targets: Targets, is_predictor: Any) -> Any:
+            sides = select(on_path, system.right_sides(targets), (first, second))
+            dv, dy, has_inertia, misses = solve(*sides, jnp.where(is_predictor, 1e3, 1) * accuracy)
+            search = system.search(targets, dv, dy, jnp.where(is_predictor, 1, tau))
+            search = search._replace(move=search.move._replace(y=jnp.where(on_path, search.move.y, dy)))
+            return search, has_inertia & all_finite(dv, dy), jnp.where(on_path & ~is_convex, misses, 0)
 
-    share = jnp.clip(1 - state.mu, 0.99, 0.99 if barrier.cones.count else 0.9999)
-    length, dual_length = (share / jnp.maximum(approach, share) for approach in approaches)
-    change = Values(inner(values.gradient, move.v), values.gradient, kkt.rows_of(move.v))
-    before, (_, slope) = jax.jvp(partial(barrier.merit, mu=mu, units=units), (it, values), (move, change))
-    move = move._replace(v=move.v + first_move[0], y=move.y + first_move[1])
-    search = Search(
-        move,
-        length,
-        dual_length,
-        before[0],
-        before[1],
-        slope,
-        is_sound & all_finite(move.v, move.y),
-        jnp.int32(0),
+        if not problem.may_be_convex:
+            return solved(system.targets(mu), False)
+        predicts, like = on_path & is_convex & (barrier.pair_count > 0), (state.search, on_path, values.noise)
+        return predictor_corrector.corrected(system, solved, mu, predicts, like)
+
+    delta_w, last = state.delta_w
+    most = jnp.where(on_path, tolerances.hopeless_damping(mu), 0)
+    most = jnp.where(is_convex & (state.stage != POLISH), predictor_corrector.LARGEST_SHIFT, most)
+    again = jnp.where(trials.corrections > 0, delta_w, 0)
+    first_try = jnp.where(is_convex, 3 * tolerances.flat_shift(mu), last)
+    search, delta_w, is_sound = inertia.corrected(attempt, state.search, mu, again, first_try, most)
+    dv, dy = search.move[:2]
+    state = state._replace(delta_w=jnp.stack([delta_w, jnp.where((delta_w > 0) & ~is_convex, delta_w, last)]))
+
+    def after_direction() -> State:
+        return _searching(barrier, state, search, errors, is_fresh, is_sound)
+
+    def after_polish() -> State:
+        reached = polish.Face(diagonals, *face)
+        return polish.stepped(problem, barrier, state, reached, dv, dy, is_sound, assessment.step)
+
+    branches = (
+        partial(start.after_estimate, problem, barrier, kkt, state, dv, dy),
+        after_direction,
+        after_polish,
     )
-    outward = jnp.where(diagonals.held & (state.mode == FACE), -pull, 0)
-    # Equations as ill-conditioned as a fine discretisation hide behind the shift, which must then give way.
-    equal = barrier.lifting.span(EQUAL)
-    gap, left = (largest((rows / units.rows)[equal]) for rows in (values.rows, values.rows + change.rows))
-    is_hidden = (left > 0.3 * gap) & (left > jnp.maximum(accuracy, tolerances.least_shift(mu)))
-    # There a wrong inertia, too, may come of that shift and not of the Hessian.
-    fall = jnp.where(is_sound, jnp.where(is_hidden, 0.03, 1), jnp.where(state.damping.value > 0, 1, 0.1))
-    fall = jnp.where(on_path & ~state.is_bold & ~barrier.restoring, fall, 1)
-    relief = jnp.maximum(state.relief * fall, tolerances.least_relief(mu))
-    return state._replace(search=search, relief=relief, finish=state.finish._replace(outward=outward))
+    following = jax.lax.switch(state.stage - ESTIMATE, branches)
+    if problem.may_be_convex:
+        return predictor_corrector.unless_jammed(following, is_sound | (state.stage == POLISH))
+    return following
 
 
-def _linearised(form: StandardForm, barrier: Barrier, state: State, lean: Array) -> tuple[KKT, State]:
-    """The KKT system at the iterate, and `state` with what that tells of the problem's scales."""
-    structure, lifting, gradient = form.structure, barrier.lifting, state.values.gradient
-    x, weight = form.prox.project(state.it.v[: lifting.x_size]), 1 - barrier.restoring.astype(lifting.dtype)
-    y = lifting.pulled_back(state.it.y, barrier.coefficients)[0]
-    jacobian = state.constants.jacobian if structure.is_affine else jacobian_entries(form, x, lean)
-    hessian = (
-        weight * state.constants.hessian
-        if structure.is_quadratic
-        else hessian_entries(form, x, y, lean, weight)
+def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
+    """Step A-3. mu falls once its barrier problem is nearly solved."""
+    mu, error = state.mu, jnp.maximum(errors.dual, errors.primal)
+    for _ in range(2):
+        lower = mu * jnp.clip(mu**_THETA_MU, _STEEPEST_FALL, _KAPPA_MU)
+        # The error may be down to rounding while a degenerate pair, with √mu on both sides, still needs less.
+        allowed = jnp.maximum(_KAPPA_EPSILON * mu, jnp.minimum(jnp.sqrt(mu), tolerances.near_path(mu)))
+        is_solved = (errors.product <= (1 + _KAPPA_EPSILON) * mu) & (error <= allowed)
+        mu = jnp.where(is_fresh & is_solved, jnp.maximum(lower, tolerances.degenerate_mu(mu)), mu)
+    mu = jnp.where(is_fresh & state.is_convex, errors.mean, mu)
+    has_fallen = mu < state.mu
+    trials = state.trials._replace(
+        shortened=state.trials.shortened * ~has_fallen, soft=state.trials.soft * ~has_fallen
     )
-    kkt = assembled(structure, lifting, Derivatives(jacobian, hessian), barrier.coefficients)
-    units = jax.lax.cond(jnp.isnan(state.units.objective), lambda: kkt.units(gradient), lambda: state.units)
-    # A start where the objective is flat says nothing of its scale.
-    slope = 0.1 * largest(gradient * units.variables)
-    is_steeper = slope > 10 * units.objective
-    units = units._replace(objective=jnp.where(is_steeper, slope, units.objective))
-    norms, spreads = (
-        form.pool(jnp.sqrt(structure.jacobian.row_squares(jacobian, weights)))
-        for weights in (jnp.ones_like(x), x)
+    return state._replace(mu=mu, filter=state.filter.cleared(has_fallen), trials=trials)
+
+
+def _searching(
+    barrier: Barrier, state: State, search: Search, errors: Errors, is_fresh: Array, is_sound: Array
+) -> State:
+    """`state`, about to try the whole step."""
+    it, values, last = state.it, state.values, state.origin.reference
+    change = jax.tree.map(jnp.zeros_like, values)._replace(objective=inner(values.gradient, search.move.v))
+    (violation, merit), (_, slope) = jax.jvp(
+        partial(barrier.merit, mu=state.mu), (it, values), (search.move, change)
     )
-    measures = Measures(
-        units, norms, spreads, largest(kkt.diagonal[: x.size] * x) / positive_or(largest(x), 1)
+    search = search._replace(free_length=jnp.where(state.is_convex, search.dual_length, search.length))
+    origin = Origin(it, values, search, Reference(violation, merit, slope), errors.total)
+
+    is_nearer = errors.largest < 0.9 * state.best_error
+    has_gained = violation < jnp.where(state.is_convex, 0.999, 0.9) * last.violation - values.noise[0]
+    has_gained |= ~state.is_convex & (merit < last.merit - 1e3 * values.noise[1])
+    idle = jnp.where(
+        is_nearer | has_gained, 0, state.idle + 1 + 4 * (state.mu < tolerances.least_mu(state.mu))
     )
-    # A Hessian that may be indefinite has no place in a least-squares estimate.
-    kept = jnp.where((state.mode == ESTIMATE) & ~state.is_bold, 0, hessian)
-    kkt = assembled(structure, lifting, Derivatives(jacobian, kept), barrier.coefficients)
-    return kkt, state._replace(measures=measures, filter=state.filter.cleared(is_steeper))
+    is_feasible = ~state.restoration.is_on & (errors.primal <= tolerances.real_violation(merit))
+    is_restored = state.restoration.is_on & (state.mu < tolerances.restored_mu(state.mu))
+    return state._replace(
+        stage=jnp.int32(SEARCH),
+        feasibility=jnp.where(is_feasible, SEEN, state.feasibility),
+        search=select(state.trials.soft > 0, search.softened(), search),
+        origin=select(is_fresh, origin, state.origin),
+        best_error=jnp.where(is_nearer, errors.largest, state.best_error),
+        idle=jnp.where(
+            (is_sound | state.is_convex) & ~is_restored, jnp.where(is_fresh, idle, state.idle), 2 * PATIENCE
+        ),
+    )

@@ -1,7 +1,4 @@
-"""The two passes before the path: into the interior, and then a least-squares estimate of the multipliers.
-
-A bold start also moves x, as Mehrotra's does, and lies as far inside the bounds as that took it outside.
-"""
+"""The start (section 3.6): off the bounds, scaled, and with least-squares estimates of the multipliers."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,94 +6,126 @@ from jax import Array
 
 from ...domains import Box
 from ...form import Point, StandardForm
-from ...kkt import KKT, Diagonals
-from ...kkt.lifting import BELOW, EQUAL, HEAD, KINK
-from ...numerics.arrays import largest, positive_or
+from ...kkt import KKT, Diagonals, Units
+from ...kkt.lifting import BELOW, EQUAL
+from ...kkt.regularisation import KNOBS
+from ...kkt.scaling import by_gradients, equilibrated
+from ...numerics import tolerances
+from ...numerics.arrays import largest, norm
 from ...numerics.lorentz import Frame
 from ...numerics.trees import select
-from .barrier import Barrier
+from .barrier import SIDES, Barrier, Iterate
 from .filter import Filter
-from .state import ESTIMATE, PATIENCE, START, State
+from .state import ESTIMATE, POLISH, REFRESH, WARM, Lifted, State
 
-# How far inside its bounds and inequalities a careful start lies, and the largest estimate that it trusts.
-_ROOM, _TRUSTED = 1e-2, 1e3
+# κ₁ and κ₂, by which a start is pushed off its bounds; λ_max; and μ₀.
+PUSH, _TRUSTED, FIRST_MU = 1e-2, 1e3, 0.1
+# The variables' unit is one, unless all that the start tells of their size is further from it than this factor.
+_BAND = 30
 
 
-def estimating(barrier: Barrier, kkt: KKT, state: State) -> tuple[Diagonals, Array]:
-    lifting, units, (_, gradient, rows) = barrier.lifting, state.units, state.values
-    curvatures = jnp.where(barrier.is_bounded | ~state.is_bold, 1, 1e-6) * units.pulls / units.variables
-    heads, softness = lifting.span(HEAD), units.rows / units.multipliers
-    frame = Frame(jnp.zeros(barrier.cones.labels.size, rows.dtype), *[softness[heads]] * 3)
-    compliances = softness[: heads.start].at[lifting.span(EQUAL)].set(0)
-    diagonals = Diagonals(curvatures, compliances, frame, barrier.fixed, jnp.zeros(rows.shape, bool))
-    return diagonals, kkt.right_side(
-        -gradient, jnp.where(state.is_bold, -rows.at[lifting.span(BELOW)].max(0), 0)
+def typical_length(form: StandardForm, point: Point) -> Array:
+    """The paper does not scale the variables. Without this, its constants would suit only sizes near one."""
+    size, to_zero = largest(point.x), jnp.abs(point.objective) / norm(point.gradient)
+    distances = jnp.nan_to_num(
+        jnp.stack([jnp.abs(point.rows), form.violation(point.rows)]) / point.row_norms, posinf=0
     )
+    far, violated = jnp.max(distances, axis=1, initial=0)
+    longest = jnp.fmax(jnp.maximum(size, far), jnp.nan_to_num(to_zero, posinf=0))
+    if (
+        isinstance(domain := form.prox.domain, Box)
+        and form.prox.domain_part.mask.all()
+        and form.units is None
+    ):
+        longest = jnp.minimum(longest, largest(domain.upper - domain.lower))
+    shortest = jnp.fmin(jnp.maximum(size, violated), jnp.where(to_zero > 0, to_zero, jnp.inf))
+    return jnp.clip(1, shortest / _BAND, jnp.where(longest > 0, _BAND * longest, 1))
 
 
-def starting_point(form: StandardForm, barrier: Barrier, state: State, length: Array) -> Array:
-    x, domain, part = state.it.v[: form.layout.size], form.prox.domain, form.prox.domain_part
-    if domain is not None:
-        drawn = part.put(x, domain.drawn_in(part.take(x), _ROOM, jnp.minimum(length, 1)))
-        x = jnp.where(state.mode == START, drawn, x)
-    if not form.structure.is_quadratic or not (domain is None or isinstance(domain, Box)):
+def pushed(form: StandardForm, x: Array, length: Array) -> Array:
+    prox, part = form.prox, form.prox.domain_part
+    if prox.domain is None:
         return x
-    v = state.it.v + state.search.move.v
-    moved = barrier.inside(v, _outside_bounds(barrier, state) * state.units.variables, 0.25)[: x.size]
-    return jnp.where(state.is_bold & (state.mode == ESTIMATE) & state.search.is_sound, moved, x)
+    units = prox.unscaled(jnp.ones_like(x))
+    inside = prox.domain.drawn_in(part.take(x * units), PUSH, part.take(units) * jnp.minimum(length, 1))
+    return part.put(x * units, inside) / units
 
 
-def _outside_bounds(barrier: Barrier, state: State) -> Array:
-    x, size = state.it.v + state.search.move.v, barrier.lower.size
-    outside = jnp.maximum(barrier.lower - x[:size], x[:size] - barrier.upper) / state.units.variables[:size]
-    return jnp.maximum(1.5 * jnp.max(outside, initial=0), 1)
-
-
-def _barrier_share(barrier: Barrier, gradient: Array) -> Array:
-    """The bounds of a fine grid, each with the usual weight, would swamp an objective of a few variables."""
-    total = jnp.sum(jnp.abs(gradient)) + barrier.lifting.counts[KINK]
-    return jnp.where(
-        total > 0, jnp.minimum(3 * jnp.maximum(total, 1) / positive_or(barrier.pair_count, 1), 1), 1
+def scaled(problem: Lifted, state: State, point: Point) -> State:
+    """`state` in the units that the derivatives at its first point call for."""
+    lifting, y = problem.lifting, state.it.y * state.units.multipliers
+    v, gradient = lifting.completed(point.x, point.rows), jnp.concatenate([point.gradient, lifting.cost])
+    kkt = problem.kkt(state._replace(units=Units.ones(lifting)), not problem.form.lacks_curvature)
+    units = by_gradients(kkt, gradient, lifting.values(point.rows, v), state.length)
+    if problem.may_be_convex:
+        units = equilibrated(kkt, gradient)
+    is_warm = state.stage == WARM
+    it = state.it._replace(v=v / units.variables, y=jnp.where(is_warm, y / units.multipliers, 0))
+    state = state.at(jnp.where(is_warm, POLISH, ESTIMATE), it)._replace(units=units)
+    return state._replace(
+        values=problem.barrier(state).values(point, it), origin=state.origin._replace(it=it)
     )
 
 
-def after_start(form: StandardForm, barrier: Barrier, state: State, trial: Point) -> tuple[Array, State]:
-    lifting, units, move, is_estimate = (
-        barrier.lifting,
-        state.units,
-        state.search.move,
-        state.mode == ESTIMATE,
+def estimating(barrier: Barrier, state: State) -> tuple[Diagonals, Array, Array]:
+    """The system (36). For a convex problem it also moves v towards the rows, as Mehrotra's start does."""
+    lifting, rows = barrier.lifting, state.values.rows
+    is_bounded = jnp.any(barrier.is_paired, axis=0)[: barrier.size]
+    curvatures = jnp.where(is_bounded | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
+    compliances = (np.arange(barrier.first_cone) >= lifting.counts[EQUAL]).astype(rows.dtype)
+    frame = Frame(
+        jnp.zeros(barrier.cones.labels.size, rows.dtype), *[jnp.ones(barrier.cones.count, rows.dtype)] * 3
     )
-    v = lifting.completed(trial.x, trial.rows)
-    values, y = barrier.values(trial, v), move.y
-    is_equality = np.arange(y.size) < lifting.counts[EQUAL]
-    y = jnp.where(state.is_bold | (is_equality & (largest(y / units.multipliers) <= _TRUSTED)), y, 0)
-    accepted = trial.is_finite & state.search.is_sound
-    share = jnp.where(is_estimate & accepted, _barrier_share(barrier, values.gradient / units.pulls), 1)
-    pull, room, force = jnp.zeros_like(v), jnp.full_like(state.mu, _ROOM), share
-    if form.structure.is_quadratic:
-        rows, pulls = values.rows / units.rows, jnp.where(barrier.is_bounded, -move.v / units.variables, 0)
-        outside = jnp.concatenate(
-            [rows[lifting.span(BELOW)], -barrier.cones.spectrum(rows[barrier.in_cones])[1]]
-        )
-        bold_room = jnp.maximum(_outside_bounds(barrier, state), 1.5 * jnp.max(outside, initial=0))
-        bold_force = jnp.maximum(largest(pulls), largest(jnp.where(is_equality, 0, y / units.multipliers)))
-        bold = pulls * units.pulls, bold_room, jnp.maximum(bold_force, 1)
-        pull, room, force = select(state.is_bold, bold, (pull, room, force))
-    it = barrier.centred(v, y, values.rows, pull, units, room, force)
-    # The first pass has no units yet, and only places v.
-    it = select(is_estimate, it, state.it._replace(v=v, y=jnp.zeros_like(y)))
-    scale = jnp.maximum(jnp.sum(jnp.abs(barrier.gaps(it, values.rows) / units.rows)), 1)
-    mean = barrier.mean_product(it.s, it.z, it.cone_slack, it.y) / units.objective
-    it, values = select(accepted, (it, values), (state.it, state.values))
-    return accepted, state._replace(
-        mode=state.mode + accepted,
-        is_bold=state.is_bold & accepted,
-        it=it,
-        values=values,
-        search=state.search._replace(backtracks=jnp.int32(-1), is_sound=jnp.array(True)),
-        filter=Filter.empty(scale),
-        mu=state.mu * jnp.where(state.is_bold, 1, share),
-        first_mu=positive_or(mean, jnp.inf),
-        idle=state.idle + jnp.where(accepted, 0, PATIENCE // 3),
+    second = jnp.where(state.is_convex, -rows.at[lifting.span(BELOW)].max(0), 0)
+    return Diagonals(curvatures, compliances, frame, barrier.is_held), -state.values.gradient, second
+
+
+def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> State:
+    rows, one = state.values.rows, jnp.ones_like(state.mu)
+    is_equality = np.arange(y.size) < problem.lifting.counts[EQUAL]
+    trusted = jnp.where(is_equality & (largest(y) <= _TRUSTED), y, 0)
+    it = _centred(barrier, state.it.v, trusted, rows, 0 * dv, PUSH * one, one, KNOBS.get("extra", 0.0))
+    if problem.may_be_convex:
+        it = select(state.is_convex, _mehrotras(problem, barrier, kkt, state, dv, y), it)
+    violation, mean = jnp.sum(jnp.abs(barrier.gaps(it, rows))), barrier.mean_product(it)
+    return state.at(REFRESH, it)._replace(
+        filter=Filter.empty(violation),
+        mu=KNOBS.get("mu", FIRST_MU) * one,
+        first_mu=jnp.where(mean > 0, mean, jnp.inf),
+        best_error=one * jnp.inf,
+        idle=0 * state.idle,
     )
+
+
+def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> Iterate:
+    """It lies as far inside the bounds as the least-squares point lies outside them."""
+    v, lifting, domain = state.it.v, problem.lifting, problem.form.prox.domain
+    is_bounded = barrier.is_paired & barrier.is_variable
+    room = jnp.maximum(1.5 * jnp.max(jnp.where(is_bounded, -barrier.distances(v + dv), 0)), 1)
+    moved = barrier.inside(v + dv, room) if domain is None or isinstance(domain, Box) else v
+    rows = state.values.rows + kkt.rows_of(moved - v)
+    outside = jnp.append(rows[lifting.span(BELOW)], -barrier.cones.spectrum(rows[barrier.first_cone :])[1])
+    room = jnp.maximum(room, 1.5 * jnp.max(outside, initial=0))
+    pull = jnp.where(jnp.any(is_bounded, axis=0)[: v.size], -dv, 0)
+    force = jnp.maximum(largest(jnp.append(pull, y[lifting.counts[EQUAL] :])), 1)
+    return _centred(barrier, moved, y, rows, pull, room, force, 1)
+
+
+def _centred(
+    barrier: Barrier, v: Array, y: Array, rows: Array, pull: Array, room: Array, force: Array, extra: int
+) -> Iterate:
+    """An iterate whose rows' slacks are at least `room`, and whose multipliers are `force` beyond the estimates."""
+    cones, (lower, upper) = barrier.cones, barrier.bounds
+    has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable
+    slacks = jnp.maximum(-SIDES * barrier.on_pairs(0 * v, rows) + jnp.where(has_two, 1, extra) * room, room)
+    s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
+    s = jnp.where(barrier.is_paired, s, 1)
+    # A bound that is far away must not decide the mean product.
+    z = jnp.minimum(jnp.maximum(SIDES * barrier.on_pairs(pull, y), 0) + force, 1e3 * room * force / s)
+    z = jnp.where(has_two, (upper - lower) / 2, z)
+    in_cones = rows[barrier.first_cone :]
+    lift = room - jnp.minimum(cones.spectrum(in_cones)[1], 0)
+    # A ball's slack is exact, so that no step leaves it.
+    lift = lift.at[-1].set(0) if barrier.lifting.has_ball else lift
+    before = jnp.where(barrier.is_paired[0], lower + z[0], barrier.on_pairs(v, y))[barrier.size :]
+    return Iterate(v, jnp.append(before, cones.on_heads(-force, v)), s, z, in_cones + cones.on_heads(lift, v))

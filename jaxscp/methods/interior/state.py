@@ -1,70 +1,73 @@
-"""What the interior method remembers between passes."""
+"""What the interior method remembers between passes, and the problem as it sees it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ...kkt import Derivatives, Units
-from ...numerics.arrays import positive_or
-from .barrier import Iterate, Values
-from .filter import Filter
+from ...form import StandardForm
+from ...kkt import KKT, Derivatives, Units, assembled
+from ...kkt.lifting import Lifting
+from ...kkt.oracle import Query
+from .barrier import Barrier, Iterate, Values
+from .direction import Search
+from .filter import Filter, Reference
 
-# A pass moves the start off its bounds; estimates the multipliers; follows the central path; or
-# takes a Newton step on a face.
-START, ESTIMATE, PATH, FACE = range(4)
+# What the oracle is being asked about: a cold start, a warm one, the iterate itself, or a trial of the line search.
+COLD, WARM, REFRESH, SEARCH = range(4)
+# What the KKT matrix is to be factored for. The oracle is then asked about a polish's step too.
+ESTIMATE, DIRECTION, POLISH = range(4, 7)
+# Whether a feasible point has been seen. One is sought first if the steps jam, or run away, without one.
+UNSEEN, SOUGHT, SEEN = range(3)
 # The method is exhausted after this many directions without progress.
-PATIENCE = 60
+PATIENCE = 30
 
 
-class Search(NamedTuple):
-    """A direction, and the line search along it."""
+class Origin(NamedTuple):
+    """Where the line search began. A failed correction, watchdog or polish returns to it."""
 
-    move: Iterate
-    length: Array
-    dual_length: Array
-    violation: Array
-    merit: Array
-    slope: Array  # of the merit
-    is_sound: Array  # the matrix had the inertia of a minimum
-    backtracks: Array  # −1 if a new direction is needed
+    it: Iterate
+    values: Values
+    search: Search
+    reference: Reference
+    error: Array  # `Errors.total`
 
 
-class Measures(NamedTuple):
-    """What the last derivatives told of the problem's scales."""
+class Trials(NamedTuple):
+    refused: Array  # since the last step
+    was_blocked: Array  # only the filter refused the last one
+    corrections: Array  # how many second-order corrections the present one has had
+    correction: Array  # c_soc − c
+    corrected_violation: Array
+    shortened: Array  # steps in a row that the line search shortened
+    tentative: Array  # steps that the watchdog has let pass
+    soft: Array  # steps in a row that were judged by the optimality error
 
-    units: Units  # NaN until the first derivatives
-    row_norms: Array
-    row_spreads: Array
-    curvature: Array
-
-
-class Damping(NamedTuple):
-    """A multiple of the identity that is added to the Hessian until the inertia is right."""
-
-    value: Array
-    needed: Array  # the last value that had to be tried, or zero
-
-    def after(self, is_sound: Array, least: Array) -> "Damping":
-        """It rises as in Wächter and Biegler. It falls by steps, since each try costs a factorisation."""
-        growth = jnp.where(self.needed > self.value / 2, 8, 100)
-        raised = jnp.where(self.value > 0, growth * self.value, positive_or(self.needed / 3, least))
-        lowered = jnp.where(self.value < 0.05 * self.needed, 0, self.value / 3)
-        has_helped = is_sound & (self.value > 0) & (self.needed == 0)
-        needed = jnp.where(
-            has_helped | (~is_sound & (self.needed > 0)), jnp.where(is_sound, self.value, raised), self.needed
+    @classmethod
+    def none(cls, y: Array) -> "Trials":
+        count = jnp.int32(0)
+        return cls(
+            count, jnp.array(False), count, jnp.zeros_like(y), jnp.zeros((), y.dtype), count, count, count
         )
-        return Damping(jnp.where(is_sound, lowered, raised), needed)
 
 
-class Finish(NamedTuple):
+class Restoration(NamedTuple):
+    """The regular phase, as it was left."""
+
+    is_on: Array
+    anchor: Array
+    violation: Array
+    filter: Filter
+    mu: Array
+
+
+class Polish(NamedTuple):
     """The attempts to end on a face."""
 
-    path: tuple[Iterate, Values]  # where to go on if this one fails
-    # Each pair's z / s when mu was larger, and when it last fell. Those of the active pairs grow.
+    # Each pair's eliminated side over its own, and the mean product, at the last two falls of that by ten.
     ratios: Array
-    ratios_mean: Array
-    due: Array  # the mean product at which to try next
+    means: Array
+    tried: Array  # the mean product at the last attempt
     outward: Array  # a force that pushes the entries that are on their bounds against them
     error: Array  # the least residual of this attempt
     steps: Array
@@ -72,28 +75,81 @@ class Finish(NamedTuple):
     failures: Array  # −1 while a warm start's own face is tried
 
 
+class Log(NamedTuple):
+    """The last step, for the iteration table."""
+
+    mu: Any
+    step_norm: Any
+    regularisation: Any
+    dual_length: Any
+    length: Any
+    letter: Any
+    trials: Any
+    is_restoring: Any
+
+
 class State(NamedTuple):
-    mode: Array
-    # A convex quadratic problem needs no line search, and mu may fall as fast as the steps allow.
-    is_bold: Array
-    softness: Array  # while feasibility is being restored, the violation when that began; else zero
+    stage: Array
+    query: Query
+    is_convex: Array  # so far, the predictor-corrector steps serve
+    feasibility: Array
+    first_x: Array
+    length: Array  # the typical size of a variable
+    units: Units
     it: Iterate
     values: Values
-    constants: Derivatives  # those that are the same at every point
-    measures: Measures
-    search: Search
-    filter: Filter
-    damping: Damping
-    relief: Array  # the share of the usual shift that the rows get
-    finish: Finish
-    mu: Array  # over the objective's unit
+    derivatives: Derivatives  # those that vary, at `it`
+    secant: tuple[Array, Array] | None  # for BFGS updates: x and ∇f at `it`
+    mu: Array
     first_mu: Array
-    error: Array  # of the optimality conditions, in the units
+    search: Search
+    origin: Origin
+    trials: Trials
+    filter: Filter
+    delta_w: Array  # that of the last direction, and the last that was not zero
+    restoration: Restoration
+    polish: Polish
     best_error: Array
-    restored_violation: Array  # a restoration ends at this
-    troubles: Array  # consecutive steps that were very short, or heavily damped
     idle: Array
+    log: Array
 
-    @property
-    def units(self) -> Units:
-        return self.measures.units
+    def at(self, stage: Any, it: Iterate) -> "State":
+        return self._replace(stage=jnp.int32(stage), it=it, trials=Trials.none(it.y))
+
+    def restarted(self, condition: Array, seeks_feasibility: Any) -> "State":
+        """Back at the start, for the filter method, if `condition` holds."""
+        seeks = condition & seeks_feasibility & (self.feasibility == UNSEEN)
+        v = jnp.pad(self.first_x, (0, self.it.v.size - self.first_x.size)) / self.units.variables
+        return self._replace(
+            stage=jnp.where(condition, COLD, self.stage),
+            is_convex=self.is_convex & ~condition,
+            feasibility=jnp.where(seeks, SOUGHT, self.feasibility),
+            it=self.it._replace(v=jnp.where(condition, v, self.it.v)),
+            idle=self.idle * ~condition,
+        )
+
+
+class Lifted:
+    """A form without its functions, lifted, with the derivatives that are the same at every point."""
+
+    def __init__(self, form: StandardForm, constants: Derivatives):
+        self.form, self.structure, self.constants = form, form.structure, constants
+        self.lifting = Lifting(form, form.structure.groups)
+        self.may_be_convex = form.structure.is_quadratic and not form.has_kinks
+
+    def barrier(self, state: State, is_restoring: Any = None) -> Barrier:
+        is_restoring = state.restoration.is_on if is_restoring is None else is_restoring
+        return Barrier(
+            self.lifting, self.structure.is_pinned, state.units, is_restoring, state.restoration.anchor
+        )
+
+    def kkt(self, state: State, is_curved: Any = True) -> KKT:
+        jacobian, hessian = state.derivatives.filled_from(self.constants)
+        if self.structure.is_quadratic:
+            is_curved &= ~state.restoration.is_on
+        if self.form.lacks_curvature:
+            first = jnp.diag((state.units.pulls / state.units.variables)[: len(hessian)])
+            hessian = jnp.where(jnp.any(hessian != 0), hessian, first)
+        return assembled(
+            self.structure, self.lifting, Derivatives(jacobian, jnp.where(is_curved, hessian, 0)), state.units
+        )

@@ -8,15 +8,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ...engine.options import Options
-from ...engine.router import takes_working_set
 from ...form.losses import LOSSES, RESIDUAL_LOSSES
 from ...form.recovery import SparseRecovery
 from ...inputs.operators import Operator, precision_of
 from ...inputs.parameters import as_data, as_parameter
 from ...numerics.trees import is_traced, replace
+from ...plan import takes_working_set
 from ...runtime.compilation import is_eager
 from ...runtime.mapping import map_leading_axes
 from ...runtime.settings import own_settings
+from ...runtime.watch import Watch
 from ...solution import Solution, raise_on_failure
 from ...solver import as_start, finishing_lazily
 from .statement import exactness, recover
@@ -56,6 +57,7 @@ def sparse_recovery(
     """
     if loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
+    watch = Watch(keywords.pop("time_limit", None), keywords.pop("callback", None))
     options = Options.checked(**keywords)
     start, warm = (None, None) if x0 is None else as_start(x0)
     if x_shape is not None:
@@ -93,9 +95,9 @@ def sparse_recovery(
         options = options._replace(throw=bool(keywords.get("throw")))
     else:
         mesh = None
-        if is_eager() and takes_working_set(data, options.is_watched):
+        if is_eager() and takes_working_set(data, options.method):
             data = replace(data, A=data.A.without_copy())
-    solution = _recover_all(data, start, warm, options, may_be_exact, mesh, progress)
+    solution = _recover_all(data, start, warm, options, may_be_exact, mesh, progress, watch)
     return raise_on_failure(solution) if options.throw else solution
 
 
@@ -148,6 +150,7 @@ def _recover_all(
     may_be_exact: bool,
     mesh: Any,
     progress: bool,
+    watch: Watch,
 ) -> Solution:
     A = data.A
     assert A.output_shape is not None
@@ -158,5 +161,5 @@ def _recover_all(
     ranks += [None] * (len(jax.tree.leaves(options)) + 2)
     arguments = data, start, warm, options, may_be_exact
     return finishing_lazily(
-        lambda *given: map_leading_axes(recover, given, ranks, mesh, progress), arguments, mesh
+        lambda *given: map_leading_axes(recover, given, ranks, mesh, progress), arguments, mesh, watch
     )[0]

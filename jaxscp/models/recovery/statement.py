@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ...engine.options import Options
-from ...engine.router import takes_active_set
 from ...form.losses import RESIDUAL_LOSSES
 from ...form.recovery import SparseRecovery
 from ...inputs.operators import precision_of
@@ -18,6 +17,7 @@ from ...numerics.arrays import epsilon, norm, positive_or, safe_sqrt
 from ...numerics.branches import any_member
 from ...numerics.flat import to_real
 from ...numerics.trees import cast, is_traced, replace, select, stop_gradient
+from ...plan import takes_active_set
 from ...problem import Inequality, Problem
 from ...recovery.active_set import fitted_on_support
 from ...solution import Remarks, Solution, WarmStart
@@ -56,7 +56,7 @@ def recover(
     exact = (data.delta >= 0) & ((data.delta < floor) | data.is_rough)
     tol, limit = options.limits(epsilon(x))
     # For a vanishing delta, a rough solve at the floor is only the start of the second stage.
-    has_support = takes_active_set(data, options.is_watched)
+    has_support = takes_active_set(data, options.method)
     rough_limit = limit // 2 if has_support else jnp.minimum(limit // 2, 600)
     rough = options._replace(tol=jnp.where(exact, 1e-3, tol), max_steps=jnp.where(exact, rough_limit, limit))
     is_lazy &= has_support

@@ -1,0 +1,80 @@
+"""The iteration table of `verbose=True`, with the columns of IPOPT's."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..methods.interior import Log
+from ..runtime.driver import in_python, is_driven
+from .loop import Run
+
+_COLUMNS = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls"
+
+
+class Row(NamedTuple):
+    goes_on: Any
+    is_shown: Any
+    steps: Any
+    accepted_steps: Any
+    objective: Any
+    violation: Any
+    stationarity: Any
+    residual: Any
+
+    @classmethod
+    def vector(cls, run: Run, goes_on: Any, is_shown: Any, log: Array | None = None) -> Array:
+        """A row as one array, followed by the interior method's `log`."""
+        seen = run.assessment
+        measures = run.point.objective, seen.violation, seen.stationarity, seen.error
+        row = jnp.array([goes_on, is_shown, run.steps, run.accepted_steps, *measures], run.point.x.dtype)
+        return row if log is None else jnp.concatenate([row, log])
+
+    @classmethod
+    def read(cls, vector: Any) -> tuple["Row", Log | None]:
+        numbers, count = np.asarray(vector).tolist(), len(cls._fields)
+        return cls(*numbers[:count]), Log(*numbers[count:]) if numbers[count:] else None
+
+
+def is_due(step: Array) -> Array:
+    """A method that takes many cheap steps prints fewer rows as they add up."""
+    return step % jnp.select([step <= 20, step <= 200, step <= 2000], [1, 10, 100], 1000) == 0
+
+
+def print_row(name: str, vector: Any) -> None:
+    row, log = Row.read(vector)
+    if not row.is_shown:
+        return
+    measures = f"{row.objective:14.7e} {row.violation:8.2e} {row.stationarity:8.2e}"
+    if log is None:
+        print(
+            f"{int(row.steps):4d} {measures} {'-':>5} {'-':>8} {'-':>5} {'-':>8} {'-':>8}    -  {name}".rstrip()
+        )
+        return
+    mu, regularisation = (
+        f"{np.log10(a):5.1f}" if a > 0 else f"{'-':>5}" for a in (log.mu, log.regularisation)
+    )
+    lengths = f"{log.dual_length:8.2e} {log.length:8.2e}{chr(int(log.letter))}"
+    print(
+        f"{int(row.accepted_steps):4d}{'r' if log.is_restoring else ' '}{measures} {mu} {log.step_norm:8.2e} "
+        f"{regularisation} {lengths} {int(log.trials):3d}"
+    )
+
+
+def show(printing: Callable[..., None], *values: Array) -> None:
+    if is_driven():
+        in_python(lambda *given: printing(*given) or (), values, ())
+    else:
+        jax.debug.callback(printing, *values)
+
+
+def show_head(head: str) -> None:
+    show(partial(print, f"{head}\n{_COLUMNS}"))
+
+
+def show_start(run: Run, is_first: Array) -> None:
+    show(partial(print_row, ""), Row.vector(run, True, is_first))

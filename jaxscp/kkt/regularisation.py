@@ -1,0 +1,70 @@
+"""The two shifts, of the variables and of the rows, that a factorisation without pivoting needs.
+
+A variable without curvature, or a row, has a pivot as small as its shift if it is eliminated early. One over
+that is then added to its neighbours, and must not round their own entries away.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics import tolerances
+from ..numerics.arrays import largest, positive_or, typical
+from .system import KKT, Diagonals, Shifts
+
+KNOBS: Any = {}
+
+# This share of a shift stays in the system, so that refinement cannot run far along a null space.
+_TRACE = 1e-4
+
+
+def _runaway(v: Array) -> Array:
+    """On an unbounded problem, the variables must be free to run away."""
+    return jnp.maximum(tolerances.flat_shift(v) * largest(v), 1)
+
+
+def convex_shifts(
+    kkt: KKT, diagonals: Diagonals, v: Array, has_barrier: Any = False, proximal: Any = 0.0, least: Any = 0.0
+) -> Shifts:
+    """For an equilibrated convex problem, with the `proximal` weight of Schwan and others (2023)."""
+    size, diagonal = v.size, kkt.diagonal + diagonals.curvatures
+    is_held, flat = diagonals.is_held[:size], tolerances.flat_shift(v)
+    weakest = jnp.min(jnp.where(is_held | has_barrier, 1, diagonal), initial=1)
+    shift = tolerances.beyond_rounding(v) / positive_or(weakest, 0)
+    shift = jnp.maximum(jnp.clip(shift, tolerances.least_shift(v) * jnp.any(has_barrier), flat), least)
+    # Large variables move far.
+    balance = 1 / typical(v) / _runaway(v)
+    sizes = jnp.where(np.arange(diagonals.is_held.size) < size, balance, 1 / balance)
+    kept = jnp.maximum(proximal, _TRACE * shift) * sizes
+    yields = jnp.where(has_barrier & ~is_held, 1 / jnp.maximum(diagonal + kept[:size], shift * balance), 0)
+    factored = jnp.maximum(shift * sizes, jnp.pad(kkt.least_row_shifts(yields, balance), (size, 0)))
+    return Shifts(jnp.ones_like(sizes), factored, kept)
+
+
+def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0) -> Shifts:
+    """For any problem. The matrix is equilibrated first, with the curvatures of its barriers."""
+    lifting, size, flat = kkt.lifting, v.size, tolerances.flat_shift(v)
+    diagonal, is_free = jnp.abs(kkt.diagonal + diagonals.curvatures), ~diagonals.is_held[:size]
+    # The multipliers of slack rows leave traces of curvature, and active bounds add a huge one.
+    is_curved = is_free & (diagonal > flat) & (diagonal < 1e3)
+    logs = jnp.sum(jnp.log(jnp.where(is_curved, diagonal, 1))) / jnp.maximum(jnp.sum(is_curved), 1)
+    balance = jnp.maximum(jnp.exp(logs), 1e-6) / _runaway(v)
+
+    links = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
+    columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), KNOBS.get("col", 1e-3))
+    compliances = jnp.concatenate([diagonals.compliances, lifting.cones.on_rows(diagonals.frame.across)])
+    rows = 1 / positive_or(
+        lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1
+    )
+    rows = jnp.minimum(rows, KNOBS.get("row", 1e4))
+    scale = jnp.concatenate([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)])
+
+    row_shifts = jnp.maximum(
+        KNOBS.get("dc", tolerances.row_shift(v)), kkt.least_row_shifts(0 * v, jnp.ones_like(balance))
+    )
+    factored = jnp.concatenate([jnp.full_like(v, KNOBS.get("dx", tolerances.variable_shift(v))), row_shifts])
+    return Shifts(
+        scale, factored, jnp.pad(jnp.maximum(_TRACE * row_shifts, delta_c * scale[size:] ** 2), (size, 0))
+    )

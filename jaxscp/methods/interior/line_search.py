@@ -1,0 +1,107 @@
+"""Judging a trial: step A-5 with its second-order correction, the watchdog, and the soft restoration."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...kkt.regularisation import KNOBS
+from ...numerics import tolerances
+from ...numerics.arrays import all_finite, largest
+from ...numerics.trees import select
+from .barrier import Barrier, Iterate, Values
+from .state import DIRECTION, SEARCH, State, Trials
+
+# p_max and κ_soc: the most corrections, and the factor by which each must lower θ.
+_CORRECTIONS, _KAPPA_SOC = 4, 0.99
+# After this many shortened steps in a row, the watchdog lets this many whole ones pass on trust.
+_WATCHDOG_TRIGGER, _WATCHDOG_STEPS = 10, 3
+# κ_F, by which a soft step must lower the optimality error, and the most such steps in a row.
+_KAPPA_F, _SOFT_STEPS = 0.9999, 10
+_KAPPA_SIGMA = 1e10
+
+
+def judged(
+    barrier: Barrier, state: State, trial: Iterate, values: Values, is_finite: Array, is_curved: bool
+) -> tuple[State, Array, Array, Array]:
+    """The next state; whether the trial is taken; its letter in the table; and whether the search has failed."""
+    origin, trials, search, mu = state.origin, state.trials, state.search, state.mu
+    trial = select(KNOBS.get("room", True), barrier.with_room(trial, values.rows), trial)
+    violation, merit = barrier.merit(trial, values, mu)
+    is_finite &= all_finite(violation, merit)
+    # Rounding error is never held against a trial.
+    seen = (
+        jnp.maximum(violation - values.noise[0], 0),
+        merit - values.noise[1] - tolerances.value_rounding(mu) * jnp.abs(merit),
+    )
+    is_soft, is_watched = trials.soft > 0, trials.shortened >= _WATCHDOG_TRIGGER
+    is_corrected = trials.corrections > 0
+    length = jnp.where(is_corrected | is_watched, origin.search.length, search.length)
+    is_sufficient = is_finite & state.filter.is_sufficient(origin.reference, *seen, length)
+    passes = is_sufficient & state.filter.admits(*seen)
+
+    is_softly_better = is_soft & (trials.soft <= _SOFT_STEPS)
+    is_softly_better &= barrier.errors(trial, values, mu).total <= _KAPPA_F * origin.error
+    is_trusted = is_watched & ~is_soft & (trials.tentative < _WATCHDOG_STEPS)
+    accepted = passes | (is_finite & (is_softly_better | is_trusted))
+
+    switches, descends = origin.reference.descends(seen[1], length)
+    is_about_merit = switches & descends
+    taken = state._replace(
+        stage=jnp.int32(DIRECTION),
+        it=_with_banded_multipliers(barrier, trial, mu),
+        values=values,
+        filter=state.filter.augmented(passes & ~is_about_merit, origin.reference).after_step(
+            trials.was_blocked
+        ),
+        trials=Trials.none(trial.y)._replace(
+            shortened=jnp.where(
+                passes, (trials.shortened + 1) * ((trials.refused > 0) & ~is_corrected), trials.shortened
+            ),
+            tentative=(trials.tentative + 1) * (~passes & is_trusted),
+            soft=(trials.soft + 1) * (~passes & is_soft),
+        ),
+    )
+
+    # Steps A-5.5 to A-5.9.
+    is_first = (
+        (trials.refused == 0) & (violation >= origin.reference.violation) & (violation > values.noise[0])
+    )
+    keeps_gaining = (trials.corrections < _CORRECTIONS) & (
+        violation <= _KAPPA_SOC * trials.corrected_violation
+    )
+    corrects = (
+        is_curved & is_finite & ~is_watched & ~is_soft & jnp.where(is_corrected, keeps_gaining, is_first)
+    )
+    gaps = barrier.gaps(state.it, state.values.rows)
+    correction = search.length * (gaps + trials.correction) + barrier.gaps(trial, values.rows) - gaps
+
+    shorter = origin.search.shortened(length / 2)
+    reach = largest(origin.search.move.v / (1 + jnp.abs(origin.it.v))) * shorter.length
+    is_too_short = (shorter.length < state.filter.least_length(origin.reference)) | ~(
+        reach > tolerances.last_place(mu)
+    )
+    turns_soft = is_too_short & ~corrects
+    refused = state._replace(
+        stage=jnp.where(corrects, DIRECTION, SEARCH).astype(jnp.int32),
+        it=origin.it,
+        values=origin.values,
+        search=select(turns_soft, origin.search.softened(), shorter),
+        trials=Trials(
+            refused=trials.refused + 1,
+            was_blocked=is_sufficient,
+            corrections=(trials.corrections + 1) * corrects,
+            correction=jnp.where(corrects, correction, 0),
+            corrected_violation=violation,
+            shortened=trials.shortened * ~is_watched,
+            tentative=0 * trials.tentative,
+            soft=turns_soft.astype(jnp.int32),
+        ),
+    )
+    letter = jnp.where(is_about_merit, ord("f"), ord("h")) - (ord("a") - ord("A")) * is_corrected
+    letter = jnp.where(passes, letter, jnp.where(is_soft, ord("s"), ord("w")))
+    return select(accepted, taken, refused), accepted, letter, is_soft & ~accepted
+
+
+def _with_banded_multipliers(barrier: Barrier, it: Iterate, mu: Array) -> Iterate:
+    """(16)."""
+    banded = jnp.clip(it.z, mu / it.s / _KAPPA_SIGMA, mu / it.s * _KAPPA_SIGMA)
+    return it._replace(z=jnp.where(barrier.is_variable & barrier.is_paired, banded, it.z))

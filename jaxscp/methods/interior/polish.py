@@ -1,0 +1,128 @@
+"""Ending with Newton steps on the face that the path points to, which give exact zeros and active sets.
+
+An attempt that does not converge fast is dropped, and the path goes on to a smaller mu.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...form.optimality import Assessment
+from ...kkt import KKT
+from ...kkt.face import Face, face_with, sides_at
+from ...kkt.regularisation import KNOBS
+from ...numerics import tolerances
+from ...numerics.arrays import largest
+from ...numerics.trees import select
+from .barrier import Barrier, Errors
+from .direction import NewtonSystem
+from .state import COLD, POLISH, REFRESH, Lifted, State
+
+# After this many attempts, an iterate on the path may be the answer.
+ATTEMPTS = 3
+# An attempt is dropped at this many steps that do not halve the residual. A warm start has three more.
+_STRIKES = 2
+# Below this mean product, the first attempt is made as soon as every pair has clearly taken a side.
+_EARLY = 1e-3
+
+
+def when_due(
+    system: NewtonSystem, state: State, errors: Errors, is_fresh: Array, assessment: Assessment
+) -> State:
+    """The pairs whose eliminated side grows against their own are the active ones (Tapia's indicator)."""
+    polish, barrier, mean = state.polish, system.barrier, errors.mean
+    on_path = is_fresh & ~state.restoration.is_on & (barrier.pair_count > 0)
+    renews = on_path & (mean < 0.1 * polish.means[1])
+    ratios = system.other / system.own
+    polish = polish._replace(
+        ratios=jnp.where(renews, jnp.stack([polish.ratios[1], ratios]), polish.ratios),
+        means=jnp.where(renews, jnp.stack([polish.means[1], mean]), polish.means),
+    )
+    growth = jnp.maximum(ratios / polish.ratios[0], polish.ratios[0] / ratios)
+    is_clear = jnp.all(~barrier.is_paired | (growth**2 > polish.means[0] / mean)) & (polish.failures == 0)
+    due = jnp.where(
+        is_clear, KNOBS.get("early", _EARLY), jnp.minimum(tolerances.face_mu(mean), 1e-2 * polish.tried)
+    )
+    is_near = errors.largest <= jnp.maximum(jnp.minimum(1e3 * due, 1e-2), 1e2 * assessment.tol)
+    is_asked = assessment.is_optimal & (polish.failures < ATTEMPTS) & (mean < 0.1 * polish.tried)
+    begins = on_path & (((mean <= due) & is_near) | is_asked)
+    return state._replace(
+        stage=jnp.where(begins, POLISH, state.stage),
+        polish=polish._replace(tried=jnp.where(begins, mean, polish.tried)),
+    )
+
+
+def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, Array]:
+    """The face, and the right sides of the step from it."""
+    barrier, it, polish, values = system.barrier, state.it, state.polish, state.values
+    pull = values.gradient + values.reaction
+    is_active = (barrier.is_paired & (system.other > polish.ratios[0] * system.own)).astype(jnp.int32)
+    # Of two bounds that both seem active, the nearer one is.
+    by_path = jnp.where(
+        is_active[0] & is_active[1], jnp.sign(system.own[0] - system.own[1]), is_active[1] - is_active[0]
+    )
+    is_first = (polish.steps == 0) & (polish.failures >= 0)
+    sides = jnp.where(
+        is_first, by_path, sides_at(barrier.bounds, it.v, it.y, values.rows, pull - polish.outward)
+    )
+    face = face_with(barrier.lifting, barrier.bounds, it.v, it.y, values.rows, sides)
+    frame, first_cone = face.diagonals.frame, barrier.first_cone
+    yielded = barrier.cones.apply(frame._replace(along=frame.against), face.y[first_cone:])
+    first = -pull - kkt.bent(face.v - it.v) - kkt.reaction(face.y - it.y)
+    return face, first, jnp.pad(yielded, (first_cone, 0)) - values.rows - kkt.rows_of(face.v - it.v)
+
+
+def stepped(
+    problem: Lifted,
+    barrier: Barrier,
+    state: State,
+    face: Face,
+    dv: Array,
+    dy: Array,
+    is_sound: Array,
+    step: Array,
+) -> State:
+    """The next x is an output of P's prox, so it has exact zeros, and lies exactly on the bounds that hold it."""
+    lifting, units, polish, values = problem.lifting, state.units, state.polish, state.values
+    reached, y, (low, high) = face.v + dv, face.y + dy, barrier.bounds[:, barrier.size :]
+    in_range = y.at[: low.size].set(jnp.clip(y[: low.size], low, high))
+    outward = jnp.where(face.diagonals.is_held[: barrier.size], -(values.gradient + values.reaction), 0)
+    subgradient = lifting.pulled_back(in_range * units.multipliers)[1] + outward * units.pulls
+    x = problem.form.prox((reached * units.variables + step * subgradient)[: lifting.x_size], step)
+    v = reached.at[: x.size].set(x / units.variables[: x.size])
+    # The path ends near the solution, so a long step from it shows that the face is wrong.
+    is_near = (largest(reached - state.it.v) < 0.3 * jnp.maximum(largest(v), 1)) | (polish.failures < 0)
+    moved = state._replace(
+        it=state.it._replace(v=v, y=y), polish=polish._replace(outward=reached - v, steps=polish.steps + 1)
+    )
+    return select(is_sound & is_near, moved, _dropped(state))
+
+
+def reviewed(state: State, error: Array) -> State:
+    """`error` is the residual after the last step."""
+    polish = state.polish
+    has_stepped = (state.stage == POLISH) & (polish.steps > 0)
+    strikes = polish.strikes + (has_stepped & ~(error < polish.error / 2))
+    polish = polish._replace(
+        strikes=strikes, error=jnp.where(has_stepped, jnp.minimum(error, polish.error), jnp.inf)
+    )
+    state = state._replace(polish=polish)
+    return select(strikes >= _STRIKES + 3 * (polish.failures < 0), _dropped(state), state)
+
+
+def after_trial(state: State, is_finite: Array) -> State:
+    return select(is_finite, state, _dropped(state))
+
+
+def _dropped(state: State) -> State:
+    polish = state.polish
+    return state._replace(
+        stage=jnp.where(polish.failures < 0, COLD, REFRESH).astype(jnp.int32),
+        it=state.origin.it,
+        polish=polish._replace(
+            outward=0 * state.origin.it.v,
+            steps=0 * polish.steps,
+            strikes=0 * polish.strikes,
+            failures=polish.failures + 1,
+        ),
+        idle=state.idle + 3,
+    )

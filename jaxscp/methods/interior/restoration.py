@@ -1,0 +1,87 @@
+"""The feasibility restoration phase (section 3.3): the same method, on the ℓ1 norm of the violation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...form import Point
+from ...numerics import tolerances
+from ...numerics.arrays import largest
+from ...numerics.probes import probe_like
+from ...numerics.trees import select
+from .barrier import RHO, SIDES, Barrier, Iterate
+from .filter import Filter
+from .state import PATIENCE, REFRESH, SEEN, SOUGHT, Lifted, Restoration, State
+
+_KAPPA_RESTO = 0.9
+# Over v. A start of perfect symmetry can be a saddle of the violation, and the anchor draws it off that.
+_OFFSET = 1e-2
+
+
+def after_failure(problem: Lifted, state: State) -> State:
+    """The line search has failed. That begins the restoration or, within it, resets its slacks."""
+    barrier, it, rows = problem.barrier(state), state.it, state.values.rows
+    worst, was_on = largest(barrier.gaps(it, rows)), state.restoration.is_on
+    begins = ~was_on & (worst > tolerances.real_violation(worst))
+    anchor = it.v + _OFFSET * jnp.maximum(jnp.abs(it.v), 1) * probe_like(it.v)
+    reference = state.origin.reference
+    # A search for a feasible point ends only at one.
+    is_sought = state.feasibility == SOUGHT
+    violation = jnp.where(is_sought, jnp.sum(jnp.abs(barrier.gaps(it, rows))), reference.violation)
+    outer = state.filter.augmented(~is_sought, reference)
+    left = Restoration(begins, anchor, violation * ~is_sought, outer, state.mu)
+    state = state._replace(
+        restoration=select(was_on, state.restoration, left),
+        mu=jnp.where(begins, jnp.maximum(state.mu, worst), state.mu),
+        filter=select(begins, Filter.empty(violation), state.filter.cleared(True)),
+        feasibility=jnp.where(is_sought, SEEN, state.feasibility),
+        best_error=jnp.where(begins, jnp.inf, state.best_error),
+        idle=jnp.where(begins, 0, state.idle + PATIENCE // 5),
+    )
+    elastic = problem.barrier(state)
+    centred = _centred(elastic, _released(elastic, barrier, it, rows, state.mu), rows, state.mu)
+    return state.at(REFRESH, select(state.restoration.is_on, centred, it))
+
+
+def after_step(problem: Lifted, state: State, point: Point) -> State:
+    """The regular phase goes on from the first iterate that is less violating and that its filter admits."""
+    left, regular = state.restoration, problem.barrier(state, False)
+    it = state.it._replace(v=jnp.where(problem.lifting.is_elastic, 0, state.it.v))
+    values = regular.values(point, it)
+    it = _centred(regular, it, values.rows, left.mu)
+    violation, merit = regular.merit(it, values, left.mu)
+    is_admitted = left.filter.admits(violation, merit)
+    is_feasible = largest(regular.gaps(it, values.rows)) <= _KAPPA_RESTO * tolerances.real_violation(merit)
+    resumed = state.at(REFRESH, it)._replace(
+        restoration=left._replace(is_on=jnp.array(False)),
+        mu=left.mu,
+        filter=left.filter.cleared(~is_admitted),
+        best_error=merit + jnp.inf,
+        idle=0 * state.idle,
+    )
+    return select(((violation <= _KAPPA_RESTO * left.violation) & is_admitted) | is_feasible, resumed, state)
+
+
+def _released(elastic: Barrier, regular: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
+    """With the cones' slacks on their rows, and the bounds that only the restoration has given slacks."""
+    lifting, cones, in_cones = elastic.lifting, elastic.cones, rows[elastic.first_cone :]
+    lift = jnp.maximum(-cones.spectrum(in_cones)[1], 0) * (1 + _OFFSET) + mu / RHO
+    # A ball's slack is exact, so that no step leaves it.
+    lift = lift.at[-1].set(0) if lifting.has_ball else lift
+    v = it.v.at[lifting.elastic].add(lift[lifting.elastic_cones])
+    is_new = elastic.is_paired & ~regular.is_paired & elastic.is_variable
+    v = jnp.where(jnp.any(is_new, axis=0)[: v.size], elastic.inside(v, jnp.minimum(mu / RHO, _OFFSET)), v)
+    s = jnp.where(is_new, jnp.maximum(elastic.distances(v), tolerances.last_place(v)), it.s)
+    return it._replace(v=v, s=s, cone_slack=in_cones + cones.on_heads(lift, v))
+
+
+def _centred(barrier: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
+    """With each product at mu, and with the slacks (33) that are best for each row that has two."""
+    cones, (lower, upper) = barrier.cones, barrier.bounds
+    has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable
+    half, least = barrier.on_pairs(0 * it.v, rows) / 2, mu / (upper - lower)
+    best = least + least**2 / (jnp.hypot(least, half) + jnp.abs(half)) + jnp.maximum(-2 * SIDES * half, 0)
+    s = jnp.where(has_two, best, it.s)
+    z = jnp.where(has_two, mu / s, jnp.minimum(mu / s, RHO))
+    y = jnp.where(barrier.is_paired[0], lower + z[0], 0)[barrier.size :]
+    on_cones = cones.quotient(cones.on_heads(mu, y), it.cone_slack, cones.determinant(it.cone_slack))
+    return it._replace(y=jnp.append(y, -on_cones), s=s, z=z)

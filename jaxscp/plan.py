@@ -1,0 +1,172 @@
+"""Every choice of a method and of its algebra. It is made while tracing, from the problem alone."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from .form import StandardForm
+from .form.recovery import SparseRecovery
+from .kkt.lifting import NoBarrier
+from .kkt.structure import SparseStructure, Structure, find_structure
+from .methods import Algorithm, Augmented, Elastic, Interior, Method, Newton
+from .numerics import limits
+from .numerics.trees import replace
+from .recovery.active_set import active_set_start, suits_active_set
+from .recovery.base import Start
+from .recovery.graduated import graduated_start
+from .recovery.working_set import working_set_start
+from .runtime.devices import is_accelerator
+from .subproblems.ball import has_one_ball
+from .subproblems.patterns import Factoring
+from .trace.linear_model import is_large, linear_model
+from .trace.sparsity import NoPattern
+
+
+class Plan(NamedTuple):
+    route: str
+    reason: str
+    methods: tuple[Algorithm, ...]  # a second one finishes what the first leaves
+    start: partial[Start] | None = None
+    structure: Structure | None = None  # of the interior method's KKT matrix
+    # For the "models" of the other methods and for their "duals": the pattern, or why there is none.
+    patterns: tuple[tuple[str, Factoring | NoPattern], ...] = ()
+    start_solves: bool = False  # the methods seldom have anything left to do
+    algebra: str = ""
+
+    @property
+    def name(self) -> str:
+        return "+".join(method.name for method in self.methods)
+
+    def equipped(self, form: StandardForm) -> StandardForm:
+        usable = {name: each for name, each in self.patterns if isinstance(each, Factoring)}
+        return replace(
+            form, is_first_order=self.methods[0].is_first_order, structure=self.structure, **usable
+        )
+
+    def __str__(self) -> str:
+        notes = [
+            f"The {name} are sparse: {each}"
+            if isinstance(each, Factoring)
+            else f"The {name} have no pattern: {each}."
+            for name, each in self.patterns
+        ]
+        head = f"Route: {self.route} ({self.name}), since {self.reason}.", f"Algebra: {self.algebra}."
+        return "\n".join([*head, *filter(None, [str(self.structure or "")]), *notes])
+
+
+def plan(form: StandardForm, method: Method | None, is_polish: bool = False) -> Plan:
+    """One of five routes. A solve that `is_polish` starts at the end of a working set's."""
+    if method is not None:
+        methods = (method, Newton()) if method.wants_finish else (method,)
+        chosen = Plan("named", "`method` names it", methods, _start(form, method))
+    elif is_polish or (start := _start(form, None)) or form.recovery is not None:
+        chosen = _working_set(form, None if is_polish else start, is_polish)
+    else:
+        try:
+            chosen = _interior(form)
+        except NoPattern as error:
+            chosen = _by_prox(form, error)
+    return _with_algebra(form, chosen)
+
+
+def check(form: StandardForm, method: Method) -> None:
+    if form.hinges is not None and not method.handles_hinges:
+        raise ValueError(f"{method.name} does not handle LqHinge. Use method=SSQP() or method=None.")
+    method.check(form)
+
+
+def takes_working_set(data: SparseRecovery, method: Method | None) -> bool:
+    """A named method must show its own steps on the whole problem."""
+    return is_large(data.A) and method is None and not data.is_rough
+
+
+def takes_active_set(data: SparseRecovery, method: Method | None) -> bool:
+    return suits_active_set(data) and method is None and not takes_working_set(data, method)
+
+
+def _start(form: StandardForm, method: Method | None) -> partial[Start] | None:
+    data = form.recovery
+    if data is None or takes_working_set(data, method):
+        model = linear_model(form) if method is None else None
+        return None if model is None else partial(working_set_start, model)
+    if data.needs_graduation:
+        return partial(graduated_start, data)
+    return partial(active_set_start, data) if takes_active_set(data, method) else None
+
+
+def _working_set(form: StandardForm, start: partial[Start] | None, is_polish: bool) -> Plan:
+    start_solves = is_polish or (start is not None and start.func is not graduated_start)
+    if form.recovery is not None and form.recovery.is_rough:
+        methods: tuple[Algorithm, ...] = (Elastic(),)
+    else:
+        methods = (Elastic(), Newton()) if start_solves and has_one_ball(form) else _proximal_methods(form)
+    reason = "the problem is an ℓ1 norm and one function of Ax"
+    return Plan("working set", reason, methods, start, start_solves=start_solves)
+
+
+def _has_cheap_steps(form: StandardForm) -> bool:
+    return has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES
+
+
+def _interior(form: StandardForm) -> Plan:
+    """It raises `NoPattern`, with the cause, if another route suits the problem."""
+    # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
+    if form.is_small and not is_accelerator() and not (form.has_barrier and form.row_count):
+        if not form.row_count:
+            raise NoBarrier("the problem is small, and has no rows that would need a barrier")
+        if form.domain_row_count:
+            raise NoBarrier("a small Polyhedron is kept to by its projection")
+    structure = find_structure(form, form.is_small or form.has_barrier or not _has_cheap_steps(form))
+    if not form.domain_row_count or structure.is_quadratic:
+        return Plan("interior", "every piece has a barrier", (Interior(),), structure=structure)
+    reason = "functions that are not quadratic must be evaluated inside the Polyhedron"
+    if not (isinstance(structure, SparseStructure) and _may_factor(form)):
+        raise NoBarrier(reason)
+    # Newton's models may fail to keep to long, ill-conditioned rows.
+    return Plan("proximal Newton", reason, (Newton(), Interior()), structure=structure)
+
+
+def _by_prox(form: StandardForm, cause: NoPattern) -> Plan:
+    models = _factoring(form, "models") if isinstance(cause, NoBarrier) and _may_factor(form) else None
+    methods = _proximal_methods(form, isinstance(models, Factoring) and models.has_hessian)
+    route = "proximal Newton" if isinstance(methods[0], Newton) else "first-order"
+    return Plan(route, str(cause), methods, patterns=() if models is None else (("models", models),))
+
+
+def _proximal_methods(form: StandardForm, is_factored: bool = False) -> tuple[Algorithm, ...]:
+    # Gradient steps go first, and soon give way to factors. Along sparse hinges they would crawl at each mu.
+    if _has_cheap_steps(form) and not (is_factored and form.hinges):
+        return Elastic(is_factored), Newton()
+    if not form.algebra.is_direct and not form.domain_row_count and form.hinges is None:
+        return Augmented(is_factored), Newton()
+    return (Newton(),)
+
+
+def _with_algebra(form: StandardForm, chosen: Plan) -> Plan:
+    if isinstance(chosen.methods[0], Interior):
+        return chosen._replace(algebra="sparse" if isinstance(chosen.structure, SparseStructure) else "dense")
+    found: dict[str, Any] = dict(chosen.patterns)
+    if _may_factor(form) and not chosen.start_solves:
+        # A finish takes few steps. It is dense if it can be, and is not worth a search for its pattern.
+        needed = set(chosen.methods[0].systems(form))
+        if not form.algebra.is_direct:
+            needed |= {name for method in chosen.methods[1:] for name in method.systems(form)}
+        # The projection onto a polyhedron is a model too.
+        needed |= {"models"} if form.domain_row_count else set()
+        found |= {name: _factoring(form, name) for name in sorted(needed - set(found))}
+    is_sparse = any(isinstance(each, Factoring) for each in found.values())
+    sizes = f"{form.layout.size} variables and {form.row_count} rows"
+    algebra = (
+        "sparse" if is_sparse else f"{'dense' if form.algebra.is_direct else 'matrix-free'}, for {sizes}"
+    )
+    return chosen._replace(patterns=tuple(found.items()), algebra=algebra)
+
+
+def _may_factor(form: StandardForm) -> bool:
+    return form.recovery is None and form.layout.size > limits.FEW_UNKNOWNS
+
+
+def _factoring(form: StandardForm, name: str) -> Factoring | NoPattern:
+    try:
+        return Factoring(form, is_dual=name == "duals")
+    except NoPattern as error:
+        return NoPattern(str(error))

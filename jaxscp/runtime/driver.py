@@ -1,0 +1,193 @@
+"""Running a traced program from Python, a piece at a time.
+
+The library is written once, with `lax.while_loop`. Outside `jit` it is traced with pauses in it. Each loop or
+branch that holds a pause then runs in Python, and the code between two pauses is compiled when it is first
+reached. So Ctrl-C, a time limit and a callback need no host callback, and a rare stage costs no compiling.
+"""
+
+import contextlib
+import contextvars
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from ..numerics import limits
+
+T = TypeVar("T")
+
+_IS_DRIVEN = contextvars.ContextVar("is_driven", default=False)
+_pause = core.Primitive("pause")
+_pause.multiple_results = True
+_pause.def_abstract_eval(lambda *inputs, function, types: types)
+_compiling = threading.local()
+
+
+def is_driven() -> bool:
+    """Whether the program that is being traced will be run by `Program`."""
+    return _IS_DRIVEN.get()
+
+
+@contextlib.contextmanager
+def tracing(driven: bool) -> Iterator[None]:
+    token = _IS_DRIVEN.set(driven)
+    try:
+        yield
+    finally:
+        _IS_DRIVEN.reset(token)
+
+
+def in_python(function: Callable[..., Sequence[Any]], inputs: Sequence[Any], like: Sequence[Any]) -> Any:
+    """`function(*inputs)`, called between two compiled pieces. Its results are typed as `like`."""
+    return _pause.bind(*inputs, function=function, types=tuple(map(jax.typeof, like)))
+
+
+def pause(tree: T) -> T:
+    """`tree`. If the program is driven, a compiled piece ends with it."""
+    if not is_driven():
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, in_python(lambda *given: given, leaves, leaves))
+
+
+def clock() -> float:
+    """Seconds, without those that this thread has spent on tracing and compiling."""
+    return time.perf_counter() - getattr(_compiling, "seconds", 0.0)
+
+
+@contextlib.contextmanager
+def off_the_clock() -> Iterator[None]:
+    stopped = clock()
+    yield
+    _compiling.seconds = time.perf_counter() - stopped
+
+
+class Program:
+    """A closed jaxpr as a list of stages. `known` has the values of any inputs that are constants."""
+
+    def __init__(self, closed: Any, known: Sequence[Any] = ()):
+        jaxpr = self._jaxpr = closed.jaxpr
+        given = [*zip(jaxpr.constvars, closed.consts, strict=True), *zip(jaxpr.invars, known, strict=False)]
+        self._constants = {var: value for var, value in given if value is not None}
+        self._slots: dict[Any, int] = {var: slot for slot, var in enumerate(jaxpr.invars)}
+        self._blank: list[Any] = [None] * len(jaxpr.invars)
+        groups = _grouped(jaxpr)
+        self._stages = []
+        for index, group in enumerate(groups):
+            if _is_paused(group[0]):
+                stage, inputs, outputs = self._in_python(group[0]), group[0].invars, group[0].outvars
+            else:
+                later = [atom for each in groups[index + 1 :] for eqn in each for atom in eqn.invars]
+                stage, inputs, outputs = self._compiled(group, _variables([*later, *jaxpr.outvars]))
+            self._stages.append((stage, [*map(self._slot, inputs)], [*map(self._slot, outputs)]))
+        self._results = [*map(self._slot, jaxpr.outvars)]
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        values = [*inputs, *self._blank[len(inputs) :]]
+        for stage, sources, targets in self._stages:
+            for target, value in zip(targets, stage(*[values[slot] for slot in sources]), strict=True):
+                values[target] = value
+        return [values[slot] for slot in self._results]
+
+    def _constant(self, atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else self._constants.get(atom)
+
+    def _slot(self, atom: Any) -> int:
+        key = id(atom) if isinstance(atom, core.Literal) else atom
+        if key not in self._slots:
+            value, self._slots[key] = self._constant(atom), len(self._blank)
+            with jax.ensure_compile_time_eval():
+                self._blank.append(None if value is None else jnp.asarray(value, atom.aval.dtype))
+        return self._slots[key]
+
+    def _compiled(self, eqns: list[Any], wanted: dict[Any, None]) -> tuple[Any, list[Any], list[Any]]:
+        made = _variables([var for eqn in eqns for var in eqn.outvars])
+        read = [var for var in _variables([atom for eqn in eqns for atom in eqn.invars]) if var not in made]
+        built_in = _variables([v for v in read if v in self._constants and v.aval.size <= limits.SMALL_ARRAY])
+        inputs, outputs = [var for var in read if var not in built_in], [var for var in made if var in wanted]
+        piece = self._jaxpr.replace(constvars=[*built_in], invars=inputs, outvars=outputs, eqns=eqns)
+        piece = piece.replace(debug_info=piece.debug_info._replace(arg_names=None, result_paths=None))
+        return _Piece(partial(jax.core.eval_jaxpr, piece, [*map(self._constant, built_in)])), inputs, outputs
+
+    def _in_python(self, eqn: Any) -> Callable[..., Sequence[Any]]:
+        params, known = eqn.params, [*map(self._constant, eqn.invars)]
+        if eqn.primitive is _pause:
+            return params["function"]
+        if eqn.primitive.name == "cond":
+            branches = [Program(branch, known[1:]) for branch in params["branches"]]
+            return lambda index, *operands: branches[int(index)](*operands)
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        test = Program(params["cond_jaxpr"], known[:first])
+        body = Program(params["body_jaxpr"], known[first:second])
+
+        def loop(*operands: Any) -> Sequence[Any]:
+            carry = operands[second:]
+            while test(*operands[:first], *carry)[0]:
+                carry = tuple(body(*operands[first:second], *carry))
+            return carry
+
+        return loop
+
+
+class _Piece:
+    """Equations that are compiled together."""
+
+    def __init__(self, function: Callable[..., list[Any]]):
+        self._jitted, self._is_compiled = jax.jit(lambda *inputs: function(*inputs)), False
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        if self._is_compiled:
+            return self._jitted(*inputs)
+        jax.block_until_ready(inputs)
+        with off_the_clock():
+            self._jitted.lower(*inputs).compile()
+        self._is_compiled = True
+        return self._jitted(*inputs)
+
+
+def on_device(array: Any) -> Any:
+    """A large NumPy array is moved once, and not for each piece that reads it."""
+    is_large = isinstance(array, np.ndarray) and array.size > limits.SMALL_ARRAY
+    return jax.device_put(array) if is_large else array
+
+
+def _variables(atoms: Sequence[Any]) -> dict[Any, None]:
+    """In order, and each once."""
+    return dict.fromkeys(atom for atom in atoms if not isinstance(atom, core.Literal))
+
+
+def _is_paused(eqn: Any) -> bool:
+    bodies = core.jaxprs_in_params(eqn.params) if eqn.primitive.name in ("while", "cond") else ()
+    return eqn.primitive is _pause or any(_is_paused(each) for body in bodies for each in body.eqns)
+
+
+def _grouped(jaxpr: Any) -> list[list[Any]]:
+    """Each equation that pauses stands alone. Any other waits for the first group that needs its result."""
+    groups: list[list[Any]] = []
+    waiting: list[Any] = []
+
+    def close(atoms: Sequence[Any]) -> None:
+        wanted, needed, rest = _variables(atoms), [], []
+        for eqn in reversed(waiting):
+            if eqn.effects or any(var in wanted for var in eqn.outvars):
+                needed.append(eqn)
+                wanted |= _variables(eqn.invars)
+            else:
+                rest.append(eqn)
+        groups.append(needed[::-1])
+        waiting[:] = rest[::-1]
+
+    for eqn in jaxpr.eqns:
+        if _is_paused(eqn):
+            close(eqn.invars)
+            groups.append([eqn])
+        else:
+            waiting.append(eqn)
+    close(jaxpr.outvars)
+    return [group for group in groups if group]
