@@ -8,14 +8,12 @@ which two record one. Each has a minute. A success is checked against the KKT co
 import faulthandler
 from collections import Counter
 
-import casadi
 import jax
 import numpy as np
 
 import jaxscp as scp
 
 from .hock_schittkowski import Case
-from .problems import nonlinear, symbolic
 from .sizes import in_child
 from .timing import Table, parser, require
 
@@ -54,9 +52,7 @@ def ours(case):
 
 
 def ipopts(case):
-    x = casadi.SX.sym("x", case.x0.size)
-    functions = symbolic.expressions(lambda x: (case.f(x), case.h(x), case.g(x)), x)
-    peer = nonlinear.by_ipopt(x, *functions, case.x0, case.lower, case.upper, runs=1)
+    peer = case.ipopt()(case.x0)
     return "CONVERGED" if peer["ok"] else peer["status"], peer["steps"], peer["best"]
 
 
@@ -85,7 +81,7 @@ def main():
         jax.clear_caches()
     if options.child:
         return
-    names, counts = options.names or (["HAGER1"] if options.quick else NAMES), Counter()
+    names, counts, ratios = options.names or (["HAGER1"] if options.quick else NAMES), Counter(), []
     table = Table(
         "cutest", "problem", "verdict", "status", "passes", "objective", "IPOPT", "steps", "objective"
     )
@@ -93,7 +89,10 @@ def main():
     for name, own, peer in zip(names, outcomes("ours", names), outcomes("ipopt", names), strict=True):
         counts.update([compared(own, peer), own[0]])
         table.row(name, compared(own, peer), *own, *peer)
+        if own[0] == peer[0] == "CONVERGED":
+            ratios.append(int(own[1]) / int(peer[1]))
     print(dict(counts))
+    print(f"our passes over IPOPT's iterations: geometric mean {np.exp(np.mean(np.log(ratios))):.2f}")
     require(not counts["REFUTED"], "a reported success failed the independent check")
 
 

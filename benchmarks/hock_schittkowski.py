@@ -1,5 +1,6 @@
 """The Hock-Schittkowski problems from their given starts, with default settings, beside SLSQP."""
 
+import functools
 import importlib
 import importlib.util
 import json
@@ -7,14 +8,17 @@ import sys
 import types
 from pathlib import Path
 
+import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from scipy.linalg import null_space
 from scipy.optimize import lsq_linear, minimize
 
 import jaxscp as scp
 
+from .problems import nonlinear, symbolic
 from .timing import Table, parser, require, timed
 
 
@@ -85,6 +89,11 @@ class Case:
         f = fast(self.f)
         return lambda: minimize(f, self.x0, method="SLSQP", **settings).x
 
+    def ipopt(self):
+        x = casadi.SX.sym("x", self.x0.size)
+        functions = symbolic.expressions(lambda x: (self.f(x), self.h(x), self.g(x)), x)
+        return nonlinear.ipopt_solver(x, *functions, self.lower, self.upper)
+
     def violation(self, x):
         x = jnp.asarray(x)
         return float(
@@ -95,15 +104,67 @@ class Case:
         close = self.f(jnp.asarray(x)) - optimum <= 1e-4 * max(1, abs(optimum))
         return bool(close and self.violation(x) <= 1e-6)
 
+    @functools.cached_property
+    def _derivatives(self):
+        """Of f, h and g together: the values, the gradients and the Hessians."""
+
+        def values(x):
+            return jnp.concatenate([jnp.atleast_1d(self.f(x)), self.h(x), self.g(x)])
+
+        return jax.jit(lambda x: (values(x), jax.jacfwd(values)(x), jax.jacfwd(jax.jacfwd(values))(x)))
+
+    def conditions(self, x):
+        """The least KKT residual, and the least curvature along the active constraints, each over its scale.
+
+        The multipliers are found here, not taken from the solver.
+        """
+        x, count = np.asarray(x), 1 + jax.eval_shape(self.h, self.x0).size
+        values, slopes, bends = map(np.asarray, self._derivatives(x))
+        room, eye = 1e-6 * np.maximum(1, np.abs(x)), np.eye(x.size)
+        equal, active = (
+            np.arange(1, count),
+            count + np.flatnonzero(values[count:] > -1e-6 - np.abs(slopes[count:]) @ room),
+        )
+        rows = np.r_[equal, active]
+        normals = np.r_[slopes[rows], -eye[x - self.lower < room], eye[self.upper - x < room], 0 * eye[:1]]
+        least = np.where(np.arange(len(normals)) < equal.size, -np.inf, 0)
+        fit = lsq_linear(normals.T, -slopes[0], bounds=(least, np.inf), method="bvls", tol=1e-14)
+        hessian = np.nan_to_num(
+            bends[0] + np.tensordot(fit.x[: rows.size], bends[rows], 1), posinf=0, neginf=0
+        )
+        free = null_space(normals, 1e-9)
+        curvature = np.linalg.eigvalsh(free.T @ hessian @ free).min(initial=0)
+        return np.abs(fit.fun).max() / max(1, np.abs(slopes[0]).max()), curvature / max(
+            1, np.abs(hessian).max()
+        )
+
     def stationarity(self, x):
-        """The least KKT residual over multipliers found here, not taken from the solver."""
-        gradient, eye = np.asarray(jax.grad(self.f)(x)), np.eye(x.size)
-        equalities = np.asarray(jax.jacfwd(self.h)(x))
-        active = np.asarray(jax.jacfwd(self.g)(x))[np.asarray(self.g(x)) > -1e-6]
-        bounds = [-eye[np.asarray(x - self.lower < 1e-6)], eye[np.asarray(self.upper - x < 1e-6)]]
-        normals = np.concatenate([equalities, -equalities, active, *bounds, np.zeros((1, x.size))]).T
-        fit = lsq_linear(normals, -gradient, bounds=(0, np.inf), method="bvls", tol=1e-14)
-        return np.abs(fit.fun).max() / max(1, np.abs(gradient).max())
+        return self.conditions(x)[0]
+
+    def is_local_minimum(self, x):
+        if not (np.isfinite(x).all() and self.violation(x) <= 1e-6):
+            return False
+        residual, curvature = self.conditions(x)
+        return residual <= 1e-4 and curvature >= -1e-5
+
+
+def other_starts(optima):
+    """From zeros, ones, and two standard normal starts at each of four sizes."""
+    table, counts = Table("hock_schittkowski_starts", "problem", "local minima", "IPOPT's", "our others"), []
+    for seed, (name, _) in enumerate(optima):
+        case = Case(name)
+        normals = np.random.default_rng(seed).standard_normal((8, case.x0.size))
+        starts = [0 * case.x0, 0 * case.x0 + 1, *np.repeat([0.1, 1, 10, 100], 2)[:, None] * normals]
+        problem, peer = case.problem(), case.ipopt()
+        own = [scp.solve(problem, x0, throw=False, max_steps=3000) for x0 in starts]
+        found = [each.success and case.is_local_minimum(each.x) for each in own]
+        counts.append(
+            (sum(found), sum(each["ok"] and case.is_local_minimum(each["x"]) for each in map(peer, starts)))
+        )
+        others = (f"{i}:{scp.Status(int(each.status)).name}" for i, each in enumerate(own) if not found[i])
+        table.row(name, *counts[-1], " ".join(others))
+        jax.clear_caches()
+    print("local minima from {} starts: {}, and IPOPT {}".format(10 * len(counts), *np.sum(counts, axis=0)))
 
 
 def first_order(optima):
@@ -122,43 +183,46 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("optima", type=Path, help="a JSON file of optimal values by problem name")
     arguments.add_argument("--first-order", action="store_true", help="give no second derivatives")
+    arguments.add_argument("--starts", action="store_true", help="use other starts, beside IPOPT")
+    arguments.add_argument("--every", type=int, default=1, help="take only every so many of the problems")
     options = arguments.parse_args()
-    optima = list(json.loads(options.optima.read_text()).items())[: 3 if options.quick else None]
-    if options.first_order:
-        first_order(optima)
-        return
-    table = Table(
-        "hock_schittkowski",
-        "problem",
+    optima = list(json.loads(options.optima.read_text()).items())[
+        : 3 if options.quick else None : options.every
+    ]
+    (first_order if options.first_order else other_starts if options.starts else given_starts)(optima)
+
+
+def given_starts(optima):
+    columns = (
         "status",
         "solved",
         "steps",
-        "ms",
+        "ms under jit",
+        "ms outside",
         "compile s",
         "SLSQP solved",
         "SLSQP ms",
     )
-    rows = []
+    table, rows = Table("hock_schittkowski", "problem", *columns), []
     for name, optimum in optima:
         case = Case(name)
         problem, x0 = case.problem(), jnp.asarray(case.x0)
-        solve = jax.jit(lambda x0, problem=problem: scp.solve(problem, x0, throw=False))
-        sol, ours, compile_time = timed(lambda solve=solve, x0=x0: solve(x0), 21)
-        peer_x, peer, _ = timed(case.slsqp(), 7)
+        solve = jax.jit(lambda x0: scp.solve(problem, x0, throw=False))
+        sol, jitted, compile_time = timed(lambda: solve(x0), 21)
+        driven = timed(lambda: scp.solve(problem, x0, throw=False), 21)[1]
+        peer_x, peer, _ = timed(case.slsqp(), 21)
         refuted = bool(sol.success) and (case.violation(sol.x) > 1e-6 or case.stationarity(sol.x) > 1e-5)
         solved, peer_solved = bool(sol.success) and case.solved(sol.x, optimum), case.solved(peer_x, optimum)
-        status = scp.Status(int(sol.status)).name
-        table.row(name, status, solved, sol.stats.steps, 1e3 * ours, compile_time, peer_solved, 1e3 * peer)
-        rows.append((solved, peer_solved, refuted, ours, peer, compile_time))
-    solved, peer_solved, refuted, ours, peer, compile_time = np.array(rows).T
+        status, times = scp.Status(int(sol.status)).name, (1e3 * jitted, 1e3 * driven, compile_time)
+        table.row(name, status, solved, sol.stats.steps, *times, peer_solved, 1e3 * peer)
+        rows.append((solved, peer_solved, refuted, peer / jitted, peer / driven, compile_time))
+    solved, peer_solved, refuted, jitted, driven, compile_time = np.array(rows).T
     print(
-        f"solved {solved.sum():.0f} of {len(rows)} (SLSQP {peer_solved.sum():.0f}); "
-        f"{refuted.sum():.0f} refuted; "
-        f"median {1e3 * np.median(ours):.3f} ms against {1e3 * np.median(peer):.3f} ms, "
-        f"{np.median(peer) / np.median(ours):.1f}x; median compile {np.median(compile_time):.1f} s"
+        f"solved {solved.sum():.0f} of {len(rows)} (SLSQP {peer_solved.sum():.0f}); {refuted.sum():.0f} refuted; "
+        f"SLSQP's time over ours, as a geometric mean: {np.exp(np.log(jitted).mean()):.2f} under jit and "
+        f"{np.exp(np.log(driven).mean()):.2f} outside; median compile {np.median(compile_time):.1f} s"
     )
-    if refuted.any():
-        raise SystemExit("A reported success failed the independent check.")
+    require(not refuted.any(), "a reported success failed the independent check")
 
 
 if __name__ == "__main__":

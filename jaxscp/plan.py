@@ -7,6 +7,7 @@ from .form import StandardForm
 from .form.recovery import SparseRecovery
 from .kkt.lifting import NoBarrier
 from .kkt.structure import SparseStructure, Structure, find_structure
+from .kkt.structure.base import jacobian_product
 from .methods import Algorithm, Augmented, Elastic, Interior, Method, Newton
 from .numerics import limits
 from .numerics.trees import replace
@@ -111,10 +112,12 @@ def _interior(form: StandardForm) -> Plan:
     """It raises `NoPattern`, with the cause, if another route suits the problem."""
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
     if form.is_small and not is_accelerator() and not (form.has_barrier and form.row_count):
-        if not form.row_count:
-            raise NoBarrier("the problem is small, and has no rows that would need a barrier")
         if form.domain_row_count:
             raise NoBarrier("a small Polyhedron is kept to by its projection")
+        if all(each is None for each in form.constraint_layouts) or jacobian_product(form).is_constant:
+            raise NoBarrier(
+                "the problem is small and has no curved constraint, so its models keep them whole"
+            )
     structure = find_structure(form, form.is_small or form.has_barrier or not _has_cheap_steps(form))
     if not form.domain_row_count or structure.is_quadratic:
         return Plan("interior", "every piece has a barrier", (Interior(),), structure=structure)

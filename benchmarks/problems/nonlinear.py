@@ -3,7 +3,7 @@
 `chain`, `rocket`, `steering` and `torsion` are from COPS (Dolan, Moré and Munson, 2004).
 
 A case is (x0, lower, upper, model), where model(x, m) returns the objective, the equalities and the
-inequalities (≤ 0), and `m` supplies sum, cat and the elementary functions.
+inequalities (≤ 0), and `m` supplies sum, cat, take, gathered (sums by index) and the elementary functions.
 """
 
 import time
@@ -154,11 +154,16 @@ def luksan(n=10_000):
 
 
 def ipopt(case):
-    """IPOPT with MUMPS through CasADi, exact Hessians: the objective, solve seconds and set-up seconds."""
+    """IPOPT with MUMPS through CasADi, with exact Hessians, as `ipopt_solver` gives it."""
     import casadi as ca
 
     x0, lower, upper, model = case
+
+    def gathered(v, i, n):
+        return ca.DM(ca.Sparsity.triplet(n, len(i), i.tolist(), list(range(len(i)))), 1) @ v
+
     m = SimpleNamespace(
+        gathered=gathered,
         sum=ca.sum1,
         cat=lambda v: ca.vertcat(*v),
         sqrt=ca.sqrt,
@@ -169,37 +174,35 @@ def ipopt(case):
     )
     x = ca.SX.sym("x", x0.size)
     f, eq, ineq = model(x, m)
-    return by_ipopt(x, f, ca.vertcat(*eq), ca.vertcat(*ineq), x0, lower, upper)
+    return ipopt_solver(x, f, ca.vertcat(*eq), ca.vertcat(*ineq), lower, upper)
 
 
-def by_ipopt(x, f, eq, ineq, x0, lower, upper, runs=2):
+def ipopt_solver(x, f, eq, ineq, lower, upper):
+    """A function from a start to IPOPT's result."""
     import casadi as ca
 
-    start = time.perf_counter()
     options = {
         "print_time": False,
+        "show_eval_warnings": False,
         "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_wall_time": 60},
     }
     solver = ca.nlpsol("s", "ipopt", {"x": x, "f": f, "g": ca.vertcat(eq, ineq)}, options)
-    built, times = time.perf_counter() - start, []
-    for _ in range(runs):
+    least = np.r_[np.zeros(eq.numel()), np.full(ineq.numel(), -INF)]
+
+    def solve(x0):
         start = time.perf_counter()
-        out = solver(
-            x0=x0, lbx=lower, ubx=upper, lbg=np.r_[np.zeros(eq.numel()), np.full(ineq.numel(), -INF)], ubg=0
-        )
-        times.append(time.perf_counter() - start)
-    stats = solver.stats()
-    return {
-        "best": float(out["f"]),
-        "x": out["x"].full().ravel(),
-        "status": stats["return_status"],
-        "ok": stats["success"],
-        "steps": stats["iter_count"],
-        "seconds": min(times),
-        "build": built,
-        "n": x0.size,
-        "m": eq.numel() + ineq.numel(),
-    }
+        out = solver(x0=x0, lbx=lower, ubx=upper, lbg=least, ubg=0)
+        seconds, stats = time.perf_counter() - start, solver.stats()
+        return {
+            "best": float(out["f"]),
+            "x": out["x"].full().ravel(),
+            "status": stats["return_status"],
+            "ok": stats["success"],
+            "steps": stats["iter_count"],
+            "seconds": seconds,
+        }
+
+    return solve
 
 
 def as_problem(case):
@@ -214,6 +217,7 @@ def as_problem(case):
         return jnp.concatenate([jnp.atleast_1d(a) for a in v] or [jnp.zeros(0)])
 
     m = SimpleNamespace(
+        gathered=lambda v, i, n: jnp.zeros(n).at[i].add(v),
         sum=jnp.sum,
         cat=cat,
         sqrt=jnp.sqrt,

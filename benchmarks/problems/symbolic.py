@@ -12,6 +12,8 @@ from jax.extend.core import Literal
 
 _ENTRYWISE = {
     "add": operator.add,
+    "add_any": operator.add,
+    "min": ca.fmin,
     "sub": operator.sub,
     "mul": operator.mul,
     "div": operator.truediv,
@@ -20,7 +22,10 @@ _ENTRYWISE = {
     "square": lambda x: x**2,
     "abs": ca.fabs,
     "max": ca.fmax,
-    **{name: getattr(ca, name) for name in ("sin", "cos", "exp", "sqrt")},
+    **{
+        name: getattr(ca, name)
+        for name in ("sin", "cos", "tan", "asin", "atan", "tanh", "erf", "exp", "log", "sqrt")
+    },
 }
 _MOVES = "slice squeeze reshape broadcast_in_dim transpose rev concatenate pad gather scatter select_n"
 

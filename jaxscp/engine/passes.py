@@ -12,9 +12,11 @@ from ..form import StandardForm
 from ..form.layout import Layout
 from ..kkt.oracle import Oracle
 from ..methods import Algorithm, Interior, Method
+from ..numerics import limits
+from ..numerics.packing import Packing
 from ..numerics.trees import select
 from ..runtime import driver
-from ..runtime.packing import Packing, handed_over, while_loop
+from ..runtime.packing import handed_over, while_loop
 from ..runtime.watch import Progress, current_watch
 from ..status import RUNNING
 from .loop import Run, Settings, after_step, confirmed, recorded, unless_solved
@@ -99,8 +101,8 @@ def _repeated(
         return carry
 
     if not driver.is_driven():
-        return jax.lax.while_loop(goes_on, printed_pass if settings.verbose else one_pass, first)
-    packing = Packing(first)
+        return while_loop(goes_on, printed_pass if settings.verbose else one_pass, first)
+    packing = Packing(first, limits.SMALL_ARRAY)
     observer = _Observer(method.name, form.layout, settings.verbose, settings.calls_back)
 
     def observed(carry: Carry, last: Run, is_first: bool) -> list[Any]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .packing import while_loop
 from .trees import select
 
 T = TypeVar("T")
@@ -17,7 +18,7 @@ def only_if(condition: Array, update: Callable[[T], T], value: T) -> T:
 
     Under `vmap` a `cond` always runs its branch; this runs it only when some member needs it.
     """
-    return jax.lax.while_loop(
+    return while_loop(
         lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, value)
     )[1]
 

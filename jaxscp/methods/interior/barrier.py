@@ -62,36 +62,50 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.dual, self.primal), self.mean)
 
 
+class Sides(NamedTuple):
+    """The lower and the upper bounds of w, which of them have a pair, and the entries that they fix."""
+
+    bounds: Array
+    is_paired: Array
+    is_fixed: Array
+
+    @classmethod
+    def of(cls, lifting: Lifting, is_pinned: np.ndarray, units: Units, is_restoring: Any) -> "Sides":
+        bounds = bounds_of(lifting, units)
+        lower, upper = bounds = jnp.where(is_restoring, _elastic(lifting, bounds), bounds)
+        width, size = upper - lower, jnp.minimum(jnp.abs(lower), jnp.abs(upper))
+        is_open = (width > 0) & (width >= tolerances.beyond_rounding(size) * size)
+        # An equality that pins a variable to its bound, as an initial condition may, leaves no interior.
+        has_interior = is_restoring | ~np.pad(is_pinned, (0, size.size - is_pinned.size))
+        return cls(bounds, (jnp.abs(bounds) < limits.INFINITE) & is_open & has_interior, ~is_open)
+
+
+def _elastic(lifting: Lifting, bounds: Array) -> Array:
+    """The restoration's bounds: the constraints are elastic, and the objective's kinks count for nothing."""
+    reach = np.r_[np.full(lifting.size, np.inf), np.repeat([RHO, RHO, 0], lifting.counts[:HEAD])]
+    if isinstance(lifting.domain, Simplex):
+        # Its sum, the last equality, holds at every iterate.
+        reach[lifting.size + lifting.counts[EQUAL] - 1] = np.inf
+    is_released = np.pad(lifting.is_elastic, (0, reach.size - lifting.size)) & (SIDES < 0)
+    return jnp.where(is_released, jnp.inf, jnp.clip(bounds, *(-SIDES * reach).astype(lifting.dtype)))
+
+
 class Barrier:
     """While it `is_restoring`, it minimises ρ ‖violation‖₁ + √mu ‖D (v − anchor)‖² / 2."""
 
-    def __init__(
-        self, lifting: Lifting, is_pinned: np.ndarray, units: Units, is_restoring: Any, anchor: Array
-    ):
+    def __init__(self, lifting: Lifting, units: Units, sides: Sides, is_restoring: Any, anchor: Array):
         self.lifting, self.units, self.is_restoring, self.anchor = lifting, units, is_restoring, anchor
         self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.span(HEAD).start
-        bounds = bounds_of(lifting, units)
-        self.is_variable = np.arange(bounds.shape[1]) < self.size
-        self.bounds = lower, upper = jnp.where(is_restoring, self._restoration_bounds(bounds), bounds)
-        width, size = upper - lower, jnp.minimum(jnp.abs(lower), jnp.abs(upper))
-        self.is_fixed = ~((width > 0) & (width >= tolerances.beyond_rounding(size) * size))
-        # An equality that pins a variable to its bound, as an initial condition may, leaves no interior.
-        self.is_pinned = np.pad(is_pinned, (0, bounds.shape[1] - is_pinned.size))
-        is_open = ~self.is_fixed & (is_restoring | ~self.is_pinned)
-        self.is_paired = (jnp.abs(self.bounds) < limits.INFINITE) & is_open
-        self.is_one_sided = self.is_paired & ~self.is_paired[::-1]
-        self.pair_count = jnp.sum(self.is_paired, dtype=lifting.dtype) + self.cones.count
+        self.bounds, self.is_paired, self.is_fixed = sides
+        self.is_variable = np.arange(self.size + self.first_cone) < self.size
 
-    def _restoration_bounds(self, bounds: Array) -> Array:
-        """The constraints are elastic, and the objective's kinks count for nothing."""
-        lifting = self.lifting
-        reach = np.r_[np.full(self.size, np.inf), np.repeat([RHO, RHO, 0], lifting.counts[:HEAD])]
-        if isinstance(lifting.domain, Simplex):
-            # Its sum, the last equality, holds at every iterate.
-            reach[self.size + lifting.counts[EQUAL] - 1] = np.inf
-        elastic = jnp.clip(bounds, -reach.astype(lifting.dtype), reach.astype(lifting.dtype))
-        is_released = np.pad(lifting.is_elastic, (0, self.first_cone)) & (SIDES < 0)
-        return jnp.where(is_released, jnp.inf, elastic)
+    @property
+    def is_one_sided(self) -> Array:
+        return self.is_paired & ~self.is_paired[::-1]
+
+    @property
+    def pair_count(self) -> Array:
+        return jnp.sum(self.is_paired, dtype=self.lifting.dtype) + self.cones.count
 
     def is_of_kind(self, kind: int) -> np.ndarray:
         """For each entry of w, whether it is such a row's multiplier."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_CAPACITY = 40
+_CAPACITY = 24
 # γ_θ, γ_φ, γ_α, s_θ, s_φ and η_φ.
 _GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _S_THETA, _S_PHI, _ETA = 1e-5, 1e-8, 0.05, 1.1, 2.3, 1e-8
 # θ_min and θ_max, over the filter's scale.

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ...kkt.regularisation import KNOBS
 from ...numerics import tolerances
 from ...numerics.arrays import all_finite, largest
 from ...numerics.trees import select
 from .barrier import Barrier, Iterate, Values
-from .state import DIRECTION, SEARCH, State, Trials
+from .state import DIRECTION, FAILED, SEARCH, State, Trials
 
 # p_max and κ_soc: the most corrections, and the factor by which each must lower θ.
 _CORRECTIONS, _KAPPA_SOC = 4, 0.99
@@ -21,10 +20,9 @@ _KAPPA_SIGMA = 1e10
 
 def judged(
     barrier: Barrier, state: State, trial: Iterate, values: Values, is_finite: Array, is_curved: bool
-) -> tuple[State, Array, Array, Array]:
-    """The next state; whether the trial is taken; its letter in the table; and whether the search has failed."""
+) -> State:
     origin, trials, search, mu = state.origin, state.trials, state.search, state.mu
-    trial = select(KNOBS.get("room", True), barrier.with_room(trial, values.rows), trial)
+    trial = barrier.with_room(trial, values.rows)
     violation, merit = barrier.merit(trial, values, mu)
     is_finite &= all_finite(violation, merit)
     # Rounding error is never held against a trial.
@@ -81,7 +79,7 @@ def judged(
     )
     turns_soft = is_too_short & ~corrects
     refused = state._replace(
-        stage=jnp.where(corrects, DIRECTION, SEARCH).astype(jnp.int32),
+        stage=jnp.where(is_soft, FAILED, jnp.where(corrects, DIRECTION, SEARCH)).astype(jnp.int32),
         it=origin.it,
         values=origin.values,
         search=select(turns_soft, origin.search.softened(), shorter),
@@ -98,7 +96,7 @@ def judged(
     )
     letter = jnp.where(is_about_merit, ord("f"), ord("h")) - (ord("a") - ord("A")) * is_corrected
     letter = jnp.where(passes, letter, jnp.where(is_soft, ord("s"), ord("w")))
-    return select(accepted, taken, refused), accepted, letter, is_soft & ~accepted
+    return select(accepted, taken._replace(letter=letter.astype(jnp.int32)), refused)
 
 
 def _with_banded_multipliers(barrier: Barrier, it: Iterate, mu: Array) -> Iterate:

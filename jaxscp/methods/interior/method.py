@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from ...linear.maps import matmul
 from ...numerics import tolerances
 from ...numerics.arrays import inner, largest, positive_or
 from ...numerics.branches import only_if
+from ...numerics.packing import switch, unchanged
 from ...numerics.trees import select
 from ..base import Algorithm, Step
 from ..quasi_newton import bfgs_updated
@@ -28,6 +28,7 @@ from .state import (
     COLD,
     DIRECTION,
     ESTIMATE,
+    FAILED,
     PATIENCE,
     POLISH,
     REFRESH,
@@ -84,6 +85,7 @@ class Steps(Lifted):
             first_x=point.x,
             length=start.typical_length(form, point),
             units=Units.ones(lifting),
+            sides=self.sides(Units.ones(lifting), False),
             it=it,
             values=values,
             derivatives=derivatives,
@@ -108,6 +110,7 @@ class Steps(Lifted):
             ),
             best_error=never,
             idle=count,
+            letter=count,
             log=jnp.zeros(len(Log._fields), v.dtype),
         )
         return self._asking(state)
@@ -115,50 +118,62 @@ class Steps(Lifted):
     def judge(self, state: State, answer: Answer, tol: Array) -> Step:
         state, point = self._as_traced(state), answer.point
         barrier, is_finite, stage = self.barrier(state), point.is_finite, state.stage
-        derivatives = self._with_curvature(state, answer)
-        trial = self._trial(barrier, state)
-        # The projection onto the bounds has the last word on a variable that has no barrier.
-        own = jnp.pad(point.x, (0, trial.v.size - point.x.size)) / state.units.variables
-        trial = trial._replace(v=jnp.where(barrier.is_pinned[: barrier.size], own, trial.v))
+        derivatives, trial = self._with_curvature(state, answer), self._trial(barrier, state)
+        if self.structure.is_pinned.any():
+            # The projection onto the bounds has the last word on a variable that has no barrier.
+            own = jnp.where(
+                self.structure.is_pinned,
+                point.x / state.units.variables[: point.x.size],
+                trial.v[: point.x.size],
+            )
+            trial = trial._replace(v=trial.v.at[: own.size].set(own))
         values = barrier.values(point, trial)
-        taken = state._replace(it=trial, values=values)
 
-        def started() -> Any:
-            begun = start.scaled(self, state._replace(derivatives=derivatives), point)
-            return begun._replace(derivatives=state.derivatives), jnp.array(False), ord(" "), jnp.array(False)
+        def started(state: State) -> State:
+            return start.scaled(self, state._replace(derivatives=derivatives), point)._replace(
+                derivatives=None
+            )
 
-        def refreshed() -> Any:
-            letter = jnp.where(stage == SEARCH, ord("m"), ord(" "))
-            return taken._replace(stage=jnp.int32(DIRECTION)), is_finite, letter, jnp.array(False)
+        def taken(state: State) -> State:
+            is_polish = state.stage == POLISH
+            letter = jnp.where(is_polish, ord("p"), jnp.where(state.stage == SEARCH, ord("m"), ord(" ")))
+            following = jnp.where(
+                is_polish, POLISH, jnp.where(state.feasibility == SOUGHT, FAILED, DIRECTION)
+            )
+            return state._replace(stage=following, it=trial, values=values, letter=letter * is_finite)
 
-        def searched() -> Any:
-            return line_search.judged(barrier, state, trial, values, is_finite, not self.structure.is_affine)
+        def searched(state: State) -> State:
+            return line_search.judged(
+                self.barrier(state), state, trial, values, is_finite, not self.structure.is_affine
+            )
 
-        def polished() -> Any:
-            return polish.after_trial(taken, is_finite), is_finite, ord("p"), jnp.array(False)
-
-        branch = jnp.select(
-            [stage <= WARM, stage == POLISH, (stage == SEARCH) & ~state.is_convex], [0, 3, 2], 1
+        branch = jnp.where(stage <= WARM, 0, 1 + ((stage == SEARCH) & ~state.is_convex))
+        following = switch(
+            branch, (started, taken, searched), state._replace(derivatives=None, letter=0 * stage)
         )
-        judges = [partial(_typed, judge) for judge in (started, refreshed, searched, polished)]
-        following, accepted, letter, has_failed = jax.lax.switch(branch, judges)
-        has_failed |= (stage == REFRESH) & (state.feasibility == SOUGHT) & is_finite
-        following = only_if(has_failed, partial(restoration.after_failure, self), following)
-        is_restored = accepted & state.restoration.is_on & (stage == SEARCH)
-        following = only_if(is_restored, lambda each: restoration.after_step(self, each, point), following)
+        accepted = following.letter > 0
+        branch = jnp.where(
+            following.stage == FAILED, 1, 2 * (accepted & state.restoration.is_on & (stage == SEARCH))
+        )
+        phases = (
+            unchanged,
+            partial(restoration.after_failure, self),
+            partial(restoration.after_step, self, point),
+        )
+        following = switch(branch, phases, following)
 
         # Far out, rounding hides a violation, and a problem with no feasible point would seem unbounded.
         is_lost = (state.feasibility == UNSEEN) & ~state.restoration.is_on & (stage == SEARCH)
-        is_lost &= accepted & (largest(trial.v) > tolerances.far_out(own))
+        is_lost &= accepted & (largest(trial.v) > tolerances.far_out(tol))
         following, accepted = following.restarted(is_lost, True), accepted & ~is_lost
 
         is_here = accepted | (stage <= WARM)
         following = following._replace(
             derivatives=select(is_here, derivatives, state.derivatives),
             secant=state.secant and select(is_here, (point.x, point.gradient), state.secant),
-            log=self._logged(state, letter),
+            log=self._logged(state, following.letter),
         )
-        exhausted = (following.idle > PATIENCE) | (~is_finite & (branch < 2))
+        exhausted = (following.idle > PATIENCE) | (~is_finite & ((stage <= REFRESH) | state.is_convex))
         is_polished = (stage == POLISH) & accepted
         awaits_polish = (
             ~is_polished & (following.polish.failures < polish.ATTEMPTS) & (barrier.pair_count > 0)
@@ -180,14 +195,14 @@ class Steps(Lifted):
         )
 
     def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:
-        state = polish.reviewed(self._as_traced(state), assessment.error)
-        return self._asking(
-            only_if(
-                goes_on & (state.stage >= ESTIMATE),
-                lambda each: planned(self, assessment, self._as_traced(each)),
-                state,
-            )
-        )
+        state, derivatives = polish.reviewed(state, assessment.error), state.derivatives
+
+        def plan(state: State) -> State:
+            whole = self._as_traced(state)._replace(derivatives=derivatives)
+            return planned(self, assessment, whole)._replace(derivatives=None)
+
+        state = only_if(goes_on & (state.stage >= ESTIMATE), plan, state._replace(derivatives=None))
+        return self._asking(state._replace(derivatives=derivatives))
 
     def _as_traced(self, state: State) -> State:
         """With a constant in place of a flag that cannot change, so that the compiler drops what it guards."""
@@ -228,8 +243,3 @@ class Steps(Lifted):
             is_restoring=state.restoration.is_on,
         )
         return jnp.array(log, state.mu.dtype)
-
-
-def _typed(judge: Any) -> Any:
-    state, accepted, letter, has_failed = judge()
-    return state, accepted, jnp.int32(letter), has_failed

@@ -11,6 +11,7 @@ from ...form.optimality import Assessment
 from ...kkt.regularisation import KNOBS, general_shifts
 from ...numerics import tolerances
 from ...numerics.arrays import all_finite, inner
+from ...numerics.packing import switch
 from ...numerics.trees import select
 from . import inertia, polish, predictor_corrector, start
 from .barrier import Barrier, Errors
@@ -89,19 +90,18 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     dv, dy = search.move[:2]
     state = state._replace(delta_w=jnp.stack([delta_w, jnp.where((delta_w > 0) & ~is_convex, delta_w, last)]))
 
-    def after_direction() -> State:
-        return _searching(barrier, state, search, errors, is_fresh, is_sound)
+    def after_estimate(state: State) -> State:
+        return start.after_estimate(problem, barrier, kkt, state, dv, dy)
 
-    def after_polish() -> State:
+    def after_direction(state: State) -> State:
+        return _searching(problem.barrier(state), state, search, errors, is_fresh, is_sound)
+
+    def after_polish(state: State) -> State:
         reached = polish.Face(diagonals, *face)
         return polish.stepped(problem, barrier, state, reached, dv, dy, is_sound, assessment.step)
 
-    branches = (
-        partial(start.after_estimate, problem, barrier, kkt, state, dv, dy),
-        after_direction,
-        after_polish,
-    )
-    following = jax.lax.switch(state.stage - ESTIMATE, branches)
+    branches = after_estimate, after_direction, after_polish
+    following = switch(state.stage - ESTIMATE, branches, state._replace(derivatives=None))
     if problem.may_be_convex:
         return predictor_corrector.unless_jammed(following, is_sound | (state.stage == POLISH))
     return following

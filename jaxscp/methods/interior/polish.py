@@ -106,11 +106,8 @@ def reviewed(state: State, error: Array) -> State:
         strikes=strikes, error=jnp.where(has_stepped, jnp.minimum(error, polish.error), jnp.inf)
     )
     state = state._replace(polish=polish)
-    return select(strikes >= _STRIKES + 3 * (polish.failures < 0), _dropped(state), state)
-
-
-def after_trial(state: State, is_finite: Array) -> State:
-    return select(is_finite, state, _dropped(state))
+    is_lost = has_stepped & (state.letter == 0)
+    return select(is_lost | (strikes >= _STRIKES + 3 * (polish.failures < 0)), _dropped(state), state)
 
 
 def _dropped(state: State) -> State:

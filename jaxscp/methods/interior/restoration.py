@@ -31,6 +31,7 @@ def after_failure(problem: Lifted, state: State) -> State:
     left = Restoration(begins, anchor, violation * ~is_sought, outer, state.mu)
     state = state._replace(
         restoration=select(was_on, state.restoration, left),
+        sides=problem.sides(state.units, was_on | begins),
         mu=jnp.where(begins, jnp.maximum(state.mu, worst), state.mu),
         filter=select(begins, Filter.empty(violation), state.filter.cleared(True)),
         feasibility=jnp.where(is_sought, SEEN, state.feasibility),
@@ -42,17 +43,20 @@ def after_failure(problem: Lifted, state: State) -> State:
     return state.at(REFRESH, select(state.restoration.is_on, centred, it))
 
 
-def after_step(problem: Lifted, state: State, point: Point) -> State:
+def after_step(problem: Lifted, point: Point, state: State) -> State:
     """The regular phase goes on from the first iterate that is less violating and that its filter admits."""
-    left, regular = state.restoration, problem.barrier(state, False)
+    left = state.restoration
+    outside = state._replace(
+        restoration=left._replace(is_on=jnp.array(False)), sides=problem.sides(state.units, False)
+    )
+    regular = problem.barrier(outside)
     it = state.it._replace(v=jnp.where(problem.lifting.is_elastic, 0, state.it.v))
     values = regular.values(point, it)
     it = _centred(regular, it, values.rows, left.mu)
     violation, merit = regular.merit(it, values, left.mu)
     is_admitted = left.filter.admits(violation, merit)
     is_feasible = largest(regular.gaps(it, values.rows)) <= _KAPPA_RESTO * tolerances.real_violation(merit)
-    resumed = state.at(REFRESH, it)._replace(
-        restoration=left._replace(is_on=jnp.array(False)),
+    resumed = outside.at(REFRESH, it)._replace(
         mu=left.mu,
         filter=left.filter.cleared(~is_admitted),
         best_error=merit + jnp.inf,

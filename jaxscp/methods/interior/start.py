@@ -8,7 +8,6 @@ from ...domains import Box
 from ...form import Point, StandardForm
 from ...kkt import KKT, Diagonals, Units
 from ...kkt.lifting import BELOW, EQUAL
-from ...kkt.regularisation import KNOBS
 from ...kkt.scaling import by_gradients, equilibrated
 from ...numerics import tolerances
 from ...numerics.arrays import largest, norm
@@ -20,6 +19,8 @@ from .state import ESTIMATE, POLISH, REFRESH, WARM, Lifted, State
 
 # κ₁ and κ₂, by which a start is pushed off its bounds; λ_max; and μ₀.
 PUSH, _TRUSTED, FIRST_MU = 1e-2, 1e3, 0.1
+# A row's first slack is at least what the push would give it at the steepest scaled slope. The paper's is κ₁.
+_SLACK = 1.0
 # The variables' unit is one, unless all that the start tells of their size is further from it than this factor.
 _BAND = 30
 
@@ -61,7 +62,9 @@ def scaled(problem: Lifted, state: State, point: Point) -> State:
         units = equilibrated(kkt, gradient)
     is_warm = state.stage == WARM
     it = state.it._replace(v=v / units.variables, y=jnp.where(is_warm, y / units.multipliers, 0))
-    state = state.at(jnp.where(is_warm, POLISH, ESTIMATE), it)._replace(units=units)
+    state = state.at(jnp.where(is_warm, POLISH, ESTIMATE), it)._replace(
+        units=units, sides=problem.sides(units, False)
+    )
     return state._replace(
         values=problem.barrier(state).values(point, it), origin=state.origin._replace(it=it)
     )
@@ -84,13 +87,13 @@ def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv
     rows, one = state.values.rows, jnp.ones_like(state.mu)
     is_equality = np.arange(y.size) < problem.lifting.counts[EQUAL]
     trusted = jnp.where(is_equality & (largest(y) <= _TRUSTED), y, 0)
-    it = _centred(barrier, state.it.v, trusted, rows, 0 * dv, PUSH * one, one, KNOBS.get("extra", 0.0))
+    it = _centred(barrier, state.it.v, trusted, rows, 0 * dv, _SLACK * one, one, 0)
     if problem.may_be_convex:
         it = select(state.is_convex, _mehrotras(problem, barrier, kkt, state, dv, y), it)
     violation, mean = jnp.sum(jnp.abs(barrier.gaps(it, rows))), barrier.mean_product(it)
     return state.at(REFRESH, it)._replace(
         filter=Filter.empty(violation),
-        mu=KNOBS.get("mu", FIRST_MU) * one,
+        mu=FIRST_MU * one,
         first_mu=jnp.where(mean > 0, mean, jnp.inf),
         best_error=one * jnp.inf,
         idle=0 * state.idle,

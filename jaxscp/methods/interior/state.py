@@ -9,14 +9,16 @@ from ...form import StandardForm
 from ...kkt import KKT, Derivatives, Units, assembled
 from ...kkt.lifting import Lifting
 from ...kkt.oracle import Query
-from .barrier import Barrier, Iterate, Values
+from .barrier import Barrier, Iterate, Sides, Values
 from .direction import Search
 from .filter import Filter, Reference
 
 # What the oracle is being asked about: a cold start, a warm one, the iterate itself, or a trial of the line search.
 COLD, WARM, REFRESH, SEARCH = range(4)
+# The line search has failed.
+FAILED = 4
 # What the KKT matrix is to be factored for. The oracle is then asked about a polish's step too.
-ESTIMATE, DIRECTION, POLISH = range(4, 7)
+ESTIMATE, DIRECTION, POLISH = range(5, 8)
 # Whether a feasible point has been seen. One is sought first if the steps jam, or run away, without one.
 UNSEEN, SOUGHT, SEEN = range(3)
 # The method is exhausted after this many directions without progress.
@@ -96,9 +98,10 @@ class State(NamedTuple):
     first_x: Array
     length: Array  # the typical size of a variable
     units: Units
+    sides: Sides
     it: Iterate
     values: Values
-    derivatives: Derivatives  # those that vary, at `it`
+    derivatives: Any  # those that vary, at `it`. They are kept out of branches, which would copy them.
     secant: tuple[Array, Array] | None  # for BFGS updates: x and ∇f at `it`
     mu: Array
     first_mu: Array
@@ -111,6 +114,7 @@ class State(NamedTuple):
     polish: Polish
     best_error: Array
     idle: Array
+    letter: Array  # for the table: how the last trial was taken, or zero if it was not
     log: Array
 
     def at(self, stage: Any, it: Iterate) -> "State":
@@ -137,10 +141,12 @@ class Lifted:
         self.lifting = Lifting(form, form.structure.groups)
         self.may_be_convex = form.structure.is_quadratic and not form.has_kinks
 
-    def barrier(self, state: State, is_restoring: Any = None) -> Barrier:
-        is_restoring = state.restoration.is_on if is_restoring is None else is_restoring
+    def sides(self, units: Units, is_restoring: Any) -> Sides:
+        return Sides.of(self.lifting, self.structure.is_pinned, units, is_restoring)
+
+    def barrier(self, state: State) -> Barrier:
         return Barrier(
-            self.lifting, self.structure.is_pinned, state.units, is_restoring, state.restoration.anchor
+            self.lifting, state.units, state.sides, state.restoration.is_on, state.restoration.anchor
         )
 
     def kkt(self, state: State, is_curved: Any = True) -> KKT:
