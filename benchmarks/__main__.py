@@ -41,6 +41,7 @@ def main():
             ["sizes"],
             ["structured", "--growth"],
             ["structured", "--models"],
+            ["structured", "--cops"],
             ["cutest"],
             ["batches", "--counts"],
         ]
@@ -48,6 +49,8 @@ def main():
         commands += [
             ["hock_schittkowski", options.data / "hock_schittkowski.json"],
             ["structured", "--maros", options.data / "maros_meszaros"],
+            ["structured", "--pglib", options.data / "pglib"],
+            ["hock_schittkowski", options.data / "hock_schittkowski.json", "--starts"],
             ["conic", "--sdplib", options.data / "sdplib"],
             ["completion", "--jester", options.data / "jester5k.tsv.gz"],
             ["completion", "--movielens", options.data / "movielens_small.csv.gz"],

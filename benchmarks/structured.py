@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxscp as scp
 
-from .problems import everyday, maros, nonlinear, unlifted
+from .problems import cops, everyday, maros, nonlinear, power_flow, unlifted
 from .timing import Table, in_turns, once, parser, require, timed
 
 NONLINEAR = ("chain", "rocket", "steering", "cartpole", "torsion", "luksan")
@@ -19,7 +19,7 @@ UNLIFTED = ("calibration", "traffic", "own_term", "gentle_path", "covariances")
 
 
 class Comparison(Table):
-    def __init__(self, name, peer):
+    def __init__(self, name, peer, *others):
         columns = (
             "status",
             "passes",
@@ -30,10 +30,10 @@ class Comparison(Table):
             "ratio",
             "first call s",
         )
-        super().__init__(name, "problem", *columns)
+        super().__init__(name, "problem", *columns, *others)
         self.ratios, self.solved, self.certified = [], 0, 0
 
-    def add(self, name, solve, errors, peer_seconds, limits=(1e-5, 1e-6)):
+    def add(self, name, solve, errors, peer_seconds, limits=(1e-5, 1e-6), others=()):
         """`errors` gives a solution's relative error in the objective and its violation."""
         solution, first = once(solve)
         seconds = min(once(solve)[1] for _ in range(3 if first < 30 else 1))
@@ -54,6 +54,7 @@ class Comparison(Table):
             1e3 * peer,
             seconds / peer,
             first,
+            *others,
         )
         jax.clear_caches()
 
@@ -63,10 +64,11 @@ class Comparison(Table):
         print(f"our time over the peer's: geometric mean {mean:.2f}, most {max(self.ratios):.1f}")
 
 
-def against_ipopt(cases):
-    table = Comparison("nonlinear", "IPOPT")
+def against_ipopt(title, cases):
+    table = Comparison(title, "IPOPT", "IPOPT's iterations")
     for name, case in cases.items():
-        (problem, judged), peer = nonlinear.as_problem(case), nonlinear.ipopt(case)
+        (problem, judged), ipopt = nonlinear.as_problem(case), nonlinear.ipopt(case)
+        peer = ipopt(case[0])
 
         def errors(solution):
             objective, violation = judged(solution.x)
@@ -77,10 +79,11 @@ def against_ipopt(cases):
             name,
             lambda: scp.solve(problem, case[0], throw=False),
             errors,
-            lambda: nonlinear.ipopt(case)["seconds"],
+            lambda: min(peer["seconds"], *(ipopt(case[0])["seconds"] for _ in range(2 * (peer["seconds"] < 10))), np.inf),
+            others=[peer["steps"] if peer["ok"] else peer["status"]],
         )
     table.summary()
-    require(table.certified == len(cases), "a nonlinear programme was not solved")
+    require(table.certified == len(cases), f"a problem of {title} was not solved")
 
 
 def against_clarabel(title, cases, method=None):
@@ -157,25 +160,56 @@ def cartpole_gradient(horizon):
     require(error <= 1e-5, "the gradient differs from finite differences")
 
 
+def dispatch_gradient(grid):
+    """In the loads. The cost's gradient is the price at each bus, which is the multiplier of its balance."""
+    case, plants = power_flow.case(grid), grid.sites.size
+    problem, rng = nonlinear.as_problem(case)[0], np.random.default_rng(0)
+    weights, direction = rng.standard_normal(plants), grid.loads * rng.standard_normal(grid.loads.shape)
+
+    def outcome(loads):
+        solution = scp.solve(problem, case[0], loads)
+        score = weights @ solution.x[-2 * plants : -plants]
+        return jnp.stack([score, solution.objective]), solution.multipliers[0][:-1]
+
+    (of_dispatch, of_cost), prices = jax.jit(jax.jacrev(outcome, has_aux=True))(grid.loads)
+    ahead, behind = (outcome(grid.loads + step * direction)[0][0] for step in (1e-5, -1e-5))
+    errors = (
+        float(abs((ahead - behind) / 2e-5 / np.vdot(of_dispatch, direction) - 1)),
+        float(np.abs(of_cost.ravel() - prices).max() / np.abs(prices).max()),
+    )
+    Table("dispatch_gradient", "dispatch against differences", "cost against multipliers").row(*errors)
+    require(max(errors) <= 1e-5, "a gradient in the loads is wrong")
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--maros", type=Path, help="run the Maros-Meszaros QPs in this folder instead")
+    arguments.add_argument("--pglib", type=Path, help="run optimal power flow on the grids in this folder instead")
+    arguments.add_argument("--cops", action="store_true", help="run eight more problems of COPS instead")
     arguments.add_argument("--growth", action="store_true", help="measure growth with the horizon instead")
     arguments.add_argument("--models", action="store_true", help="run problems with no barrier instead")
-    arguments.add_argument("names", nargs="*", help="only these QPs")
+    arguments.add_argument("names", nargs="*", help="only these QPs, grids or problems of COPS")
     options = arguments.parse_args()
     if options.maros:
         against_piqp(options.maros, ["QPCBLEND"] if options.quick else options.names)
+    elif options.pglib:
+        names = power_flow.GRIDS[:1] if options.quick else options.names or power_flow.GRIDS
+        grids = {name: power_flow.read(options.pglib, name) for name in names}
+        against_ipopt("power_flow", {name: power_flow.case(grid) for name, grid in grids.items()})
+        dispatch_gradient(grids.get("118_ieee") or grids[names[0]])
+    elif options.cops:
+        against_ipopt("cops", {name: getattr(cops, name)() for name in options.names or cops.NAMES})
     elif options.growth:
         growth()
     elif options.models:
         against_clarabel("models", {name: getattr(unlifted, name)() for name in UNLIFTED})
         against_clarabel("duals", {"trend_filter": everyday.trend_filter()}, scp.ILPA())
     elif options.quick:
-        against_ipopt({"chain": nonlinear.chain(50)})
+        against_ipopt("nonlinear", {"chain": nonlinear.chain(50)})
         against_clarabel("everyday", {"transport": everyday.transport(12)})
     else:
-        against_ipopt({name: getattr(nonlinear, name)() for name in NONLINEAR})
+        cases = {name: getattr(nonlinear, name)() for name in NONLINEAR}
+        against_ipopt("nonlinear", cases | {"long rocket": nonlinear.rocket(10_000)})
         against_clarabel("everyday", {name: getattr(everyday, name)() for name in EVERYDAY})
         cartpole_gradient(100)
 

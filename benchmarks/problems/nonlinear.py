@@ -206,7 +206,7 @@ def ipopt_solver(x, f, eq, ineq, lower, upper):
 
 
 def as_problem(case):
-    """The `Problem`, and a function that gives a point's objective and violation."""
+    """The `Problem`, whose `args` go to the model, and a function that gives a point's objective and violation."""
     import jax.numpy as jnp
 
     import jaxscp as scp
@@ -226,9 +226,13 @@ def as_problem(case):
         cos=jnp.cos,
         take=lambda v, i: v[np.ravel(i)],
     )
+
+    def at(x, args):
+        return model(x, m) if args is None else model(x, m, args)
+
     constraints = [
-        scp.Equality(lambda x, _: cat(model(x, m)[1])),
-        scp.Inequality(lambda x, _: cat(model(x, m)[2])),
+        scp.Equality(lambda x, args: cat(at(x, args)[1])),
+        scp.Inequality(lambda x, args: cat(at(x, args)[2])),
     ]
     bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
 
@@ -237,7 +241,7 @@ def as_problem(case):
         return float(f), float(jnp.max(cat([abs(cat(eq)), cat(ineq), lower - x, x - upper, 0.0])))
 
     return scp.Problem(
-        lambda x, _: model(x, m)[0],
+        lambda x, args: at(x, args)[0],
         constraints=constraints,
         domain=scp.Box(lower, upper) if bounded else None,
     ), judged
