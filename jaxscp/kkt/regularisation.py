@@ -54,11 +54,13 @@ def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0)
 
     links = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
     columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), KNOBS.get("col", 1e-3))
+    is_pinned = np.pad(kkt.structure.is_pinned, (0, size - kkt.structure.is_pinned.size))
+    columns *= jnp.where(is_pinned, KNOBS.get("pin", 1e-8), 1)
     compliances = jnp.concatenate([diagonals.compliances, lifting.cones.on_rows(diagonals.frame.across)])
     rows = 1 / positive_or(
         lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1
     )
-    rows = jnp.minimum(rows, KNOBS.get("row", 1e4))
+    rows = jnp.minimum(rows, KNOBS.get("row", 1e12))
     scale = jnp.concatenate([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)])
 
     row_shifts = jnp.maximum(

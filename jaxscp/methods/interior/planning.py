@@ -113,8 +113,11 @@ def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
     for _ in range(2):
         lower = mu * jnp.clip(mu**_THETA_MU, _STEEPEST_FALL, _KAPPA_MU)
         # The error may be down to rounding while a degenerate pair, with √mu on both sides, still needs less.
-        allowed = jnp.maximum(_KAPPA_EPSILON * mu, jnp.minimum(jnp.sqrt(mu), tolerances.near_path(mu)))
+        # Down a slope that curves away, though, a small error does not mean that the minimum is near.
+        floor = jnp.where((state.delta_w[0] > 0) & (state.idle == 0), 0, tolerances.near_path(mu))
+        allowed = jnp.maximum(_KAPPA_EPSILON * mu, jnp.minimum(jnp.sqrt(mu), floor))
         is_solved = (errors.product <= (1 + _KAPPA_EPSILON) * mu) & (error <= allowed)
+        is_solved &= (state.search.length >= KNOBS.get("full", 0.9)) | (state.idle > 0)
         mu = jnp.where(is_fresh & is_solved, jnp.maximum(lower, tolerances.degenerate_mu(mu)), mu)
     mu = jnp.where(is_fresh & state.is_convex, errors.mean, mu)
     has_fallen = mu < state.mu
