@@ -64,7 +64,7 @@ def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0)
     scale = jnp.concatenate([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)])
 
     row_shifts = jnp.maximum(
-        KNOBS.get("dc", tolerances.row_shift(v)), kkt.least_row_shifts(0 * v, jnp.ones_like(balance))
+        KNOBS.get("dc", tolerances.least_shift(v)), kkt.least_row_shifts(0 * v, jnp.ones_like(balance))
     )
     factored = jnp.concatenate([jnp.full_like(v, KNOBS.get("dx", tolerances.variable_shift(v))), row_shifts])
     return Shifts(

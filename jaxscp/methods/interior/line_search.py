@@ -25,11 +25,10 @@ def judged(
     trial = barrier.with_room(trial, values.rows)
     violation, merit = barrier.merit(trial, values, mu)
     is_finite &= all_finite(violation, merit)
-    # Rounding error is never held against a trial.
-    seen = (
-        jnp.maximum(violation - values.noise[0], 0),
-        merit - values.noise[1] - tolerances.value_rounding(mu) * jnp.abs(merit),
-    )
+    # Rounding error is not held against a trial. But it must not pass one that leaves a real violation as it is.
+    is_feasible = origin.reference.violation - values.noise[0] <= tolerances.real_violation(mu)
+    merit_noise = values.noise[1] * is_feasible + tolerances.value_rounding(mu) * jnp.abs(merit)
+    seen = jnp.maximum(violation - values.noise[0], 0), merit - merit_noise
     is_soft, is_watched = trials.soft > 0, trials.shortened >= _WATCHDOG_TRIGGER
     is_corrected = trials.corrections > 0
     length = jnp.where(is_corrected | is_watched, origin.search.length, search.length)

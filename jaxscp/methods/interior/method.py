@@ -93,7 +93,7 @@ class Steps(Lifted):
             mu=zero + start.FIRST_MU,
             first_mu=never,
             search=search,
-            origin=Origin(it, values, search, Reference(zero, zero, zero), zero),
+            origin=Origin(it, values, search, Reference(never, zero, zero), zero),
             trials=Trials.none(y),
             filter=Filter.empty(zero),
             delta_w=jnp.zeros(2, v.dtype),
@@ -137,9 +137,8 @@ class Steps(Lifted):
         def taken(state: State) -> State:
             is_polish = state.stage == POLISH
             letter = jnp.where(is_polish, ord("p"), jnp.where(state.stage == SEARCH, ord("m"), ord(" ")))
-            following = jnp.where(
-                is_polish, POLISH, jnp.where(state.feasibility == SOUGHT, FAILED, DIRECTION)
-            )
+            restores = (state.stage == FAILED) | (state.feasibility == SOUGHT)
+            following = jnp.where(is_polish, POLISH, jnp.where(restores, FAILED, DIRECTION))
             return state._replace(stage=following, it=trial, values=values, letter=letter * is_finite)
 
         def searched(state: State) -> State:

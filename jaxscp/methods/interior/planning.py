@@ -17,7 +17,7 @@ from . import inertia, polish, predictor_corrector, start
 from .barrier import Barrier, Errors
 from .direction import NewtonSystem, Search, Targets
 from .filter import Reference
-from .state import DIRECTION, ESTIMATE, PATIENCE, POLISH, SEARCH, SEEN, Lifted, Origin, State
+from .state import DIRECTION, ESTIMATE, FAILED, PATIENCE, POLISH, SEARCH, SEEN, Lifted, Origin, State
 
 # κ_ε, κ_μ and θ_μ − 1 of (7), and τ_min of (8).
 _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU, _TAU_MIN = 10, 0.2, 0.5, 0.99
@@ -137,7 +137,9 @@ def _searching(
         partial(barrier.merit, mu=state.mu), (it, values), (search.move, change)
     )
     search = search._replace(free_length=jnp.where(state.is_convex, search.dual_length, search.length))
-    origin = Origin(it, values, search, Reference(violation, merit, slope), errors.total)
+    # With no filter to stop them, the convex steps can cycle. So their least violation is the one to beat.
+    kept = jnp.where(state.is_convex, jnp.minimum(violation, last.violation), violation)
+    origin = Origin(it, values, search, Reference(kept, merit, slope), errors.total)
 
     is_nearer = errors.largest < 0.9 * state.best_error
     has_gained = violation < jnp.where(state.is_convex, 0.999, 0.9) * last.violation - values.noise[0]
@@ -148,12 +150,10 @@ def _searching(
     is_feasible = ~state.restoration.is_on & (errors.primal <= tolerances.real_violation(merit))
     is_restored = state.restoration.is_on & (state.mu < tolerances.restored_mu(state.mu))
     return state._replace(
-        stage=jnp.int32(SEARCH),
+        stage=jnp.where(is_sound | state.is_convex, SEARCH, FAILED).astype(jnp.int32),
         feasibility=jnp.where(is_feasible, SEEN, state.feasibility),
         search=select(state.trials.soft > 0, search.softened(), search),
         origin=select(is_fresh, origin, state.origin),
         best_error=jnp.where(is_nearer, errors.largest, state.best_error),
-        idle=jnp.where(
-            (is_sound | state.is_convex) & ~is_restored, jnp.where(is_fresh, idle, state.idle), 2 * PATIENCE
-        ),
+        idle=jnp.where(is_restored, 2 * PATIENCE, jnp.where(is_fresh, idle, state.idle)),
     )

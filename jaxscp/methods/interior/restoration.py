@@ -35,6 +35,7 @@ def after_failure(problem: Lifted, state: State) -> State:
         mu=jnp.where(begins, jnp.maximum(state.mu, worst), state.mu),
         filter=select(begins, Filter.empty(violation), state.filter.cleared(True)),
         feasibility=jnp.where(is_sought, SEEN, state.feasibility),
+        delta_w=0 * state.delta_w,
         best_error=jnp.where(begins, jnp.inf, state.best_error),
         idle=jnp.where(begins, 0, state.idle + PATIENCE // 5),
     )
@@ -59,6 +60,7 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
     resumed = outside.at(REFRESH, it)._replace(
         mu=left.mu,
         filter=left.filter.cleared(~is_admitted),
+        delta_w=0 * state.delta_w,
         best_error=merit + jnp.inf,
         idle=0 * state.idle,
     )

@@ -39,7 +39,8 @@ def typical_length(form: StandardForm, point: Point) -> Array:
         and form.units is None
     ):
         longest = jnp.minimum(longest, largest(domain.upper - domain.lower))
-    shortest = jnp.fmin(jnp.maximum(size, violated), jnp.where(to_zero > 0, to_zero, jnp.inf))
+    # The median of three, since any one may be large or small by chance.
+    shortest = jnp.clip(jnp.where(to_zero > 0, to_zero, jnp.inf), *jnp.sort(jnp.stack([size, violated])))
     return jnp.clip(1, shortest / _BAND, jnp.where(longest > 0, _BAND * longest, 1))
 
 

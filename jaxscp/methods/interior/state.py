@@ -15,7 +15,7 @@ from .filter import Filter, Reference
 
 # What the oracle is being asked about: a cold start, a warm one, the iterate itself, or a trial of the line search.
 COLD, WARM, REFRESH, SEARCH = range(4)
-# The line search has failed.
+# The line search has failed, or no regularisation has given it a direction.
 FAILED = 4
 # What the KKT matrix is to be factored for. The oracle is then asked about a polish's step too.
 ESTIMATE, DIRECTION, POLISH = range(5, 8)
