@@ -14,8 +14,6 @@ from ..numerics import tolerances
 from ..numerics.arrays import largest, positive_or, typical
 from .system import KKT, Diagonals, Shifts
 
-KNOBS: Any = {}
-
 # This share of a shift stays in the system, so that refinement cannot run far along a null space.
 _TRACE = 1e-4
 
@@ -53,20 +51,20 @@ def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0)
     balance = jnp.maximum(jnp.exp(logs), 1e-6) / _runaway(v)
 
     links = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
-    columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), KNOBS.get("col", 1e-3))
+    columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), 1e-3)
     is_pinned = np.pad(kkt.structure.is_pinned, (0, size - kkt.structure.is_pinned.size))
-    columns *= jnp.where(is_pinned, KNOBS.get("pin", 1e-8), 1)
+    columns *= jnp.where(is_pinned, 1e-8, 1)
     compliances = jnp.concatenate([diagonals.compliances, lifting.cones.on_rows(diagonals.frame.across)])
     rows = 1 / positive_or(
         lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1
     )
-    rows = jnp.minimum(rows, KNOBS.get("row", 1e12))
+    rows = jnp.minimum(rows, 1e12)
     scale = jnp.concatenate([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)])
 
     row_shifts = jnp.maximum(
-        KNOBS.get("dc", tolerances.least_shift(v)), kkt.least_row_shifts(0 * v, jnp.ones_like(balance))
+        tolerances.least_shift(v), kkt.least_row_shifts(0 * v, jnp.ones_like(balance))
     )
-    factored = jnp.concatenate([jnp.full_like(v, KNOBS.get("dx", tolerances.variable_shift(v))), row_shifts])
+    factored = jnp.concatenate([jnp.full_like(v, tolerances.variable_shift(v)), row_shifts])
     return Shifts(
         scale, factored, jnp.pad(jnp.maximum(_TRACE * row_shifts, delta_c * scale[size:] ** 2), (size, 0))
     )

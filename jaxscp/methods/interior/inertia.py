@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...kkt.regularisation import KNOBS
 from ...numerics import tolerances
 
 T = TypeVar("T")
@@ -37,8 +36,8 @@ def corrected(
     def tried(carry: Any) -> Any:
         _, _, _, delta_w, delta_c, _ = carry
         result, has_inertia, misses = attempt(delta_w, delta_c)
-        is_flat, has_dependent_rows = ~(misses <= KNOBS.get("miss", _UNSOLVED))
-        adds_delta_c = has_inertia & has_dependent_rows & (delta_c == 0) & KNOBS.get("usedc", True)
+        is_flat, has_dependent_rows = ~(misses <= _UNSOLVED)
+        adds_delta_c = has_inertia & has_dependent_rows & (delta_c == 0)
         first = jnp.where(last == 0, FIRST, jnp.maximum(_LEAST, _FALL * last))
         raised = jnp.where(delta_w == 0, first, delta_w * jnp.where(1e5 * last < delta_w, _FIRST_RISE, _RISE))
         next_w = jnp.where(~has_inertia | (is_flat & ~adds_delta_c), raised, delta_w)

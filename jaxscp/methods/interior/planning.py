@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...form.optimality import Assessment
-from ...kkt.regularisation import KNOBS, general_shifts
+from ...kkt.regularisation import general_shifts
 from ...numerics import tolerances
-from ...numerics.arrays import all_finite, inner
+from ...numerics.arrays import all_finite, epsilon, inner, largest
 from ...numerics.packing import switch
 from ...numerics.trees import select
 from . import inertia, polish, predictor_corrector, start
@@ -55,7 +55,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     # The filter needs a step to lower the violation, even where that is the least of the errors.
     error = jnp.minimum(errors.largest, 1)
     accuracy = jnp.where(
-        is_convex, 1e-5 * error, KNOBS.get("acc", 1e-3) * jnp.clip(errors.primal, 1e-6 * error, error)
+        is_convex, 1e-5 * error, 1e-3 * jnp.clip(errors.primal, 1e-6 * error, error)
     )
     accuracy = jnp.where(on_path, accuracy, 0)
 
@@ -82,7 +82,8 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
         return predictor_corrector.corrected(system, solved, mu, predicts, like)
 
     delta_w, last = state.delta_w
-    most = jnp.where(on_path, tolerances.hopeless_damping(mu), 0)
+    # A face that needs much more damping than the path did holds no minimum.
+    most = jnp.where(on_path, tolerances.hopeless_damping(mu), 100 * delta_w * (state.stage == POLISH))
     most = jnp.where(is_convex & (state.stage != POLISH), predictor_corrector.LARGEST_SHIFT, most)
     again = jnp.where(trials.corrections > 0, delta_w, 0)
     first_try = jnp.where(is_convex, 3 * tolerances.flat_shift(mu), last)
@@ -110,6 +111,9 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
 def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
     """Step A-3. mu falls once its barrier problem is nearly solved."""
     mu, error = state.mu, jnp.maximum(errors.dual, errors.primal)
+    # Section 3.9: after a step within rounding, no better solution of this barrier problem is to be had.
+    is_tiny = largest(state.search.move.v / (1 + jnp.abs(state.it.v))) < 10 * epsilon(mu)
+    is_tiny &= (state.idle > 0) & (errors.primal <= tolerances.real_violation(mu))
     for _ in range(2):
         lower = mu * jnp.clip(mu**_THETA_MU, _STEEPEST_FALL, _KAPPA_MU)
         # The error may be down to rounding while a degenerate pair, with √mu on both sides, still needs less.
@@ -117,8 +121,8 @@ def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
         floor = jnp.where((state.delta_w[0] > 0) & (state.idle == 0), 0, tolerances.near_path(mu))
         allowed = jnp.maximum(_KAPPA_EPSILON * mu, jnp.minimum(jnp.sqrt(mu), floor))
         is_solved = (errors.product <= (1 + _KAPPA_EPSILON) * mu) & (error <= allowed)
-        is_solved &= (state.search.length >= KNOBS.get("full", 0.9)) | (state.idle > 0)
-        mu = jnp.where(is_fresh & is_solved, jnp.maximum(lower, tolerances.degenerate_mu(mu)), mu)
+        is_solved &= (state.search.length >= 0.9) | (state.idle > 0)
+        mu = jnp.where(is_fresh & (is_solved | (is_tiny & (mu == state.mu))), jnp.maximum(lower, tolerances.degenerate_mu(mu)), mu)
     mu = jnp.where(is_fresh & state.is_convex, errors.mean, mu)
     has_fallen = mu < state.mu
     trials = state.trials._replace(
