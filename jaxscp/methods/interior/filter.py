@@ -55,9 +55,12 @@ class Filter(NamedTuple):
         corners = jnp.where(here, reference.corner[:, None], self.corners)
         return self._replace(corners=corners, added=self.added + condition)
 
+    def is_within_reach(self, violation: Array) -> Array:
+        return violation <= _THETA_MAX * self.scale
+
     def admits(self, violation: Array, merit: Array) -> Array:
         is_new = jnp.all((violation <= self.corners[0]) | (merit <= self.corners[1]))
-        return is_new & (violation <= _THETA_MAX * self.scale)
+        return is_new & self.is_within_reach(violation)
 
     def is_sufficient(self, reference: Reference, violation: Array, merit: Array, length: Array) -> Array:
         """Step A-5.4."""

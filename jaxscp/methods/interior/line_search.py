@@ -22,6 +22,8 @@ def judged(
     barrier: Barrier, state: State, trial: Iterate, values: Values, is_finite: Array, is_curved: bool
 ) -> State:
     origin, trials, search, mu = state.origin, state.trials, state.search, state.mu
+    # θ_max bounds how far the linearised rows may be wrong, even where that gives an inequality room.
+    is_finite &= state.filter.is_within_reach(jnp.sum(jnp.abs(barrier.gaps(trial, values.rows))))
     trial = barrier.with_room(trial, values.rows)
     violation, merit = barrier.merit(trial, values, mu)
     is_finite &= all_finite(violation, merit)

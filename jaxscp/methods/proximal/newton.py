@@ -23,6 +23,8 @@ from .penalty import first_penalty, penalised, reach, row_weights
 _PATIENCE = 40
 # After this many setbacks the method starts to look for the least violating point.
 _SUSPICION = 5
+# Steps have settled when they are shorter than this share of x.
+_SETTLED = 1e-3
 
 
 class _Merit(NamedTuple):
@@ -163,6 +165,11 @@ class Newton(Method):
         # If the Hessian overflowed, the damping is all the model's curvature: Barzilai and Borwein's is best.
         secant = inner(outcome.move, trial.gradient - point.gradient) / inner(outcome.move, outcome.move)
         damping = jnp.where(accepted & (norm(bent) == 0) & (secant > 0), secant, damping)
+        # The objective may fall for ever along rows that cannot be met. Far out, rounding would hide them.
+        before, after = (_distance(form, state.merit, each.rows) for each in (point, trial))
+        is_stuck = _is_violated(assessment) & (jnp.abs(after - before) < 1e-3 * before)
+        excess = largest(outcome.move) / length / jnp.where(merit.setbacks > 0, _SETTLED, 1)
+        damping = jnp.maximum(damping, jnp.where(accepted & is_stuck, 2 * excess * solved.damping, 0))
         # An entropy or a barrier fails only on the domain's very edge. Stopping short of it suits
         # them better than damping, which would shorten the move of every entry alike.
         holds_back = usable & ~trial.is_finite & ~state.holds_back & (form.prox.domain is not None)
@@ -275,13 +282,11 @@ def _updated(
     earned |= (merit.setbacks > 0) | (merit.age >= 5)
     # Repeated setbacks are evidence of infeasibility only if the steps have become short, and
     # not because of the damping: a move as long as x must be unable to gain much.
-    settled = (largest(outcome.move) <= 1e-3 * length) & (
+    settled = (largest(outcome.move) <= _SETTLED * length) & (
         outcome.residual * length <= merit.penalty * distance**2
     )
     minimised &= (merit.setbacks < 3) | settled | (distance <= 0.5 * merit.distance)
-    # A violation that may be rounding error is no evidence, and a search would leave a good point.
-    violated = assessment.feasibility > jnp.maximum(assessment.tol, tolerances.real_violation(unit))
-    setback = minimised & violated & (distance > 0.9 * merit.distance)
+    setback = minimised & _is_violated(assessment) & (distance > 0.9 * merit.distance)
     slow = (distance > 0.03 * merit.distance) & (
         jnp.maximum(assessment.complementarity, assessment.feasibility) > assessment.tol
     )
@@ -302,11 +307,12 @@ def _updated(
         age=0 * merit.age,
     )
     stale = (weights > 16 * merit.weights) | (merit.weights > 16 * weights)
-    return select(
-        earned & (minimised | improved),
-        fresh,
-        merit._replace(weights=jnp.where(stale, weights, merit.weights)),
-    )
+    kept = merit._replace(weights=jnp.where(stale, weights, merit.weights))
+    chosen = select(earned & (minimised | improved), fresh, kept)
+    # A row's share of the merit is least at −center² / 2 over its penalty, which would fall without limit
+    # as the row steepens. So such a row keeps the force that the model found, and not the multiplier.
+    shares = jnp.where(stale, jnp.sqrt(jnp.minimum(weights / merit.weights, 1)), 1)
+    return chosen._replace(center=shares * chosen.center)
 
 
 def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, hessian: LinearMap) -> Array:
@@ -317,6 +323,11 @@ def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, h
     inward = -jnp.sign(form.prox.overshoot(point.x, nudge) + form.prox.overshoot(point.x, -nudge))
     inward = jnp.where(point.gradient + point.reaction == 0, inward, 0)
     return 0.1 * assessment.length * inward * jnp.minimum(inward * hessian.apply(inward), 0)
+
+
+def _is_violated(assessment: Assessment) -> Array:
+    """A violation that may be rounding error is no evidence, and a search would leave a good point."""
+    return assessment.feasibility > jnp.maximum(assessment.tol, tolerances.real_violation(assessment.tol))
 
 
 def _distance(form: StandardForm, merit: _Merit, rows: Array) -> Array:
