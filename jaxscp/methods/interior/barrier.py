@@ -26,6 +26,9 @@ from ..base import value_noise
 SIDES = np.array([[1], [-1]], np.int8)
 # ρ, the restoration's penalty on the violation; κ_d, the damping of one-sided bounds; and s_max of (5).
 RHO, _DAMPING, _S_MAX = 1000, 1e-5, 100
+# An inequality may be violated by this share of mu. If it leaves no interior, as when an initial state lies on an
+# obstacle's edge, its multiplier is then one over the share, and not infinite (Haeser, Hinder and Ye, 2021).
+RELAXATION = 1e-4
 
 
 class Iterate(NamedTuple):
@@ -93,7 +96,10 @@ def _elastic(lifting: Lifting, bounds: Array) -> Array:
 class Barrier:
     """While it `is_restoring`, it minimises ρ ‖violation‖₁ + √mu ‖D (v − anchor)‖² / 2."""
 
-    def __init__(self, lifting: Lifting, units: Units, sides: Sides, is_restoring: Any, anchor: Array):
+    def __init__(
+        self, lifting: Lifting, units: Units, sides: Sides, is_restoring: Any, anchor: Array, leeway: Array
+    ):
+        self.leeway = leeway
         self.lifting, self.units, self.is_restoring, self.anchor = lifting, units, is_restoring, anchor
         self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.span(HEAD).start
         self.bounds, self.is_paired, self.is_fixed = sides
@@ -159,9 +165,12 @@ class Barrier:
         """The cost of each one-sided slack, which keeps the barrier from pushing it away for ever (3.7)."""
         return self.summed(jnp.where(self.is_one_sided, _DAMPING * mu, 0))
 
+    def relaxed(self, rows: Array) -> Array:
+        return rows - self.leeway * np.pad(self.is_of_kind(BELOW)[self.size :], (0, rows.size - self.first_cone))
+
     def gaps(self, it: Iterate, rows: Array) -> Array:
         """c, which is R less its slacks."""
-        gaps = rows + jnp.concatenate([self.summed(it.s)[1], -it.cone_slack])
+        gaps = self.relaxed(rows) + jnp.concatenate([self.summed(it.s)[1], -it.cone_slack])
         return jnp.where(self.is_held[self.size :], 0, gaps)
 
     @property

@@ -32,11 +32,10 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     is_fresh = (state.stage == DIRECTION) & (trials.corrections == 0) & (trials.tentative == 0)
     errors = barrier.errors(it, values, state.mu)
     state = _with_lower_mu(state, errors, is_fresh)
-    mu, is_convex = state.mu, state.is_convex
+    mu, is_convex, barrier = state.mu, state.is_convex, problem.barrier(state)
     damping = barrier.damping(jnp.where(is_convex, 0, mu))
-    system = NewtonSystem(
-        barrier, kkt, it, barrier.pull(it, values, mu), values.rows + trials.correction, damping
-    )
+    rows = barrier.relaxed(values.rows) + trials.correction
+    system = NewtonSystem(barrier, kkt, it, barrier.pull(it, values, mu), rows, damping)
     state = polish.when_due(system, state, errors, is_fresh, assessment)
     state = state._replace(origin=state.origin._replace(it=select(is_fresh, it, state.origin.it)))
     on_path = state.stage == DIRECTION
@@ -58,10 +57,11 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
         is_convex, 1e-5 * error, 1e-3 * jnp.clip(errors.primal, 1e-6 * error, error)
     )
     accuracy = jnp.where(on_path, accuracy, 0)
+    stabiliser = jnp.where(state.stage == POLISH, polish.stabiliser(barrier, diagonals, second), 0)
 
     def attempt(delta_w: Array, delta_c: Array) -> tuple[tuple[Search, Array, Array], Array, Array]:
         damped = diagonals._replace(curvatures=diagonals.curvatures + jnp.where(is_convex, 0, delta_w))
-        shifts = general_shifts(kkt, damped, it.v, delta_c)
+        shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser))
         if problem.may_be_convex:
             # There a wrong inertia is rounding error. It needs a shift, which refinement undoes.
             shifts = select(

@@ -4,15 +4,17 @@ An attempt that does not converge fast is dropped, and the path goes on to a sma
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...form.optimality import Assessment
-from ...kkt import KKT
+from ...kkt import KKT, Diagonals
 from ...kkt.face import Face, face_with, sides_at
+from ...kkt.lifting import EQUAL
 from ...numerics import tolerances
 from ...numerics.arrays import largest
 from ...numerics.trees import select
-from .barrier import Barrier, Errors
+from .barrier import RELAXATION, Barrier, Errors
 from .direction import NewtonSystem
 from .state import COLD, POLISH, REFRESH, Lifted, State
 
@@ -68,6 +70,13 @@ def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, 
     yielded = barrier.cones.apply(frame._replace(along=frame.against), face.y[first_cone:])
     first = -pull - kkt.bent(face.v - it.v) - kkt.reaction(face.y - it.y)
     return face, first, jnp.pad(yielded, (first_cone, 0)) - values.rows - kkt.rows_of(face.v - it.v)
+
+
+def stabiliser(barrier: Barrier, diagonals: Diagonals, second: Array) -> Array:
+    """The δ_c of stabilised SQP (Wright, 1998). It bounds the multiplier of an active row that others imply."""
+    residual = largest(jnp.where(diagonals.is_held[barrier.size :], 0, second))
+    is_inequality = np.arange(second.size) >= barrier.lifting.counts[EQUAL]
+    return is_inequality * jnp.maximum(RELAXATION * residual, 10 * tolerances.least_shift(second))
 
 
 def stepped(

@@ -48,7 +48,7 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
     """The regular phase goes on from the first iterate that is less violating and that its filter admits."""
     left = state.restoration
     outside = state._replace(
-        restoration=left._replace(is_on=jnp.array(False)), sides=problem.sides(state.units, False)
+        restoration=left._replace(is_on=jnp.array(False)), sides=problem.sides(state.units, False), mu=left.mu
     )
     regular = problem.barrier(outside)
     it = state.it._replace(v=jnp.where(problem.lifting.is_elastic, 0, state.it.v))
@@ -58,7 +58,6 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
     is_admitted = left.filter.admits(violation, merit)
     is_feasible = largest(regular.gaps(it, values.rows)) <= _KAPPA_RESTO * tolerances.real_violation(merit)
     resumed = outside.at(REFRESH, it)._replace(
-        mu=left.mu,
         filter=left.filter.cleared(~is_admitted),
         delta_w=0 * state.delta_w,
         best_error=merit + jnp.inf,

@@ -9,7 +9,7 @@ from ...form import StandardForm
 from ...kkt import KKT, Derivatives, Units, assembled
 from ...kkt.lifting import Lifting
 from ...kkt.oracle import Query
-from .barrier import Barrier, Iterate, Sides, Values
+from .barrier import RELAXATION, Barrier, Iterate, Sides, Values
 from .direction import Search
 from .filter import Filter, Reference
 
@@ -145,9 +145,9 @@ class Lifted:
         return Sides.of(self.lifting, self.structure.is_pinned, units, is_restoring)
 
     def barrier(self, state: State) -> Barrier:
-        return Barrier(
-            self.lifting, state.units, state.sides, state.restoration.is_on, state.restoration.anchor
-        )
+        is_on, anchor = state.restoration[:2]
+        leeway = jnp.where(is_on | state.is_convex, 0, RELAXATION * state.mu)
+        return Barrier(self.lifting, state.units, state.sides, is_on, anchor, leeway)
 
     def kkt(self, state: State, is_curved: Any = True) -> KKT:
         jacobian, hessian = state.derivatives.filled_from(self.constants)
