@@ -74,8 +74,10 @@ def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, 
 
 def stabiliser(barrier: Barrier, diagonals: Diagonals, second: Array) -> Array:
     """The δ_c of stabilised SQP (Wright, 1998). It bounds the multiplier of an active row that others imply."""
-    residual = largest(jnp.where(diagonals.is_held[barrier.size :], 0, second))
-    is_inequality = np.arange(second.size) >= barrier.lifting.counts[EQUAL]
+    rows = np.arange(second.size)
+    is_linear = rows < barrier.first_cone
+    residual = largest(jnp.where(is_linear & ~diagonals.is_held[barrier.size :], second, 0))
+    is_inequality = is_linear & (rows >= barrier.lifting.counts[EQUAL])
     return is_inequality * jnp.maximum(RELAXATION * residual, 10 * tolerances.least_shift(second))
 
 
