@@ -45,6 +45,9 @@ def by_gradients(kkt: KKT, gradient: Array, rows: Array, length: Array) -> Units
 
     is_x = np.arange(lifting.size) < lifting.x_size
     slopes = lifting.pooled(kkt.row_sizes(jnp.where(is_x, length, 0)))
+    if not is_x.all():
+        # A row that sums bounds on norms is as steep as the norms are.
+        slopes = lifting.pooled(kkt.row_sizes(jnp.where(is_x, length, kkt.column_sizes(slopes))))
     row_units = unit(slopes, jnp.maximum(slopes, lifting.pooled(jnp.abs(rows))))
     # A variable that bounds a norm is in the units of its row.
     variables = jnp.where(is_x, length, 1 / positive_or(kkt.column_sizes(1 / row_units), 1))
