@@ -77,6 +77,7 @@ variable_shift = _of_eps(1, 0.45)  # over the typical curvature, which may have 
 relief = _of_eps(1, 0.17)  # over the rows' shift: a derivative's second try, for an ill-conditioned Jacobian
 far_out = _of_eps(1, -0.75)  # a variable this large leaves its rows few digits
 restored_mu = _of_eps(1, 0.8)  # at this mu the restoration phase has found its least violation
+nearly_restored_mu = _of_eps(1, 0.5)  # and at this one, if its line search fails
 dependent_rows = _of_eps(1, 0.5)  # δ̄_c of Wächter and Biegler, for a Jacobian without full rank
 condensed_shift = _of_eps(1, 0.65)  # a dense row's weight is at most one over this
 condensed_softening = _of_eps(1, 0.25)  # and a dense equality's, whose Schur complement carries the rest

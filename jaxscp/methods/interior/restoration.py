@@ -22,6 +22,8 @@ def after_failure(problem: Lifted, state: State) -> State:
     barrier, it, rows = problem.barrier(state), state.it, state.values.rows
     worst, was_on = largest(barrier.gaps(it, rows)), state.restoration.is_on
     begins = ~was_on & (worst > tolerances.real_violation(worst))
+    # So near its end, the restoration keeps its multipliers, which are the evidence of infeasibility.
+    has_ended = was_on & (state.mu < tolerances.nearly_restored_mu(worst))
     anchor = it.v + _OFFSET * jnp.maximum(jnp.abs(it.v), 1) * probe_like(it.v)
     reference = state.origin.reference
     # A search for a feasible point ends only at one.
@@ -37,11 +39,11 @@ def after_failure(problem: Lifted, state: State) -> State:
         feasibility=jnp.where(is_sought, SEEN, state.feasibility),
         delta_w=0 * state.delta_w,
         best_error=jnp.where(begins, jnp.inf, state.best_error),
-        idle=jnp.where(begins, 0, state.idle + PATIENCE // 5),
+        idle=jnp.where(begins, 0, state.idle + jnp.where(has_ended, 2 * PATIENCE, PATIENCE // 5)),
     )
     elastic = problem.barrier(state)
     centred = _centred(elastic, _released(elastic, barrier, it, rows, state.mu), rows, state.mu)
-    return state.at(REFRESH, select(state.restoration.is_on, centred, it))
+    return state.at(REFRESH, select(state.restoration.is_on & ~has_ended, centred, it))
 
 
 def after_step(problem: Lifted, point: Point, state: State) -> State:

@@ -32,6 +32,8 @@ def typical_length(form: StandardForm, point: Point) -> Array:
         jnp.stack([jnp.abs(point.rows), form.violation(point.rows)]) / point.row_norms, posinf=0
     )
     far, violated = jnp.max(distances, axis=1, initial=0)
+    # A start at zero has no size to tell of, but its distance from the rows' boundaries has.
+    size = jnp.where(size > 0, size, far)
     longest = jnp.fmax(jnp.maximum(size, far), jnp.nan_to_num(to_zero, posinf=0))
     if (
         isinstance(domain := form.prox.domain, Box)
