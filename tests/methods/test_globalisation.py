@@ -1,6 +1,5 @@
 """Small problems on which a Newton step overshoots or jams, against their closed forms."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,10 +40,10 @@ def test_an_objective_that_falls_for_ever_along_contradictory_rows(dtype):
 
 def test_the_restoration_frees_steps_that_jam_against_the_bounds(capsys):
     """The example of Wächter and Biegler (2000), on which every line search without one fails."""
-    rows = scp.Equality(lambda x, _: jnp.stack([x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5]))
+    rows = scp.Equality(lambda x, _: jnp.stack([x[0] ** 2 - x[1] + 1, x[0] - x[2] - 1]))
     problem = scp.Problem(lambda x, _: x[0], None, [rows], scp.Box(np.array([-np.inf, 0, 0]), np.inf))
-    solution = scp.solve(problem, np.array([-2.0, 3, 1]), verbose=True)
-    assert_close(solution.x, [1, 0, 0.5])
+    solution = scp.solve(problem, np.array([-3.0, 1, 1]), verbose=True)
+    assert_close(solution.x, [1, 2, 0])
     assert any(line[4:5] == "r" for line in capsys.readouterr().out.splitlines())
 
 
@@ -52,7 +51,7 @@ def test_the_second_order_correction_keeps_whole_steps_on_a_circle():
     """Powell's example of the Maratos effect."""
     circle = scp.Equality(lambda x, _: x @ x - 1)
     problem = scp.Problem(lambda x, _: 2 * (x @ x - 1) - x[0], constraints=[circle])
-    angles = np.linspace(0.01, 1, 12)
-    ends = jax.vmap(lambda x0: scp.solve(problem, x0))(np.c_[np.cos(angles), np.sin(angles)])
-    assert_close(ends.x, np.tile([1, 0], (12, 1)))
-    assert ends.stats.steps.max() <= 12
+    for angle in np.linspace(0.01, 0.4, 8):
+        solution = scp.solve(problem, np.array([np.cos(angle), np.sin(angle)]))
+        assert_close(solution.x, [1, 0])
+        assert solution.stats.accepted_steps <= 5

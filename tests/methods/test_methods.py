@@ -103,7 +103,8 @@ def test_verbose_prints_a_table_and_the_solution_a_summary(capsys):
     solution = scp.solve(scp.Problem(distance, scp.L1()), np.zeros(2), 3.0, verbose=True)
     jax.effects_barrier()
     lines = capsys.readouterr().out.splitlines()
-    assert lines[0].split() == ["method", "step", "objective", "violation", "residual"]
-    assert len(lines) == solution.stats.steps + 2
+    assert lines[0].startswith("Route: proximal Newton (newton), since")
+    assert lines[2].split()[:4] == ["iter", "objective", "inf_pr", "inf_du"]
+    assert len(lines) == solution.stats.steps + 4
     assert "CONVERGED" in repr(solution)
     assert "objective  5" in repr(solution)
