@@ -5,6 +5,7 @@ nav:
   - structure.md
   - models.md
   - methods.md
+  - interior.md
   - derivatives.md
   - batches.md
   - compiling.md

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .timing import RESULTS, parser
@@ -58,11 +59,11 @@ def main():
         ]
     # Each runs in its own process, so that none inherits another's compiled programs or memory.
     quick = ["--quick"] if options.quick else []
-    failed = [
-        name
-        for name, *rest in commands
-        if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *rest, *quick])
-    ]
+    lines = [[sys.executable, "-m", f"benchmarks.{name}", *rest, *quick] for name, *rest in commands]
+    # The quick mode checks answers and publishes no time, so two may run at once.
+    with ThreadPoolExecutor(2 if options.quick else 1) as pool:
+        codes = list(pool.map(subprocess.call, lines))
+    failed = [name for (name, *_), code in zip(commands, codes, strict=True) if code]
     tables = sorted(path for path in RESULTS.glob("*.md") if path.name != "README.md")
     (RESULTS / "README.md").write_text("".join(f"## {path.stem}\n\n{path.read_text()}\n" for path in tables))
     if failed:

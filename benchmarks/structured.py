@@ -79,7 +79,11 @@ def against_ipopt(title, cases):
             name,
             lambda: scp.solve(problem, case[0], throw=False),
             errors,
-            lambda: min(peer["seconds"], *(ipopt(case[0])["seconds"] for _ in range(2 * (peer["seconds"] < 10))), np.inf),
+            lambda: min(
+                peer["seconds"],
+                *(ipopt(case[0])["seconds"] for _ in range(2 * (peer["seconds"] < 10))),
+                np.inf,
+            ),
             others=[peer["steps"] if peer["ok"] else peer["status"]],
         )
     table.summary()
@@ -184,7 +188,9 @@ def dispatch_gradient(grid):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--maros", type=Path, help="run the Maros-Meszaros QPs in this folder instead")
-    arguments.add_argument("--pglib", type=Path, help="run optimal power flow on the grids in this folder instead")
+    arguments.add_argument(
+        "--pglib", type=Path, help="run optimal power flow on the grids in this folder instead"
+    )
     arguments.add_argument("--cops", action="store_true", help="run eight more problems of COPS instead")
     arguments.add_argument("--growth", action="store_true", help="measure growth with the horizon instead")
     arguments.add_argument("--models", action="store_true", help="run problems with no barrier instead")

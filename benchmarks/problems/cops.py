@@ -63,10 +63,19 @@ def robot(N=200):
         ends = (4.5, 4.5), (0, 2 * np.pi / 3), (np.pi / 4, np.pi / 4)
         for k, (first, last) in enumerate(ends):
             q, v, u = series[k::3]
-            eq += [trapezoid(q, v, h), trapezoid(v, u / masses[k], h), q[:1] - first, q[N:] - last, v[:1], v[N:]]
+            eq += [
+                trapezoid(q, v, h),
+                trapezoid(v, u / masses[k], h),
+                q[:1] - first,
+                q[N:] - last,
+                v[:1],
+                v[N:],
+            ]
         return duration[0], eq, []
 
-    x0 = np.r_[4.5 * one, 2 * np.pi / 3 * t**2, np.pi / 4 * one, 0 * t, 4 * np.pi / 3 * t, np.zeros(4 * N + 4), 1]
+    x0 = np.r_[
+        4.5 * one, 2 * np.pi / 3 * t**2, np.pi / 4 * one, 0 * t, 4 * np.pi / 3 * t, np.zeros(4 * N + 4), 1
+    ]
     lower = np.r_[np.repeat([0, -np.pi, 0, -INF, -INF, -INF, -1, -1, -1], N + 1), 0]
     return x0, lower, np.r_[np.repeat([5, np.pi, np.pi, INF, INF, INF, 1, 1, 1], N + 1), INF], model
 
@@ -98,20 +107,48 @@ def catalyst(N=400):
         eq = [trapezoid(a, flow, 1 / N), trapezoid(b, -flow - (1 - u) * b, 1 / N), a[:1] - 1, b[:1]]
         return a[N] + b[N] - 1, eq, []
 
-    return np.repeat([1.0, 0, 0], N + 1), np.repeat([-INF, -INF, 0], N + 1), np.repeat([INF, INF, 1], N + 1), model
+    return (
+        np.repeat([1.0, 0, 0], N + 1),
+        np.repeat([-INF, -INF, 0], N + 1),
+        np.repeat([INF, INF, 1], N + 1),
+        model,
+    )
 
 
 def gas_oil(every=20):
     """The rates of the catalytic cracking of gas oil, from the measurements that COPS lists."""
     seen = every * np.r_[:11, 12:23:2, 26:39:4]
-    oil = [10000, 8105, 6208, 5258, 4345, 3903, 3342, 3034, 2735, 2405, 2283, 2071, 1669, 1530, 1339, 1265, 1200]
+    oil = [
+        10000,
+        8105,
+        6208,
+        5258,
+        4345,
+        3903,
+        3342,
+        3034,
+        2735,
+        2405,
+        2283,
+        2071,
+        1669,
+        1530,
+        1339,
+        1265,
+        1200,
+    ]
     gas = [0, 2000, 2886, 3010, 3215, 3123, 2716, 2551, 2258, 1959, 1789, 1457, 1198, 909, 719, 561, 460]
     data, N = np.array([[*oil, 990, 870, 770, 690], [*gas, 280, 190, 140, 100]]) / 1e4, seen[-1]
 
     def model(x, m):
         a, b, k = parts(x, N + 1, N + 1, 3)
         h = 0.025 / every
-        eq = [trapezoid(a, -(k[0] + k[2]) * a**2, h), trapezoid(b, k[0] * a**2 - k[1] * b, h), a[:1] - 1, b[:1]]
+        eq = [
+            trapezoid(a, -(k[0] + k[2]) * a**2, h),
+            trapezoid(b, k[0] * a**2 - k[1] * b, h),
+            a[:1] - 1,
+            b[:1],
+        ]
         return m.sum((m.take(a, seen) - data[0]) ** 2 + (m.take(b, seen) - data[1]) ** 2), eq, []
 
     x0 = np.r_[data[:, np.searchsorted(seen, np.arange(N + 1))].ravel(), 0, 0, 0]

@@ -65,7 +65,9 @@ def read(folder, name):
 def lattice(side, seed=0):
     """A random grid of side × side buses, with a generator at every third."""
     rng, index = np.random.default_rng(seed), np.arange(side**2).reshape(side, side)
-    ends = np.array([np.r_[index[:-1].ravel(), index[:, :-1].ravel()], np.r_[index[1:].ravel(), index[:, 1:].ravel()]])
+    ends = np.array(
+        [np.r_[index[:-1].ravel(), index[:, :-1].ravel()], np.r_[index[1:].ravel(), index[:, 1:].ravel()]]
+    )
     sites, lines = index.ravel()[::3], np.ones(ends.shape[1])
     active, plants = rng.uniform(0.1, 0.4, side**2), np.ones(sites.size)
     return Grid(
@@ -98,7 +100,9 @@ def case(grid):
             q = sign * across.real * sin - across.imag * cos - own.imag * v**2
             drawn = [total + m.gathered(flow, end, buses) for total, flow in zip(drawn, (p, q), strict=True)]
             limits.append(p**2 + q**2 - grid.ratings**2)
-        balances = [total - m.gathered(own, grid.sites, buses) for total, own in zip(drawn, made, strict=True)]
+        balances = [
+            total - m.gathered(own, grid.sites, buses) for total, own in zip(drawn, made, strict=True)
+        ]
         cost = m.sum(grid.prices[0] * made[0] ** 2 + grid.prices[1] * made[0] + grid.prices[2])
         datum = angle[grid.reference : grid.reference + 1]
         return cost, [*balances, datum], [*limits, grid.spreads[0] - gap, gap - grid.spreads[1]]

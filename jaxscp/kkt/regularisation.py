@@ -16,6 +16,10 @@ from .system import KKT, Diagonals, Shifts
 
 # This share of a shift stays in the system, so that refinement cannot run far along a null space.
 _TRACE = 1e-4
+# A column or a row that is almost zero is not scaled up to one.
+_SMALLEST_COLUMN, _LARGEST_SCALE = 1e-3, 1e12
+# A pinned variable cannot move, so its entries must not set the scale of the other rows that it is in.
+_PINNED = 1e-8
 
 
 def _runaway(v: Array) -> Array:
@@ -51,19 +55,17 @@ def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0)
     balance = jnp.maximum(jnp.exp(logs), 1e-6) / _runaway(v)
 
     links = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
-    columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), 1e-3)
+    columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), _SMALLEST_COLUMN)
     is_pinned = np.pad(kkt.structure.is_pinned, (0, size - kkt.structure.is_pinned.size))
-    columns *= jnp.where(is_pinned, 1e-8, 1)
+    columns *= jnp.where(is_pinned, _PINNED, 1)
     compliances = jnp.concatenate([diagonals.compliances, lifting.cones.on_rows(diagonals.frame.across)])
     rows = 1 / positive_or(
         lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1
     )
-    rows = jnp.minimum(rows, 1e12)
+    rows = jnp.minimum(rows, _LARGEST_SCALE)
     scale = jnp.concatenate([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)])
 
-    row_shifts = jnp.maximum(
-        tolerances.least_shift(v), kkt.least_row_shifts(0 * v, jnp.ones_like(balance))
-    )
+    row_shifts = jnp.maximum(tolerances.least_shift(v), kkt.least_row_shifts(0 * v, jnp.ones_like(balance)))
     factored = jnp.concatenate([jnp.full_like(v, tolerances.variable_shift(v)), row_shifts])
     return Shifts(
         scale, factored, jnp.pad(jnp.maximum(_TRACE * row_shifts, delta_c * scale[size:] ** 2), (size, 0))

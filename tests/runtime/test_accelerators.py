@@ -34,8 +34,9 @@ def test_the_accelerators_route_gives_the_same_answers_and_statuses():
 
 def test_members_that_each_form_a_large_matrix_do_not_all_form_it_at_once():
     assert batches.shared_matrix_megabytes() < 500
+    # Three members run together there. One copy of the matrix for each of the 64 would take 1465.
     with as_on_a_gpu():
-        assert batches.shared_matrix_megabytes() < 500
+        assert batches.shared_matrix_megabytes() < 3 * 200
 
 
 def test_members_that_each_factor_a_dense_matrix_take_turns():
@@ -68,11 +69,11 @@ def test_warm_starts_pay_inside_scan_from_an_eager_solution():
 
     def period(last, _):
         plan = scp.solve(control.PROBLEM, last, (goal, last.x["s"][1]), throw=False)
-        return plan, (plan.success, plan.stats.steps)
+        return plan, (plan.success, plan.stats.accepted_steps)
 
     converged, steps = jax.lax.scan(period, first, length=50)[1]
     assert converged.all()
-    assert steps.mean() < first.stats.steps / 3
+    assert steps.mean() < first.stats.accepted_steps / 3
 
 
 def test_control_and_its_gradient_in_float32():

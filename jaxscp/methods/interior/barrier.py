@@ -166,7 +166,9 @@ class Barrier:
         return self.summed(jnp.where(self.is_one_sided, _DAMPING * mu, 0))
 
     def relaxed(self, rows: Array) -> Array:
-        return rows - self.leeway * np.pad(self.is_of_kind(BELOW)[self.size :], (0, rows.size - self.first_cone))
+        return rows - self.leeway * np.pad(
+            self.is_of_kind(BELOW)[self.size :], (0, rows.size - self.first_cone)
+        )
 
     def gaps(self, it: Iterate, rows: Array) -> Array:
         """c, which is R less its slacks."""

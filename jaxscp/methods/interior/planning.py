@@ -53,9 +53,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     tau = jnp.clip(1 - mu, _TAU_MIN, _TAU_MIN if barrier.cones.count else _TAU_MAX)
     # The filter needs a step to lower the violation, even where that is the least of the errors.
     error = jnp.minimum(errors.largest, 1)
-    accuracy = jnp.where(
-        is_convex, 1e-5 * error, 1e-3 * jnp.clip(errors.primal, 1e-6 * error, error)
-    )
+    accuracy = jnp.where(is_convex, 1e-5 * error, 1e-3 * jnp.clip(errors.primal, 1e-6 * error, error))
     accuracy = jnp.where(on_path, accuracy, 0)
     stabiliser = jnp.where(state.stage == POLISH, polish.stabiliser(barrier, diagonals, second), 0)
 
@@ -122,7 +120,11 @@ def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
         allowed = jnp.maximum(_KAPPA_EPSILON * mu, jnp.minimum(jnp.sqrt(mu), floor))
         is_solved = (errors.product <= (1 + _KAPPA_EPSILON) * mu) & (error <= allowed)
         is_solved &= (state.search.length >= 0.9) | (state.idle > 0)
-        mu = jnp.where(is_fresh & (is_solved | (is_tiny & (mu == state.mu))), jnp.maximum(lower, tolerances.degenerate_mu(mu)), mu)
+        mu = jnp.where(
+            is_fresh & (is_solved | (is_tiny & (mu == state.mu))),
+            jnp.maximum(lower, tolerances.degenerate_mu(mu)),
+            mu,
+        )
     mu = jnp.where(is_fresh & state.is_convex, errors.mean, mu)
     has_fallen = mu < state.mu
     trials = state.trials._replace(

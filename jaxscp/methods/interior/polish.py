@@ -40,9 +40,7 @@ def when_due(
     )
     growth = jnp.maximum(ratios / polish.ratios[0], polish.ratios[0] / ratios)
     is_clear = jnp.all(~barrier.is_paired | (growth**2 > polish.means[0] / mean)) & (polish.failures == 0)
-    due = jnp.where(
-        is_clear, _EARLY, jnp.minimum(tolerances.face_mu(mean), 1e-2 * polish.tried)
-    )
+    due = jnp.where(is_clear, _EARLY, jnp.minimum(tolerances.face_mu(mean), 1e-2 * polish.tried))
     is_near = errors.largest <= jnp.maximum(jnp.minimum(1e3 * due, 1e-2), 1e2 * assessment.tol)
     is_asked = assessment.is_optimal & (polish.failures < ATTEMPTS) & (mean < 0.1 * polish.tried)
     begins = on_path & (((mean <= due) & is_near) | is_asked)
