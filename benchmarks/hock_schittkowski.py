@@ -218,7 +218,8 @@ def given_starts(optima):
         rows.append((solved, peer_solved, refuted, peer / jitted, peer / driven, compile_time))
     solved, peer_solved, refuted, jitted, driven, compile_time = np.array(rows).T
     print(
-        f"solved {solved.sum():.0f} of {len(rows)} (SLSQP {peer_solved.sum():.0f}); {refuted.sum():.0f} refuted; "
+        f"solved {solved.sum():.0f} of {len(rows)} (SLSQP {peer_solved.sum():.0f}); "
+        f"{refuted.sum():.0f} refuted; "
         f"SLSQP's time over ours, as a geometric mean: {np.exp(np.log(jitted).mean()):.2f} under jit and "
         f"{np.exp(np.log(driven).mean()):.2f} outside; median compile {np.median(compile_time):.1f} s"
     )

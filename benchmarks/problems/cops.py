@@ -1,4 +1,4 @@
-"""Eight more problems of COPS 3.0 (Dolan, Moré and Munson, 2004), from its starts, in the form of `nonlinear.py`.
+"""Eight more problems of COPS 3.0 (Dolan, Moré and Munson, 2004), stated as in `nonlinear.py`.
 
 The differential equations are all discretised by the trapezoidal rule.
 """

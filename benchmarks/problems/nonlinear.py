@@ -206,7 +206,7 @@ def ipopt_solver(x, f, eq, ineq, lower, upper):
 
 
 def as_problem(case):
-    """The `Problem`, whose `args` go to the model, and a function that gives a point's objective and violation."""
+    """The `Problem`, whose `args` go to the model, and a function for a point's objective and violation."""
     import jax.numpy as jnp
 
     import jaxscp as scp

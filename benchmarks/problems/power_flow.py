@@ -1,4 +1,4 @@
-"""AC optimal power flow in polar form, from a flat start, as PGLib-OPF (Babaeinejadsarookolaee and others) states it.
+"""AC optimal power flow from a flat start, as PGLib-OPF (Babaeinejadsarookolaee and others) states it.
 
 Every quantity is per unit. `case` gives the form of `nonlinear.py`.
 """
@@ -86,7 +86,7 @@ def lattice(side, seed=0):
 
 
 def case(grid):
-    """The model also takes other `loads`. The first equalities are the buses' active and reactive balances."""
+    """The model takes other `loads`. The first equalities are the buses' active and reactive balances."""
     buses, plants = grid.shunts.size, grid.sites.size
 
     def model(x, m, loads=grid.loads):

@@ -79,7 +79,8 @@ def by_pattern(form: StandardForm, system: System, colouring: Colouring, algebra
 def _checked(system: System, force: Array, factored: Callable[[Array], Array]) -> Solved:
     """The factors are shifted and unpivoted, so their answer is checked.
 
-    If it is bad, they are made again with the rows' shift scaled by a `relief`, and then the general solve takes over.
+    If it is bad, they are made again with the rows' shift scaled by a `relief`.
+    Then the general solve takes over.
     """
     allowed = tolerances.factored_derivative(force) * norm(system.restricted(force))
 

@@ -1,4 +1,4 @@
-"""The state of a solve, and what each step does to it. Stopping, status and history are the same for every method."""
+"""The state of a solve, and what each step does to it. Every method shares its stopping and history."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Repeating a method's pass: as one `lax.while_loop`, or from Python with a look at the progress in between."""
+"""Repeating a method's pass: as one `lax.while_loop`, or from Python with a look at each one's progress."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +24,7 @@ from .table import Row, is_due, print_row, show
 
 Carry = tuple[Run, Any]
 
-# Cheap passes run in bursts of about this many seconds, and each burst is at most this much longer than the last.
+# Cheap passes run in bursts of about this many seconds, each at most this much longer than the last.
 _BURST, _GROWTH = 0.1, 16
 
 
@@ -37,12 +37,13 @@ def advance(form: StandardForm, method: Algorithm, run: Run, settings: Settings,
     if not form.has_kinks:
         return _by_oracle(form, method, run, settings, is_warm)
 
-    def until_confirmed(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+    def until_confirmed(carry: tuple[Run, Any, Any]) -> tuple[Run, Any, Any]:
         end = _by_oracle(form, method, carry[0], settings, carry[1])
         checked = confirmed(form, end, settings)
         return checked, np.True_, checked.status != end.status
 
-    return while_loop(lambda carry: carry[2], until_confirmed, (run, np.False_ | is_warm, np.True_))[0]
+    first: tuple[Run, Any, Any] = run, np.False_ | is_warm, np.True_
+    return while_loop(lambda carry: carry[2], until_confirmed, first)[0]
 
 
 def _goes_on(run: Run, settings: Settings) -> Array:

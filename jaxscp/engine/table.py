@@ -51,9 +51,8 @@ def print_row(name: str, vector: Any) -> None:
         return
     measures = f"{row.objective:14.7e} {row.violation:8.2e} {row.stationarity:8.2e}"
     if log is None:
-        print(
-            f"{int(row.steps):4d} {measures} {'-':>5} {'-':>8} {'-':>5} {'-':>8} {'-':>8}    -  {name}".rstrip()
-        )
+        blanks = "".join("-".rjust(width) for width in (6, 9, 6, 9, 9, 5))
+        print(f"{int(row.steps):4d} {measures}{blanks}  {name}".rstrip())
         return
     mu, regularisation = (
         f"{np.log10(a):5.1f}" if a > 0 else f"{'-':>5}" for a in (log.mu, log.regularisation)
@@ -65,7 +64,7 @@ def print_row(name: str, vector: Any) -> None:
     )
 
 
-def show(printing: Callable[..., None], *values: Array) -> None:
+def show(printing: Callable[..., Any], *values: Array) -> None:
     if is_driven():
         in_python(lambda *given: printing(*given) or (), values, ())
     else:

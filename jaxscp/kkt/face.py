@@ -28,7 +28,7 @@ def bounds_of(lifting: Lifting, units: Units) -> Array:
 
 
 def sides_at(bounds: Array, v: Array, y: Array, rows: Array, pull: Array) -> Array:
-    """−1 for each entry of w that a gradient step would take to its lower bound, 1 for its upper, or else 0."""
+    """−1 for each entry of w that a gradient step takes to its lower bound, 1 for its upper, or else 0."""
     w, move = (jnp.concatenate(pair)[: bounds.shape[1]] for pair in ((v, y), (-pull, rows)))
     return jnp.where((w - bounds[0]) + move <= 0, -1, jnp.where((w - bounds[1]) + move >= 0, 1, 0))
 
@@ -36,7 +36,7 @@ def sides_at(bounds: Array, v: Array, y: Array, rows: Array, pull: Array) -> Arr
 def face_with(lifting: Lifting, bounds: Array, v: Array, y: Array, rows: Array, sides: Array) -> Face:
     cones, first_cone = lifting.cones, lifting.span(HEAD).start
     is_held = (sides != 0) | (bounds[0] == bounds[1])
-    w = jnp.where(is_held, jnp.where(sides < 0, *bounds), jnp.concatenate([v, y[:first_cone]]))
+    w = jnp.where(is_held, jnp.where(sides < 0, bounds[0], bounds[1]), jnp.concatenate([v, y[:first_cone]]))
     larger, smaller, axis = cones.spectrum((y + rows)[first_cone:])
     on_boundary, is_slack = (larger > 0) & (smaller < 0), smaller >= 0
     across = jnp.where(on_boundary, larger / -smaller, 0)

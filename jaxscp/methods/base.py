@@ -67,7 +67,7 @@ class Algorithm(Checked):
 
 
 class Method(Algorithm):
-    """An algorithm whose steps call the problem's functions themselves, for products with their derivatives."""
+    """An algorithm whose steps call the problem's functions, for products with their derivatives."""
 
     @abc.abstractmethod
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> Any:

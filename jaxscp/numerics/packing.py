@@ -19,7 +19,7 @@ _LENGTH = 32
 
 
 class Packing(Generic[T]):
-    """For pytrees like `like`. The scalars of each kind are joined, and then all arrays of up to `most` entries."""
+    """For pytrees like `like`. It joins the scalars of each kind, and then arrays of up to `most` entries."""
 
     def __init__(self, like: T, most: int = 1):
         leaves, self._structure = jax.tree.flatten(like)
@@ -60,7 +60,7 @@ class Packing(Generic[T]):
 
 
 def _vector(scalars: list[Array]) -> Array:
-    """XLA fuses padded sums with the code that makes their terms, which it would not do for a concatenation."""
+    """XLA fuses padded sums with the code that makes their terms, but not a concatenation."""
     zero, last = np.zeros((), scalars[0].dtype), len(scalars) - 1
     return reduce(jax.lax.add, (jax.lax.pad(a, zero, [(i, last - i, 0)]) for i, a in enumerate(scalars)))
 

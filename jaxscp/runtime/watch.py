@@ -73,6 +73,6 @@ def refuse_watch() -> None:
     """For a solve that runs as one compiled loop."""
     if not current_watch().is_idle:
         raise TypeError(
-            "`time_limit` and `callback` need a single solve on one device, outside `jit`, `vmap` and `grad`. "
-            "Use `max_steps` and `history` there."
+            "`time_limit` and `callback` need a single solve on one device, outside `jit`, `vmap` and "
+            "`grad`. Use `max_steps` and `history` there."
         )

@@ -1,4 +1,4 @@
-"""Files written by release 1bea3d5 open whole. They hold what those of format 1 do, and two more solutions."""
+"""Files written by release 1bea3d5 open whole. They hold format 1's objects, and two more solutions."""
 
 import pickle
 

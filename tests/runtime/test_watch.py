@@ -1,4 +1,4 @@
-"""What may end or observe a solve outside `jit`: Ctrl-C, `time_limit`, `callback`, `verbose` and `history`."""
+"""Ending and observing a solve outside `jit`: Ctrl-C, `time_limit`, `callback`, `verbose` and `history`."""
 
 import signal
 

@@ -26,8 +26,8 @@ from ..base import value_noise
 SIDES = np.array([[1], [-1]], np.int8)
 # ρ, the restoration's penalty on the violation; κ_d, the damping of one-sided bounds; and s_max of (5).
 RHO, _DAMPING, _S_MAX = 1000, 1e-5, 100
-# An inequality may be violated by this share of mu. If it leaves no interior, as when an initial state lies on an
-# obstacle's edge, its multiplier is then one over the share, and not infinite (Haeser, Hinder and Ye, 2021).
+# An inequality may be violated by this share of mu. If it leaves no interior, as when a first state lies on
+# an obstacle, its multiplier is then one over the share, and not infinite (Haeser, Hinder and Ye, 2021).
 RELAXATION = 1e-4
 
 
@@ -122,13 +122,13 @@ class Barrier:
         return jnp.concatenate([variables, rows[: self.first_cone]])
 
     def summed(self, pairs: Array, signs: Any = SIDES) -> tuple[Array, Array]:
-        """The lower pair's value less the upper one's, for the variables and for the rows before the cones."""
+        """The lower pair's value less the upper one's, for the variables and the rows before the cones."""
         lower, upper = jnp.where(self.is_paired, signs * pairs, 0)
         return (lower + upper)[: self.size], (lower + upper)[self.size :]
 
     def distances(self, v: Array) -> Array:
         """From the variables' bounds."""
-        return SIDES * (jnp.pad(v, (0, self.first_cone)) - self.bounds)
+        return (jnp.pad(v, (0, self.first_cone)) - self.bounds) * SIDES
 
     def inside(self, v: Array, margin: Array) -> Array:
         """`v` moved `margin` off its bounds, but no further than a quarter of the way between them."""

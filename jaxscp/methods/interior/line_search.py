@@ -27,7 +27,7 @@ def judged(
     trial = barrier.with_room(trial, values.rows)
     violation, merit = barrier.merit(trial, values, mu)
     is_finite &= all_finite(violation, merit)
-    # Rounding error is not held against a trial. But it must not pass one that leaves a real violation as it is.
+    # Rounding error is not held against a trial. But it must not pass one that keeps a real violation.
     is_feasible = origin.reference.violation - values.noise[0] <= tolerances.real_violation(mu)
     merit_noise = values.noise[1] * is_feasible + tolerances.value_rounding(mu) * jnp.abs(merit)
     seen = jnp.maximum(violation - values.noise[0], 0), merit - merit_noise

@@ -204,7 +204,7 @@ class Steps(Lifted):
         return self._asking(state._replace(derivatives=derivatives))
 
     def _as_traced(self, state: State) -> State:
-        """With a constant in place of a flag that cannot change, so that the compiler drops what it guards."""
+        """With a constant in place of a flag that cannot change, so the compiler drops what it guards."""
         return state if self.may_be_convex else state._replace(is_convex=jnp.array(False))
 
     def _trial(self, barrier: Barrier, state: State) -> Iterate:

@@ -1,4 +1,4 @@
-"""The part of a pass that factors the KKT matrix: for the start's estimate, a direction, or a polish's step."""
+"""The part of a pass that factors the KKT matrix: for the start, a direction, or a polish's step."""
 
 from functools import partial
 from typing import Any
@@ -57,7 +57,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     accuracy = jnp.where(on_path, accuracy, 0)
     stabiliser = jnp.where(state.stage == POLISH, polish.stabiliser(barrier, diagonals, second), 0)
 
-    def attempt(delta_w: Array, delta_c: Array) -> tuple[tuple[Search, Array, Array], Array, Array]:
+    def attempt(delta_w: Array, delta_c: Array) -> tuple[Search, Array, Array]:
         damped = diagonals._replace(curvatures=diagonals.curvatures + jnp.where(is_convex, 0, delta_w))
         shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser))
         if problem.may_be_convex:
@@ -99,8 +99,8 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
         reached = polish.Face(diagonals, *face)
         return polish.stepped(problem, barrier, state, reached, dv, dy, is_sound, assessment.step)
 
-    branches = after_estimate, after_direction, after_polish
-    following = switch(state.stage - ESTIMATE, branches, state._replace(derivatives=None))
+    sequels = after_estimate, after_direction, after_polish
+    following = switch(state.stage - ESTIMATE, sequels, state._replace(derivatives=None))
     if problem.may_be_convex:
         return predictor_corrector.unless_jammed(following, is_sound | (state.stage == POLISH))
     return following

@@ -71,7 +71,7 @@ def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, 
 
 
 def stabiliser(barrier: Barrier, diagonals: Diagonals, second: Array) -> Array:
-    """The δ_c of stabilised SQP (Wright, 1998). It bounds the multiplier of an active row that others imply."""
+    """The δ_c of stabilised SQP (Wright, 1998). It bounds the multiplier of a row that others imply."""
     rows = np.arange(second.size)
     is_linear = rows < barrier.first_cone
     residual = largest(jnp.where(is_linear & ~diagonals.is_held[barrier.size :], second, 0))
@@ -89,7 +89,7 @@ def stepped(
     is_sound: Array,
     step: Array,
 ) -> State:
-    """The next x is an output of P's prox, so it has exact zeros, and lies exactly on the bounds that hold it."""
+    """The next x is an output of P's prox, so it has exact zeros, and lies exactly on its active bounds."""
     lifting, units, polish, values = problem.lifting, state.units, state.polish, state.values
     reached, y, (low, high) = face.v + dv, face.y + dy, barrier.bounds[:, barrier.size :]
     in_range = y.at[: low.size].set(jnp.clip(y[: low.size], low, high))

@@ -1,7 +1,7 @@
 """Steps for a convex quadratic cost with affine rows: Mehrotra's (1992), with no line search.
 
 The proximal weight is that of Schwan and others (2023). Whether the cost is convex is data, so it is found
-out on the way. If it is not, or if the steps jam, as they do without a feasible point, the filter method starts.
+out on the way. If it is not, or if the steps jam, as without a feasible point, the filter method starts.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least
 def corrected(
     system: NewtonSystem, solved: Callable[[Targets, Array], Any], mu: Array, predicts: Array, like: Any
 ) -> Any:
-    """What `solved` gives for the corrector's targets. It takes them, and whether the step is the predictor."""
+    """What `solved` gives for the corrector's targets. Its second argument marks the predictor."""
 
     def one_solve(carry: Any) -> Any:
         left, targets, _ = carry

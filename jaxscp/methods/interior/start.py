@@ -21,7 +21,7 @@ from .state import ESTIMATE, POLISH, REFRESH, WARM, Lifted, State
 PUSH, _TRUSTED, FIRST_MU = 1e-2, 1e3, 0.1
 # A row's first slack is at least what the push would give it at the steepest scaled slope. The paper's is κ₁.
 _SLACK = 1.0
-# The variables' unit is one, unless all that the start tells of their size is further from it than this factor.
+# The variables' unit is one, unless the start shows their size to be further from it than this factor.
 _BAND = 30
 
 
@@ -120,7 +120,7 @@ def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Ar
 def _centred(
     barrier: Barrier, v: Array, y: Array, rows: Array, pull: Array, room: Array, force: Array, extra: int
 ) -> Iterate:
-    """An iterate whose rows' slacks are at least `room`, and whose multipliers are `force` beyond the estimates."""
+    """The rows' slacks are at least `room`, and the multipliers are `force` beyond the estimates."""
     cones, (lower, upper) = barrier.cones, barrier.bounds
     has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable
     slacks = jnp.maximum(-SIDES * barrier.on_pairs(0 * v, rows) + jnp.where(has_two, 1, extra) * room, room)

@@ -13,7 +13,7 @@ from .barrier import RELAXATION, Barrier, Iterate, Sides, Values
 from .direction import Search
 from .filter import Filter, Reference
 
-# What the oracle is being asked about: a cold start, a warm one, the iterate itself, or a trial of the line search.
+# What the oracle is asked about: a cold start, a warm one, the iterate itself, or a trial of the line search.
 COLD, WARM, REFRESH, SEARCH = range(4)
 # The line search has failed, or no regularisation has given it a direction.
 FAILED = 4
