@@ -23,7 +23,7 @@ class Packing(Generic[T]):
 
     def __init__(self, like: T, most: int = 1):
         leaves, self._structure = jax.tree.flatten(like)
-        self._types, self._most = [*map(jax.typeof, leaves)], most
+        self._types = [*map(jax.typeof, leaves)]
         self._groups: dict[Any, list[int]] = {}
         for index, each in sorted(enumerate(self._types), key=lambda pair: pair[1].size != 1):
             is_count = each.dtype in (bool, np.int32)
