@@ -11,7 +11,7 @@ from jax import Array
 
 from .derivative import check_system, with_derivative
 from .domains import Polyhedron
-from .engine.homotopy import hinge_epsilon, with_final_smoothing
+from .engine.homotopy import final_smoothing, hinge_epsilon
 from .engine.loop import Run, Settings, conclude, warm_start
 from .engine.options import Options
 from .engine.stages import run_methods
@@ -22,26 +22,30 @@ from .inputs.foreign import as_args
 from .inputs.variables import as_variables
 from .methods import Method
 from .numerics.arrays import largest
-from .numerics.trees import cast, flat_unless, replace, stop_gradient
+from .numerics.probes import probe_like
+from .numerics.trees import cast, flat_unless, is_traced, replace, stop_gradient
 from .plan import Plan, check, plan
 from .problem import Problem
 from .recovery.graduated import graduated_start
 from .runtime.compilation import (
     compiled,
-    is_eager,
     keep_floats_fixed,
+    runs_at_once,
     signature,
     with_fixed_floats_if_need_be,
 )
+from .runtime.driver import frozen, in_python
 from .runtime.settings import own_settings
 from .runtime.turns import taking_turns
-from .runtime.watch import Progress, Watch
+from .runtime.watch import Progress, Watch, current_watch, refuse_watch
 from .solution import Remarks, Residuals, Solution, Stats, WarmStart, raise_on_failure
 from .status import Status
 from .trace import lower
 
 # The hashes of the signatures of calls that have needed their finish.
 _FINISHED: set[int] = set()
+# In place of a warm start, it leaves that to the `Watch`. One program then serves cold and warm starts.
+_WATCHED = "watched"
 
 
 @own_settings()
@@ -78,7 +82,7 @@ def solve(
         keep_iterates: Record `x` in the history too.
         check_derivative: Fill `solution.derivative_check`, at the cost of one linear solve.
         time_limit: Return the best point, with the status `TIME_LIMIT`, after this many seconds.
-            Compiling does not count. Only a call outside every JAX transformation takes it.
+            Compiling does not count. A call under `jit` or `vmap` does not take it.
         callback: Called after each accepted step with an object that has `x`, `objective`, `violation`,
             `residual`, `steps` and `accepted_steps`. If it returns True or raises `StopIteration`, the
             best point comes back with the status `STOPPED`. It has the same limit as `time_limit`.
@@ -95,8 +99,19 @@ def solve(
         keep_iterates=keep_iterates,
         check_derivative=check_derivative,
     )
-    arguments = with_sparse_rows(problem), *as_start(x0), as_args(args), options
-    solution, remarks = finishing_lazily(_compiled_attempt, arguments, watch=Watch(time_limit, callback))
+    x, warm = as_start(x0)
+    watch = Watch(time_limit, callback, verbose, warm)
+
+    def run(problem: Problem, x: Any, args: Any, options: Options, is_lazy: bool) -> tuple[Solution, Remarks]:
+        result = _compiled_attempt.driven(
+            problem, x, _WATCHED, args, options._replace(verbose=False), is_lazy
+        )
+        if result is None:
+            refuse_watch()
+        return result or _compiled_attempt(problem, x, warm, args, options, is_lazy)
+
+    arguments = with_sparse_rows(problem), x, as_args(args), options
+    solution, remarks = finishing_lazily(run, arguments, watch=watch)
     return raise_on_failure(solution, remarks.on_kinks) if throw else solution
 
 
@@ -119,12 +134,12 @@ def finishing_lazily(
     `run` takes `arguments` and whether to leave those out. On a mesh they never are, since a process may not
     see every status.
     """
-    is_lazy = is_eager() and mesh is None and not (_FINISHED and hash(signature(arguments)) in _FINISHED)
+    is_lazy = mesh is None and runs_at_once(arguments)
+    is_lazy &= not (_FINISHED and hash(signature(arguments)) in _FINISHED)
     with (watch := watch or Watch()).kept():
         solution, remarks = with_fixed_floats_if_need_be(run, *arguments, is_lazy)
-        if (
-            remarks.is_partial
-            and np.isin(np.asarray(solution.status), [Status.STALLED, Status.INFEASIBLE]).any()
+        if remarks.is_partial and (
+            is_traced(solution.status) or np.isin(solution.status, [Status.STALLED, Status.INFEASIBLE]).any()
         ):
             _FINISHED.add(hash(signature(arguments)))
             solution, remarks = with_fixed_floats_if_need_be(run, *arguments, False)
@@ -151,7 +166,7 @@ def solve_traced(
 def attempt(
     problem: Problem,
     x0: Any,
-    warm: WarmStart | None,
+    warm: Any,
     args: Any,
     options: Options,
     is_lazy: bool,
@@ -164,37 +179,56 @@ def attempt(
     """
     form = _lowered(problem, Layout(x0), args, options.method)
     form = replace(form, is_valid=form.is_valid & is_valid)
-    route = plan(stop_gradient(form), stop_gradient(options.method), is_polish)
-    form = route.equipped(form)
-    # A second solve would print a second table.
-    is_partial = is_lazy and route.start_solves and not form.has_kinks and not options.verbose
+    start = form.layout.flatten(x0), warm if warm is _WATCHED else usable_warm_start(form, warm)
+    fixed, method, (x, warm), settings = frozen((form, options.method, start, options.settings(form)))
+    route = plan(fixed, method, is_polish)
+    form, fixed = route.equipped(form), route.equipped(fixed)
+    is_partial = is_lazy and route.start_solves and not form.has_kinks
     remarks = Remarks(is_partial, form.kinks_left)
-    if options.verbose:
-        show_head("\n".join(filter(None, [str(route), remarks.on_kinks])))
-    settings = options.settings(form)
-    x, warm = stop_gradient((form.layout.flatten(x0), usable_warm_start(form, warm)))
-    if form.hinges is not None:
-        form = with_final_smoothing(form, stop_gradient(form.prox).project(x), settings.tol)
-    followed = route._replace(methods=()) if is_partial else route
-    run, units = _follow(stop_gradient(form), followed, x, warm, settings)
-    return _report(form.in_units(units), run, route, options), remarks
+    show_head(settings, "\n".join(filter(None, [str(route), remarks.on_kinks])))
+    warm, is_warm = _watched_warm_start(fixed) if warm is _WATCHED else (warm, warm is not None)
+    if fixed.hinges is not None:
+        mu = final_smoothing(fixed.hinges, fixed.prox.project(x), settings.tol)
+        form, fixed = (replace(each, hinges=replace(each.hinges, mu=mu)) for each in (form, fixed))
+    run, units = _follow(
+        fixed, route._replace(methods=()) if is_partial else route, x, warm, is_warm, settings
+    )
+    return _report(form.in_units(units), fixed.in_units(units), run, route, options), remarks
 
 
-_compiled_attempt = compiled(attempt, drives=True)
+_compiled_attempt = compiled(attempt)
+
+
+def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:
+    """The present call's warm start or a blank one, and which it is."""
+    like = jax.eval_shape(lambda: WarmStart.blank(form.layout.size, form.row_count, form.layout.dtype))
+    types, structure = jax.tree.flatten(like)
+    zeros = [np.zeros(each.shape, each.dtype) for each in types]
+
+    def fetch() -> list[Any]:
+        warm = stop_gradient(current_watch().warm)
+        if warm is None or (warm.y.shape, warm.lean.shape) != (like.y.shape, like.lean.shape):
+            return [np.False_, *zeros]
+        pairs = zip(jax.tree.leaves(warm), zeros, strict=True)
+        return [np.True_, *(zero + np.asarray(own, zero.dtype) for own, zero in pairs)]
+
+    is_warm, *leaves = in_python(fetch, (), (np.False_, *zeros))
+    warm = jax.tree.unflatten(structure, leaves)
+    return warm._replace(lean=jnp.where(is_warm, warm.lean, probe_like(warm.lean))), is_warm
 
 
 def _follow(
-    form: StandardForm, route: Plan, x: Array, warm: WarmStart | None, settings: Settings
+    form: StandardForm, route: Plan, x: Array, warm: WarmStart | None, is_warm: Any, settings: Settings
 ) -> tuple[Run, Array | None]:
     if route.start is None:
-        return taking_turns(partial(run_methods, form, route.methods, x, warm, settings))
+        return taking_turns(partial(run_methods, form, route.methods, x, warm, is_warm, settings))
     # A recovery's x may be complex.
     is_flat = form.recovery is None
     given = x if is_flat else form.layout.unflatten(x), warm, settings.tol, settings.max_steps
     start = taking_turns(partial(route.start, *given), shares_products=route.start.func is graduated_start)
     x = start.x if is_flat else form.layout.flatten(start.x)
     rest = settings._replace(max_steps=settings.max_steps - start.steps)
-    run, units = _follow(form, route._replace(start=None), x, start.warm, rest)
+    run, units = _follow(form, route._replace(start=None), x, start.warm, True, rest)
     steps, accepted_steps = run.steps + start.steps, run.accepted_steps + start.accepted_steps
     return run._replace(steps=steps, accepted_steps=accepted_steps), units
 
@@ -218,17 +252,17 @@ def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart |
     return cast(warm, form.layout.dtype)
 
 
-def _report(form: StandardForm, run: Run, route: Plan, options: Options) -> Solution:
-    """The `Solution` of a finished run, differentiable in the leaves of `form`."""
-    end, status = conclude(stop_gradient(form), run)
+def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, options: Options) -> Solution:
+    """The `Solution` of a finished run, differentiable in the leaves of `form`. `fixed` is not."""
+    end, status = conclude(fixed, run)
     converged = status == Status.CONVERGED
     x, y, objective = with_derivative(form, (end.x, end.y, end.objective), run, converged, options.throw)
     x = form.prox.unscaled(x)
-    epsilon = route.methods[0].epsilon(stop_gradient(form), run.point, run.assessment)
+    epsilon = route.methods[0].epsilon(fixed, run.point, run.assessment)
     multipliers = form.multipliers(y)
     if form.hinges is not None:
         hinges = flat_unless(converged, form.hinges)
-        epsilon, multipliers = hinge_epsilon(stop_gradient(form), run), multipliers + hinges.multipliers(x)
+        epsilon, multipliers = hinge_epsilon(fixed, run), multipliers + hinges.multipliers(x)
         t = stop_gradient(hinges.rows(end.x))
         # Rows at their kink stay there as the data change, so they add nothing to the derivative.
         correction = hinges.exact(t) - hinges.smoothed(t)
@@ -251,8 +285,6 @@ def _report(form: StandardForm, run: Run, route: Plan, options: Options) -> Solu
         residuals=Residuals(*end.residuals),
         stats=Stats(route.name, run.steps, run.accepted_steps, run.assessment.tol, epsilon),
         history=history,
-        derivative_check=check_system(stop_gradient(form), run, converged)
-        if options.check_derivative
-        else None,
+        derivative_check=check_system(fixed, run, converged) if options.check_derivative else None,
         _warm_start=warm_start(run, end, status, form.units),
     )

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..engine.loop import Run
 from ..form import StandardForm
+from ..form.standard import Derivatives
 from ..numerics.arrays import all_finite, inner
 from ..numerics.trees import stop_gradient
 from ..runtime.deferred import deferred
@@ -48,15 +49,25 @@ def _attach(form: StandardForm, result: Result, anchor: Anchor, converged: Array
 def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Result]:
     form, _, anchor, converged = primals
     # Going through the rule again is what makes higher derivatives right.
-    x, y, objective = _attach(*primals, throw=throw)
+    result = _attach(*primals, throw=throw)
+    # Nothing is saved for a reverse pass. It then holds all the work, and drops what it does not need.
+    changes = eqx.filter_checkpoint(_changes, prevent_cse=False)
+    return result, changes(form, tangents[0], result, anchor, converged, throw)
 
+
+def _changes(
+    form: StandardForm, tangent: Any, result: Result, anchor: Anchor, converged: Array, throw: bool
+) -> Result:
     def gated(tangent: Any) -> Any:
         return jax.tree.map(lambda t: jnp.where(converged, t, 0), tangent)
 
     # The gate on the inputs is the last thing a reverse pass meets, so a failed member's NaN stops there.
-    change = gated(tangents[0])
+    change, (x, y, objective) = gated(tangent), result
     anchor = anchor.equilibrated(form, x, y)
-    system = System(form, x, y, anchor)
+    system = exact = System(form, x, y, anchor)
+    if anchor.entries.hessian is not None:
+        # Entries are only numbers, so a higher derivative needs the functions themselves.
+        exact = System(form, x, y, anchor._replace(entries=Derivatives(None, None)))
     center = x - anchor.step * system.pull
     _, (x_change, y_change) = eqx.filter_jvp(
         lambda form: residual_maps(form, x, y, anchor), (form,), (change,)
@@ -84,7 +95,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
             move = eqx.error_if(move, converged & ~(finished & all_finite(force, move)), _UNSOLVED)
         return jnp.where(converged & jnp.isfinite(move), move, 0)
 
-    return (x, y, objective), gated((*system.moves(x_change, y_change, respond), value_change))
+    return gated((*system.moves(x_change, y_change, respond, exact.equations), value_change))
 
 
 def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: System) -> Response:

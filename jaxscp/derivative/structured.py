@@ -28,7 +28,11 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
 
     def respond(force: Array) -> Solved:
         lifting, lean = Lifting(form, form.structure.groups), anchor.lean
-        derivatives = Derivatives(jacobian_entries(form, x, lean), hessian_entries(form, x, y, lean))
+        jacobian, hessian = anchor.entries
+        derivatives = Derivatives(
+            jacobian_entries(form, x, lean) if jacobian is None else jacobian,
+            hessian_entries(form, x, y, lean) if hessian is None else hessian,
+        )
         v, lifted_y = (
             lifting.completed(x, system.rows),
             lifted_multipliers(form, lifting, x, y, system.pull, anchor.step),

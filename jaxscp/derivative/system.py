@@ -19,9 +19,10 @@ from jax import Array
 
 from ..engine.loop import Run
 from ..form import StandardForm
+from ..form.standard import Derivatives
 from ..linear.base import Linear, Solved, Symmetric
 from ..linear.choice import for_derivative
-from ..linear.maps import LinearMap
+from ..linear.maps import LinearMap, linearised
 from ..numerics import tolerances
 from ..numerics.arrays import norm, positive_or
 from ..numerics.flat import split
@@ -42,6 +43,7 @@ class Anchor(NamedTuple):
     penalty: Array
     tol: Array
     natural_steps: Array | None
+    entries: Derivatives  # those that the solve has left, which spare the products with the user's functions
 
     @classmethod
     def of(cls, run: Run) -> "Anchor":
@@ -50,7 +52,7 @@ class Anchor(NamedTuple):
         curvature = jnp.maximum(run.scales.curvature, assessment.slope / assessment.length)
         norms = positive_or(jnp.maximum(point.row_norms, 1e-3 * assessment.row_units / assessment.length), 1)
         penalty = curvature / norms**2
-        return stop_gradient(cls(point.lean, 1 / curvature, penalty, assessment.tol, run.natural_steps))
+        return cls(point.lean, 1 / curvature, penalty, assessment.tol, run.natural_steps, run.entries)
 
     def equilibrated(self, form: StandardForm, x: Array, y: Array) -> "Anchor":
         """With a step for each variable, and penalties, that give each row of the KKT matrix a norm near one.
@@ -61,12 +63,11 @@ class Anchor(NamedTuple):
         if self.natural_steps is None or form.lacks_curvature:
             return self
         form, x, y = stop_gradient((form, x, y))
-        rows_of = form.functions(x, self.lean)[1]
+        pull, second, _, jacobian = _linearised(form, x, y, self)
 
-        def conditions(x: Array, y: Array) -> tuple[Array, Array]:
-            return form.lagrangian_gradient(x, y, self.lean), rows_of(x)
+        def product(dx: Array, dy: Array) -> tuple[Array, Array]:
+            return second(dx) + jacobian.transpose(dy), jacobian.apply(dx)
 
-        (pull, _), product = jax.linearize(conditions, x, y)
         # A longer step would turn the solution's error into a move across a bound or a kink.
         start = 1 / form.prox.pool(1 / positive_or(self.natural_steps, self.step))
         is_new = jnp.any(self.natural_steps > 0)
@@ -98,6 +99,24 @@ class Anchor(NamedTuple):
         return self._replace(step=step, penalty=penalty)
 
 
+def _linearised(
+    form: StandardForm, x: Array, y: Array, anchor: Anchor
+) -> tuple[Array, Linear, Array, LinearMap]:
+    """The Lagrangian's gradient and its derivative, and the rows and theirs."""
+    rows_of, (jacobian, hessian) = form.functions(stop_gradient(x), anchor.lean)[1], anchor.entries
+
+    def gradient(x: Array) -> Array:
+        return form.lagrangian_gradient(x, y, anchor.lean)
+
+    if hessian is None:
+        first = jax.linearize(gradient, x)
+    else:
+        first = gradient(x), form.structure.hessian.as_map(hessian).apply
+    if jacobian is None:
+        return *first, *linearised(rows_of, x, is_whole=False)
+    return *first, rows_of(x), form.structure.jacobian.as_map(jacobian)
+
+
 def _outlying(sizes: Array) -> Array:
     """The sizes that are far from one, and one for the rest and for those that tell nothing."""
     return jnp.where((sizes > 0) & (sizes < jnp.inf) & ((sizes < 1e-2) | (sizes > 1e2)), sizes, 1)
@@ -117,9 +136,7 @@ class System:
         # The system is no more accurate than the solution that it is taken at.
         self.rtol = jnp.clip(10 * anchor.tol, tolerances.solve_rounding(x), tolerances.loosest_derivative(x))
         self.x_unit, self.y_unit = jnp.sqrt(step), jnp.sqrt(anchor.penalty)
-        self.pull, self._second = jax.linearize(lambda x: form.lagrangian_gradient(x, y, anchor.lean), x)
-        self.rows, linear = jax.linearize(form.functions(stop_gradient(x), anchor.lean)[1], x)
-        self._jacobian = LinearMap.of_function(linear, x)
+        self.pull, self._second, self.rows, self._jacobian = _linearised(form, x, y, anchor)
         if form.row_count == 1:
             self._jacobian = LinearMap.of_matrix(self._jacobian.transpose(jnp.ones_like(y))[None])
         self._held = lambda shift: step * form.prox.subgradient(x, shift - step * self.pull, step)
@@ -172,11 +189,16 @@ class System:
         )
         return solved._replace(x=self.restricted(solved.x))
 
-    def moves(self, x_change: Array, y_change: Array, respond: Linear) -> tuple[Array, Array]:
-        """How x and y move when the data move `residual_maps` by these changes."""
+    def moves(
+        self, x_change: Array, y_change: Array, respond: Linear, equations: Linear
+    ) -> tuple[Array, Array]:
+        """How x and y move when the data move `residual_maps` by these changes.
+
+        `equations` are this system's, in a form that can be differentiated again.
+        """
         # Lineax's own derivative rule raises when a solve fails, whatever `throw` says.
         move = jax.lax.custom_linear_solve(
-            self.equations,
+            equations,
             jnp.concatenate([x_change / self.x_unit, y_change / self.y_unit]),
             lambda _, change: change + respond(self._coupled(change)),
             lambda _, change: change + self._coupled(respond(change)),

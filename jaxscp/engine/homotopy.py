@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
+from ..form.hinges import Hinges
 from ..numerics.arrays import norm, positive_or
-from ..numerics.trees import replace, select, stop_gradient
+from ..numerics.trees import replace, select
 from ..runtime.packing import while_loop
 from ..status import RUNNING, Status
 from ..trace.unfolding.folding import FoldedTerm
@@ -22,19 +23,16 @@ _SHRINK = 0.25  # the σ of the SSQP paper
 _TANGENT_STEPS = 100
 
 
-def _in_phases(count: int, phase: Callable[[Array, Any], Any], carry: Any) -> Any:
-    first = jnp.int32(0), carry
-    return while_loop(lambda each: each[0] < count, lambda each: (each[0] + 1, phase(*each)), first)[1]
+def _in_phases(start: Any, stop: Any, phase: Callable[[Array, Any], Any], carry: Any) -> Any:
+    first = jnp.asarray(start, jnp.int32), carry
+    return while_loop(lambda each: each[0] < stop, lambda each: (each[0] + 1, phase(*each)), first)[1]
 
 
-def with_final_smoothing(form: StandardForm, x: Array, tol: Array) -> StandardForm:
+def final_smoothing(hinges: Hinges, x: Array, tol: Array) -> Array:
     """mu = tol, unless the hinges' rows are far from unit size; then it is in their units."""
-    hinges = form.hinges
-    assert hinges is not None
-    t, linear_part = jax.jvp(stop_gradient(hinges).rows, (x,), (x,))
+    t, linear_part = jax.jvp(hinges.rows, (x,), (x,))
     size = positive_or(jnp.mean(jnp.abs(t - linear_part)), positive_or(jnp.mean(jnp.abs(t)), 1))
-    mu = tol * jnp.where((size >= 0.1) & (size <= 100), 1, size)
-    return replace(form, hinges=replace(hinges, mu=mu))
+    return tol * jnp.where((size >= 0.1) & (size <= 100), 1, size)
 
 
 def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: Array) -> Run:
@@ -104,7 +102,7 @@ def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settin
         prox, blocks = jax.tree.map(reweighted, (form.prox, form.blocks[count:]), is_leaf=is_folded)
         remainders = jnp.where(is_tangent, 0, jnp.ones_like(run.point.objective))
         current = replace(form, prox=prox, blocks=form.blocks[:count] + blocks, remainders=remainders)
-        budget = jnp.where(is_warm, 0, jnp.minimum(settings.max_steps // 2, run.steps + _TANGENT_STEPS))
+        budget = jnp.minimum(settings.max_steps // 2, run.steps + _TANGENT_STEPS)
         limited = settings._replace(
             tol=jnp.where(is_tangent, settings.tol**0.5, settings.tol),
             max_steps=jnp.where(is_tangent, budget, settings.max_steps),
@@ -123,16 +121,18 @@ def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settin
             is_warm | (uses & ~is_tangent),
         )
 
-    return _in_phases(2, phase, run)
+    # A warm start keeps its basin, and so skips the tangents.
+    return _in_phases(is_warm, 2, phase, run)
 
 
 def restart_from_relaxation(
-    route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: Array
+    route: Solving, form: StandardForm, run: Run, settings: Settings, is_near: Array, is_warm: Any
 ) -> Run:
     """Solve; go on without the subtracted terms; solve again from there; and keep the better.
 
     A subtracted maximum splits the space into pieces, each with its own local minimum, and the
     start decides the piece. The minimiser of what is left without it is a second, impartial start.
+    A solve that `is_warm` keeps its piece.
     """
 
     def phase(index: Array, carry: tuple[Run, Run]) -> tuple[Run, Run]:
@@ -148,11 +148,11 @@ def restart_from_relaxation(
             current,
             select(index == 0, last, reopened(current, last, limited)),
             limited,
-            is_warm & (index == 0),
+            is_near & (index == 0),
         )
         return select(index == 0, last, first), last
 
-    first, last = _in_phases(3, phase, (run, run))
+    first, last = _in_phases(0, jnp.where(is_warm, 1, 3), phase, (run, run))
     gain = first.point.objective - last.point.objective
     better = (last.status == Status.CONVERGED) & (gain > settings.tol**0.5 * jnp.abs(first.point.objective))
     adopted = moved_to(form, first._replace(scales=last.scales), last.point, settings)

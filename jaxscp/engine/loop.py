@@ -8,6 +8,8 @@ from jax import Array
 
 from ..form import Point, StandardForm
 from ..form.optimality import Assessment, Scales, assess, is_locally_infeasible
+from ..form.standard import Derivatives
+from ..kkt.oracle import evaluated
 from ..methods.base import Curvatures, Step
 from ..numerics import tolerances
 from ..numerics.arrays import largest
@@ -24,7 +26,7 @@ class Settings(NamedTuple):
     verbose: bool = False
     history: int = 0
     keep_iterates: bool = False
-    calls_back: bool = False  # the iterates are those of the user's own problem
+    is_observed: bool = False  # the iterates are those of the user's own problem
 
 
 class Snapshot(NamedTuple):
@@ -58,16 +60,18 @@ class Run(NamedTuple):
     futile_escapes: Array
     # From the certificate: prox steps in each variable's own unit, or zeros if one step serves them all.
     natural_steps: Array | None = None
+    # From the oracle's last answer, for the derivative: those at `point` that are not constant.
+    entries: Derivatives = Derivatives(None, None)
 
 
 def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settings) -> Run:
     """Evaluate and assess a start that lies in the domain."""
     if warm is None:
         y = jnp.zeros(form.row_count, x.dtype)
-        point, known = form.evaluate(x, y, form.first_lean(x)), Curvatures.unknown(y)
+        point, known = evaluated(form, x, y, form.first_lean(x)), Curvatures.unknown(y)
         scales = Scales.at_start(form, point)
     else:
-        point, known = form.evaluate(x, warm.y, warm.lean), warm.curvatures
+        point, known = evaluated(form, x, warm.y, warm.lean), warm.curvatures
         # Near a solution the gradient says little of the problem's scale, so the old one is kept.
         fresh = Scales.at_start(form, point)
         gradient = jnp.maximum(fresh.gradient, jnp.minimum(warm.scales.gradient, 1e6 * fresh.gradient + 1))
@@ -93,6 +97,25 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
         count,
     )
     return recorded(run)
+
+
+def blank_run(x: Array, row_count: int, settings: Settings) -> Run:
+    """Zeros in the shapes of a run that holds no Jacobian."""
+    x, y, zero, count = jnp.zeros_like(x), jnp.zeros(row_count, x.dtype), jnp.zeros((), x.dtype), jnp.int32(0)
+    warm = WarmStart.blank(x.size, row_count, x.dtype)
+    return Run(
+        Point(x, y, x, zero, zero, x, y, None, x, y, y),
+        Assessment(zero, zero, zero, zero, zero, zero, y, zero, zero, zero, y, x),
+        warm.scales,
+        warm.curvatures,
+        Snapshot(x, y, zero, jnp.zeros(4, x.dtype)),
+        count,
+        count,
+        count,
+        _blank_history(x, settings),
+        zero,
+        count,
+    )
 
 
 def unless_solved(form: StandardForm, run: Run, settings: Settings) -> Run:
@@ -129,7 +152,7 @@ def without_steps(run: Run, settings: Settings) -> Run:
 
 def reassessed(form: StandardForm, run: Run, settings: Settings) -> Run:
     """`run` with its point evaluated afresh and in full, which a first-order method does not do."""
-    point = form.evaluate(run.point.x, run.point.y, run.point.lean)
+    point = evaluated(form, run.point.x, run.point.y, run.point.lean)
     assessment = assess(form, point, run.scales, settings.tol)
     status = jnp.where((run.status == Status.CONVERGED) & ~assessment.is_optimal, RUNNING, run.status)
     return run._replace(point=point, assessment=assessment, status=status)

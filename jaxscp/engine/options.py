@@ -8,7 +8,7 @@ import numpy as np
 from ..form import StandardForm
 from ..methods import Method
 from ..numerics import tolerances
-from ..numerics.trees import is_traced, stop_gradient
+from ..numerics.trees import is_traced
 from .loop import Settings
 
 
@@ -60,5 +60,5 @@ class Options(NamedTuple):
     def settings(self, form: StandardForm) -> Settings:
         layout = form.layout
         tol, steps = self.limits(layout.epsilon, form.hinges is not None)
-        limits = stop_gradient((jnp.asarray(tol, layout.dtype), jnp.asarray(steps, jnp.int32)))
+        limits = jnp.asarray(tol, layout.dtype), jnp.asarray(steps, jnp.int32)
         return Settings(*limits, self.verbose, self.history, self.keep_iterates, True)

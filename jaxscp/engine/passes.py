@@ -2,30 +2,42 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..form.layout import Layout
-from ..kkt.oracle import Oracle
+from ..kkt.oracle import Answer, Query, oracle, with_constants
 from ..methods import Algorithm, Interior, Method
-from ..numerics import limits
-from ..numerics.packing import Packing
+from ..methods.interior.method import Steps
+from ..numerics import packing
 from ..numerics.trees import select
 from ..runtime import driver
-from ..runtime.packing import handed_over, while_loop
-from ..runtime.watch import Progress, current_watch
+from ..runtime.compilation import stage
+from ..runtime.packing import Packed, while_loop
+from ..solution import History
 from ..status import RUNNING
 from .loop import Run, Settings, after_step, confirmed, recorded, unless_solved
+from .observer import Observer
 from .table import Row, is_due, print_row, show
 
-Carry = tuple[Run, Any]
 
-# Cheap passes run in bursts of about this many seconds, each at most this much longer than the last.
-_BURST, _GROWTH = 0.1, 16
+class _Passed(NamedTuple):
+    """The outcome of some passes."""
+
+    carry: Packed[tuple[Run, Any]]  # with the method's state
+    row: Array
+    x: Array  # in the user's units
+    # The interior method's passes leave these apart, so that neither is part of their program.
+    query: Packed[Query] | None = None
+    history: History | None = None
+
+    @classmethod
+    def of(cls, form: StandardForm, run: Run, state: Any, row: Array) -> "_Passed":
+        return cls(Packed((run, state)), row, form.prox.unscaled(run.point.x))
 
 
 def advance(form: StandardForm, method: Algorithm, run: Run, settings: Settings, is_warm: Any = False) -> Run:
@@ -33,12 +45,11 @@ def advance(form: StandardForm, method: Algorithm, run: Run, settings: Settings,
     run = unless_solved(form, run, settings)
     if isinstance(method, Method):
         return _by_products(form, method, run, settings)
-    assert isinstance(method, Interior)
     if not form.has_kinks:
-        return _by_oracle(form, method, run, settings, is_warm)
+        return _by_oracle(form, run, settings, is_warm)
 
     def until_confirmed(carry: tuple[Run, Any, Any]) -> tuple[Run, Any, Any]:
-        end = _by_oracle(form, method, carry[0], settings, carry[1])
+        end = _by_oracle(form, carry[0], settings, carry[1])
         checked = confirmed(form, end, settings)
         return checked, np.True_, checked.status != end.status
 
@@ -50,104 +61,99 @@ def _goes_on(run: Run, settings: Settings) -> Array:
     return (run.status == RUNNING) & (run.steps < settings.max_steps)
 
 
-def _by_oracle(form: StandardForm, method: Interior, run: Run, settings: Settings, is_warm: Any) -> Run:
+def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -> Run:
     """Only the oracle has the user's functions. The method, and the test for optimality, get its numbers."""
-    oracle, numbers = Oracle(form, run.point), form.without_functions()
-    steps = method.steps(numbers, oracle.constants)
+    point, limits = run.point, Settings(settings.tol, settings.max_steps)
+    form = with_constants(form, point.x, point.y, point.lean)
+    numbers = form.without_functions()
 
-    def one_pass(carry: Carry) -> Carry:
-        run, state = carry
-        step = steps.judge(state, handed_over(oracle(state.query)), settings.tol)
-        run = recorded(after_step(numbers, run, step, settings))
-        return run, steps.propose(step.state, run.assessment, _goes_on(run, settings))
+    def one_pass(last: _Passed, _: Any) -> _Passed:
+        assert last.query is not None
+        passed = _interior_pass(numbers, last.carry, last.query, oracle(form, point.lean, last.query), limits)
+        if last.history is None:
+            return passed
+        return passed._replace(
+            history=recorded(passed.carry.opened()[0]._replace(history=last.history)).history
+        )
 
-    def row(carry: Carry, last: Run) -> Array:
-        run, state = carry
-        return Row.vector(run, _goes_on(run, settings), run.accepted_steps > last.accepted_steps, state.log)
+    state = Steps(numbers).init(point, run.assessment, is_warm)
+    first = _Passed.of(
+        numbers, run._replace(history=None), state._replace(query=None), _first_row(run, settings)
+    )
+    first = first._replace(
+        row=jnp.append(first.row, state.log), query=Packed(state.query), history=run.history
+    )
+    end = _repeated(form, Interior.name, one_pass, first, settings)
+    return end.carry.opened()[0]._replace(history=end.history)
 
-    first = run, steps.init(run.point, run.assessment, is_warm)
-    return _repeated(form, method, one_pass, row, first, settings)[0]
+
+@stage("the interior method")
+def _interior_pass(
+    numbers: StandardForm, carry: Packed[Any], query: Packed[Query], answer: Packed[Answer], limits: Settings
+) -> _Passed:
+    steps, (last, state) = Steps(numbers), carry.opened()
+    step = steps.judge(state._replace(query=query.opened()), answer.opened(), limits.tol)
+    run = after_step(numbers, last, step, limits)
+    goes_on = _goes_on(run, limits)
+    state = steps.propose(step.state, run.assessment, goes_on)
+    row = Row.vector(run, goes_on, step.accepted, state.log)
+    return _Passed.of(numbers, run, state._replace(query=None), row)._replace(query=Packed(state.query))
 
 
 def _by_products(form: StandardForm, method: Method, run: Run, settings: Settings) -> Run:
-    def one_pass(carry: Carry) -> Carry:
+    def one_pass(carry: tuple[Run, Any]) -> tuple[Run, Any]:
         run, state = carry
         step = method.step(form, run.point, run.assessment, state)
         return recorded(confirmed(form, after_step(form, run, step, settings), settings)), step.state
 
-    def row(carry: Carry, last: Run) -> Array:
-        run, goes_on = carry[0], _goes_on(carry[0], settings)
-        return Row.vector(run, goes_on, (run.steps > last.steps) & (is_due(run.steps) | ~goes_on))
+    def burst(last: _Passed, count: Array | None) -> _Passed:
+        carry = last.carry.opened()
+        before = carry[0].steps
 
-    first = run, method.init(form, run.point, run.assessment, run.curvatures)
-    end, state = _repeated(form, method, one_pass, row, first, settings)
+        def is_within(each: tuple[Run, Any]) -> Array:
+            return _goes_on(each[0], settings) & (each[0].steps - before < count)
+
+        run, state = one_pass(carry) if count is None else packing.while_loop(is_within, one_pass, carry)
+        goes_on = _goes_on(run, settings)
+        return _Passed.of(form, run, state, Row.vector(run, goes_on, is_due(run.steps) | ~goes_on))
+
+    state = method.init(form, run.point, run.assessment, run.curvatures)
+    first = _Passed.of(form, run, state, _first_row(run, settings))
+    end, state = _repeated(form, method.name, burst, first, settings).carry.opened()
     learned = method.curvatures(state, run.curvatures)
     return end._replace(curvatures=select(end.steps > run.steps, learned, run.curvatures))
 
 
+def _first_row(run: Run, settings: Settings) -> Array:
+    return Row.vector(run, _goes_on(run, settings), run.accepted_steps == 0)
+
+
 def _repeated(
     form: StandardForm,
-    method: Algorithm,
-    one_pass: Callable[[Carry], Carry],
-    row: Callable[[Carry, Run], Array],
-    first: Carry,
+    name: str,
+    passes: Callable[[_Passed, Any], _Passed],
+    first: _Passed,
     settings: Settings,
-) -> Carry:
-    def goes_on(carry: Carry) -> Array:
-        return _goes_on(carry[0], settings)
+) -> _Passed:
+    """`passes` takes one pass or, if it is given a number and its passes are cheap, up to that many."""
+    if driver.is_driven():
+        observer = Observer(name, form.layout, settings.is_observed)
 
-    def printed_pass(last: Carry) -> Carry:
-        carry = one_pass(last)
-        show(partial(print_row, method.name), row(carry, last[0]))
-        return carry
+        def observed(passed: _Passed, is_first: bool = False) -> tuple[Any, Any, _Passed]:
+            # It waits for the whole state, so that no piece is compiled for the row alone.
+            inputs = passed.row, passed.x, *jax.tree.leaves(passed)
+            return *driver.in_python(partial(observer, is_first), inputs, (np.True_, np.int32(1))), passed
 
-    if not driver.is_driven():
-        return while_loop(goes_on, printed_pass if settings.verbose else one_pass, first)
-    packing = Packing(first, limits.SMALL_ARRAY)
-    observer = _Observer(method.name, form.layout, settings.verbose, settings.calls_back)
+        return jax.lax.while_loop(
+            lambda each: each[0], lambda each: observed(passes(each[2], each[1])), observed(first, True)
+        )[2]
 
-    def observed(carry: Carry, last: Run, is_first: bool) -> list[Any]:
-        arrays = packing.packed(carry)
-        inputs = row(carry, last), form.prox.unscaled(carry[0].point.x), *arrays
-        return driver.in_python(partial(observer, is_first), inputs, (np.True_, np.int32(1), *arrays))
+    def shown(passed: _Passed, name: str) -> _Passed:
+        show(settings, partial(print_row, name), passed.row)
+        return passed._replace(row=None, x=None)  # type: ignore[arg-type]
 
-    def burst(packed: list[Any]) -> list[Any]:
-        last = packing.opened(packed[2:])
-        if isinstance(method, Interior):
-            return observed(one_pass(last), last[0], False)
-        end = jax.lax.while_loop(
-            lambda carry: goes_on(carry) & (carry[0].steps - last[0].steps < packed[1]), one_pass, last
-        )
-        return observed(end, last[0], False)
-
-    return packing.opened(
-        jax.lax.while_loop(lambda packed: packed[0], burst, observed(first, first[0], True))[2:]
+    return jax.lax.while_loop(
+        lambda each: _goes_on(each.carry.opened()[0], settings),
+        lambda each: shown(passes(each, None), name),
+        shown(first, ""),
     )
-
-
-class _Observer:
-    """It prints, calls back and keeps the time. It answers whether to go on, and for how many passes."""
-
-    def __init__(self, name: str, layout: Layout, verbose: bool, calls_back: bool):
-        self._name, self._layout, self._verbose, self._calls_back = name, layout, verbose, calls_back
-        # It outlives the solve, so that a later one of the same problem needs fewer bursts.
-        self._pace, self._longest = np.inf, 1
-
-    def __call__(self, is_first: bool, vector: Array, x: Array, *arrays: Array) -> tuple[Any, ...]:
-        row, watch = Row.read(vector)[0], current_watch()
-        now, calls_back = driver.clock(), self._calls_back and watch.callback is not None
-        if not is_first:
-            then, last = watch.last_seen
-            passes = int(row.steps - last.steps)
-            self._pace, self._longest = (now - then) / passes, max(self._longest, passes)
-            if self._verbose:
-                print_row(self._name, vector)
-            if calls_back and row.accepted_steps > last.accepted_steps:
-                counts = int(row.steps), int(row.accepted_steps)
-                watch.tell(
-                    Progress(self._layout.unflatten(x), row.objective, row.violation, row.residual, *counts)
-                )
-        watch.last_seen = now, row
-        seconds = min(watch.seconds_left(), _BURST) if row.goes_on else 0
-        count = 1 if self._verbose or calls_back else min(seconds / self._pace, _GROWTH * self._longest)
-        return seconds > 0, np.int32(max(count, 1)), *arrays

@@ -20,7 +20,7 @@ from .homotopy import from_tangents, lower_smoothing, restart_from_relaxation
 from .loop import Run, Settings, begin, reassessed, with_infeasibility, without_steps
 from .passes import advance
 from .repair import finish_inside, repair
-from .table import show_start
+from .table import Row, print_row, show
 from .verdict import Entry, certified, entered
 
 # How far a start is drawn in, over its size.
@@ -28,28 +28,33 @@ _ROOM = 1e-2
 
 
 def run_methods(
-    form: StandardForm, methods: tuple[Algorithm, ...], x: Array, warm: WarmStart | None, settings: Settings
+    form: StandardForm,
+    methods: tuple[Algorithm, ...],
+    x: Array,
+    warm: WarmStart | None,
+    is_warm: Any,
+    settings: Settings,
 ) -> tuple[Run, Array | None]:
     """Solve from `x`. The run is in the variables x / units, if there are units beside it.
 
-    With no `methods`, it only checks whether `x` is the solution.
+    `warm` is blank or None unless it `is_warm`, which may be data. With no `methods`, it only checks whether
+    `x` is the solution.
     """
-    is_cold = warm is None
     x, y, status, steps = _way_in(form, methods[0] if methods else Newton(), x, settings)
     # The multipliers of a failure are the evidence for it.
     y = jnp.where(status == Status.INFEASIBLE, y, 0 if warm is None else warm.y)
     blank = WarmStart.blank(x.size, form.row_count, x.dtype)
-    known = (warm or blank._replace(lean=form.first_lean(x)))._replace(y=y)
+    known = (warm or blank)._replace(y=y)
+    if is_warm is not True:
+        known = known._replace(lean=jnp.where(is_warm, known.lean, form.first_lean(x)))
     # A start may give one number for all rows.
     known = jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape).astype(like.dtype), known, blank)
     # A paper's method is run as it was published.
     is_default = bool(methods) and type(methods[0]) in (Interior, Newton, Elastic, Augmented)
 
     def solving(form: StandardForm, run: Run, has_run: Array) -> Run:
-        if settings.verbose:
-            show_start(run, ~has_run)
-        by_methods, is_near = partial(_by_methods, methods, is_cold), has_run | (not is_cold)
-        if form.remainders is not None and is_cold and is_default:
+        by_methods, is_near = partial(_by_methods, methods, is_warm), has_run | is_warm
+        if form.remainders is not None and is_warm is not True and is_default:
             return from_tangents(by_methods, form, run, settings, is_near)
         return by_methods(form, run, settings, is_near)
 
@@ -80,22 +85,23 @@ def _way_in(
 
 def _by_methods(
     methods: tuple[Algorithm, ...],
-    is_cold: bool,
+    is_warm: Any,
     form: StandardForm,
     run: Run,
     settings: Settings,
     is_near: Array,
 ) -> Run:
-    """`is_near` says that `run` starts where a solve ended, and `is_cold` that no `Solution` was given."""
+    """`is_near` says that `run` starts where a solve ended, and `is_warm` that a `Solution` was given."""
     if not methods:
+        show(settings, partial(print_row, ""), Row.vector(run, True, True))
         return without_steps(run, settings)
     first, in_order = methods[0], partial(_in_order, methods)
     if form.hinges is not None:
         return lower_smoothing(in_order, form, run, settings, is_near)
     is_dc_composite = form.has_kinks and form.has_composite_terms
     is_small = form.algebra_by_size.is_direct or (isinstance(first, Interior) and form.is_small)
-    if is_dc_composite and is_small and is_cold and not first.needs_feasible_start:
-        return restart_from_relaxation(in_order, form, run, settings, is_near)
+    if is_dc_composite and is_small and is_warm is not True and not first.needs_feasible_start:
+        return restart_from_relaxation(in_order, form, run, settings, is_near, is_warm)
     if first.needs_feasible_start and len(methods) > 1:
         return finish_inside(form, advance(form, first, run, settings), settings)
     return in_order(form, run, settings, is_near)

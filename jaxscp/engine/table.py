@@ -11,7 +11,9 @@ from jax import Array
 
 from ..methods.interior import Log
 from ..runtime.driver import in_python, is_driven
-from .loop import Run
+from ..runtime.waiting import erase_notice
+from ..runtime.watch import current_watch
+from .loop import Run, Settings
 
 _COLUMNS = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls"
 
@@ -49,8 +51,9 @@ def print_row(name: str, vector: Any) -> None:
     row, log = Row.read(vector)
     if not row.is_shown:
         return
+    erase_notice()
     measures = f"{row.objective:14.7e} {row.violation:8.2e} {row.stationarity:8.2e}"
-    if log is None:
+    if log is None or not name:
         blanks = "".join("-".rjust(width) for width in (6, 9, 6, 9, 9, 5))
         print(f"{int(row.steps):4d} {measures}{blanks}  {name}".rstrip())
         return
@@ -64,16 +67,20 @@ def print_row(name: str, vector: Any) -> None:
     )
 
 
-def show(printing: Callable[..., Any], *values: Array) -> None:
+def show(settings: Settings, printing: Callable[..., Any], *values: Array) -> None:
+    """A driven program asks at each run whether to print. Any other has the answer built in."""
+
+    def if_asked(*given: Any) -> tuple[()]:
+        if current_watch().verbose:
+            erase_notice()
+            printing(*given)
+        return ()
+
     if is_driven():
-        in_python(lambda *given: printing(*given) or (), values, ())
-    else:
+        in_python(if_asked, values, ())
+    elif settings.verbose:
         jax.debug.callback(printing, *values)
 
 
-def show_head(head: str) -> None:
-    show(partial(print, f"{head}\n{_COLUMNS}"))
-
-
-def show_start(run: Run, is_first: Array) -> None:
-    show(partial(print_row, ""), Row.vector(run, True, is_first))
+def show_head(settings: Settings, head: str) -> None:
+    show(settings, partial(print, f"{head}\n{_COLUMNS}"))

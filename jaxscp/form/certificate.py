@@ -270,6 +270,9 @@ def _hessian(form: StandardForm, point: Point, weight: Array, length: Array) -> 
     def gradient(x: Array) -> Array:
         return form.lagrangian_gradient(x, point.y, point.lean, weight)
 
+    if form.entries.hessian is not None:
+        share = weight if form.structure.is_quadratic else 1
+        return jax.vmap(lambda v: share * form.structure.hessian.as_map(form.entries.hessian).apply(v))
     if not form.lacks_curvature:
         return jax.vmap(lambda v: jax.jvp(gradient, (point.x,), (v,))[1])
     step, here = tolerances.difference_step(point.x), weight * point.gradient + point.reaction

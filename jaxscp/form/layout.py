@@ -1,6 +1,7 @@
 """The user's pytree of variables as the flat real vector that the methods work on."""
 
 import copy
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -38,6 +39,11 @@ class Layout:
         layout = copy.copy(self)
         layout.size = size
         return layout
+
+    @property
+    def flat(self) -> "Layout":
+        """That of the vector itself. It is one object for all pytrees of this size."""
+        return _flat(self.size, self.own_size, self.dtype)
 
     def flatten(self, tree: Any) -> Array:
         leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
@@ -85,6 +91,11 @@ class Layout:
         return arrays[0] if len(arrays) == 1 else np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
 
 
+@functools.lru_cache(maxsize=1024)
+def _flat(size: int, own_size: int, dtype: Any) -> Layout:
+    return Layout(np.empty(own_size, dtype)).extended(size)
+
+
 class Selection:
     """Some entries of the flat vector, seen as one array."""
 
@@ -95,6 +106,13 @@ class Selection:
         contiguous = bool(np.all(np.diff(indices) == 1))
         self._index = slice(int(indices[0]), int(indices[-1]) + 1) if contiguous else indices
         self._whole = contiguous and indices.size == total
+        self._key = self.indices.tobytes(), like, total
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Selection) and self._key == other._key
 
     def take(self, flat: Array) -> Array:
         return from_real(flat[self._index], self.like)

@@ -48,6 +48,21 @@ class Point(NamedTuple):
         return all_finite(self.objective, self.gradient, self.rows, self.reaction, self.row_norms)
 
 
+class RowSizes(NamedTuple):
+    row_norms: Array
+    row_spreads: Array
+
+
+class Derivatives(NamedTuple):
+    """The entries of F's Jacobian and of the Lagrangian's Hessian, as the form's structure holds them."""
+
+    jacobian: Any
+    hessian: Any
+
+    def filled_from(self, other: "Derivatives") -> "Derivatives":
+        return Derivatives(*(theirs if own is None else own for own, theirs in zip(self, other, strict=True)))
+
+
 class EntryUnits(NamedTuple):
     """What each entry of the optimality residual is measured in. Zero means unknown."""
 
@@ -108,6 +123,8 @@ class StandardForm(eqx.Module):
     duals: Any = eqx.field(static=True, default=None)
     # Once a certificate has failed, a method must meet the tolerance in its units too.
     entry_units: EntryUnits | None = None
+    # The derivatives that are known as numbers: the constant ones, or all for a form that serves one point.
+    entries: Derivatives = Derivatives(None, None)
 
     @property
     def units(self) -> Array | None:
@@ -197,16 +214,17 @@ class StandardForm(eqx.Module):
         return replace(self, kinked=_zero, has_kinks=False)
 
     def without_functions(self) -> "StandardForm":
-        """What a method that is given only numbers may know."""
+        """What a method that is given only numbers may know. An edit of a formula leaves it as it is."""
         names = "smooth", "fold_weights_at", "kinked", "rows", "domain_rows", "tightened", "as_written"
-        return replace(self, **dict.fromkeys(names))
+        facts = "constraint_layouts", "kinks_left", "width", "has_smooth", "may_be_steep", "has_barrier"
+        return replace(self, layout=self.layout.flat, **dict.fromkeys(names + facts))
 
     def without_objective(self) -> "StandardForm":
         blocks = tuple(block if block.is_constraint else Free(block.size) for block in self.blocks)
         prox = self.prox.without_terms()
         return replace(self.without_kinks(), smooth=_zero, hinges=None, prox=prox, blocks=blocks)
 
-    def evaluate(self, x: Array, y: Any, lean: Array, near: Point | None = None) -> Point:
+    def evaluate(self, x: Array, y: Any, lean: Array, near: Point | RowSizes | None = None) -> Point:
         """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""
         f, rows_of = self.functions(x, lean)
         smooth, gradient = jax.value_and_grad(f)(x)
@@ -254,6 +272,8 @@ class StandardForm(eqx.Module):
     def jacobian(self, point: Point) -> LinearMap:
         if point.jacobian is not None:
             return LinearMap.of_matrix(point.jacobian)
+        if self.entries.jacobian is not None:
+            return self.structure.jacobian.as_map(self.entries.jacobian)
         return linearised(self.functions(point.x, point.lean)[1], point.x, is_whole=False)[1]
 
     def lagrangian_gradient(self, x: Array, y: Array, lean: Array, weight: Any = 1) -> Array:

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..form.standard import Derivatives
 from ..linear.condensed import Blocks
 from ..linear.maps import matmul
 from ..numerics import tolerances
 from ..numerics.indexing import take
 from .lifting import HEAD, Lifting
-from .oracle import Derivatives
 from .structure import Structure
 from .system import KKT, Diagonals, Outcome, Shifts, Solve, Units
 

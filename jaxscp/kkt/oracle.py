@@ -7,17 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
+from ..form.standard import Derivatives, RowSizes
 from ..linear.maps import LinearMap
-
-
-class Derivatives(NamedTuple):
-    """The entries of F's Jacobian and of the Hessian, as the structure holds them."""
-
-    jacobian: Any
-    hessian: Any
-
-    def filled_from(self, other: "Derivatives") -> "Derivatives":
-        return Derivatives(*(theirs if own is None else own for own, theirs in zip(self, other, strict=True)))
+from ..numerics.trees import replace
+from ..runtime.compilation import stage
+from ..runtime.packing import Packed
 
 
 class Query(NamedTuple):
@@ -31,30 +25,55 @@ class Answer(NamedTuple):
     derivatives: Derivatives  # None for those that are constant, or that the functions do not have
 
 
-class Oracle:
-    """The one place from which the interior method's passes call the user's functions."""
+@stage("your functions")
+def oracle(form: StandardForm, lean: Array, query: Packed[Query]) -> Packed[Answer]:
+    """The one place from which the interior method calls the user's functions. `form` has its constants."""
+    structure, (x, y, weight) = form.structure, query.opened()
+    has_hessian = not (structure.is_quadratic or form.lacks_curvature)
+    derivatives = Derivatives(
+        None if structure.is_affine else jacobian_entries(form, x, lean),
+        hessian_entries(form, x, y, lean, weight) if has_hessian else None,
+    )
+    jacobian = derivatives.filled_from(form.entries).jacobian
+    squares = (structure.jacobian.row_squares(jacobian, weights) for weights in (jnp.ones_like(x), x))
+    sizes = RowSizes(*(form.pool(jnp.sqrt(each)) for each in squares))
+    return Packed(Answer(form.evaluate(x, y, lean, near=sizes), derivatives))
 
-    def __init__(self, form: StandardForm, start: Point):
-        self._form, self._start, structure = form, start, form.structure
-        self.constants = Derivatives(
-            jacobian_entries(form, start.x, start.lean) if structure.is_affine else None,
-            hessian_entries(form, start.x, start.y, start.lean) if structure.is_quadratic else None,
-        )
 
-    def __call__(self, query: Query) -> Answer:
-        form, structure, lean, (x, y, weight) = self._form, self._form.structure, self._start.lean, query
-        has_hessian = not (structure.is_quadratic or form.lacks_curvature)
-        derivatives = Derivatives(
-            None if structure.is_affine else jacobian_entries(form, x, lean),
-            hessian_entries(form, x, y, lean, weight) if has_hessian else None,
-        )
-        jacobian = derivatives.filled_from(self.constants).jacobian
-        norms, spreads = (
-            form.pool(jnp.sqrt(structure.jacobian.row_squares(jacobian, weights)))
-            for weights in (jnp.ones_like(x), x)
-        )
-        scales = self._start._replace(row_norms=norms, row_spreads=spreads)
-        return Answer(form.evaluate(x, y, lean, near=scales), derivatives)
+def has_oracle(form: StandardForm) -> bool:
+    """Whether the interior method is the one to run on `form`."""
+    return form.structure is not None and form.is_first_order
+
+
+def answer_at(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1) -> Answer:
+    return oracle(form, lean, Packed(Query(x, y, jnp.asarray(weight, x.dtype)))).opened()
+
+
+def evaluated(form: StandardForm, x: Array, y: Array, lean: Array) -> Point:
+    """By the oracle if there is one, so that the user's functions are compiled only there."""
+    return answer_at(form, x, y, lean).point if has_oracle(form) else form.evaluate(x, y, lean)
+
+
+def with_constants(form: StandardForm, x: Array, y: Array, lean: Array) -> StandardForm:
+    """`form` with the entries of the derivatives that are the same at every point, if it has an oracle."""
+    if not has_oracle(form) or not form.structure.is_affine or form.entries.jacobian is not None:
+        return form
+    return replace(form, entries=_constants(form, x, y, lean))
+
+
+@stage("your functions")
+def _constants(form: StandardForm, x: Array, y: Array, lean: Array) -> Derivatives:
+    hessian = hessian_entries(form, x, y, lean) if form.structure.is_quadratic else None
+    return Derivatives(jacobian_entries(form, x, lean), hessian)
+
+
+def blank_entries(form: StandardForm) -> Derivatives:
+    """Zeros in the shapes of the derivatives that vary."""
+    structure, dtype = form.structure, form.layout.dtype
+    return Derivatives(
+        None if structure.is_affine else jnp.zeros(structure.jacobian.entry_shape, dtype),
+        None if structure.is_quadratic else jnp.zeros(structure.hessian.entry_shape, dtype),
+    )
 
 
 def jacobian_entries(form: StandardForm, x: Array, lean: Array) -> Array:
@@ -63,11 +82,9 @@ def jacobian_entries(form: StandardForm, x: Array, lean: Array) -> Array:
 
 
 def hessian_entries(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1) -> Array:
-    """Where an entry is not finite, as for |x|^1.5 at 0, it counts as zero."""
     form = form.without_kinks() if form.structure.omits_kinks else form
 
     def apply(v: Array) -> Array:
         return jax.jvp(lambda x: form.lagrangian_gradient(x, y, lean, weight), (x,), (v,))[1]
 
-    entries = form.structure.hessian.entries(LinearMap(apply, apply), x.dtype, form.width)
-    return jnp.where(jnp.isfinite(entries), entries, 0)
+    return form.structure.hessian.entries(LinearMap(apply, apply), x.dtype, form.width)

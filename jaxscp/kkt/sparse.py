@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..form.standard import Derivatives
 from ..numerics import tolerances
 from ..numerics.indexing import added, largest_at, opaque, summed, take
 from .lifting import Lifting
-from .oracle import Derivatives
 from .structure import SparseStructure
 from .system import KKT, Diagonals, Outcome, Shifts, Solve, Units
 
@@ -26,10 +26,9 @@ class SparseKKT(KKT):
         pairs = np.stack(structure.hessian.pairs).astype(np.int32)
         self._pairs, self._mirrored = opaque(pairs), opaque(pairs[::-1])
         left, right = take(units.variables, self._pairs)
-        self.above = take(derivatives.hessian, structure.above) * left * right / units.objective
-        self.diagonal = (
-            take(jnp.append(derivatives.hessian, 0), structure.diagonal) * units.variables / units.pulls
-        )
+        above, diagonal = jnp.split(derivatives.hessian, [left.size])
+        self.above = above * left * right / units.objective
+        self.diagonal = jnp.pad(diagonal, (0, lifting.size - lifting.x_size)) * units.variables / units.pulls
 
     def rows_of(self, move: Array) -> Array:
         return summed(self.jacobian * take(move, self._columns), self._rows, self.lifting.row_count)

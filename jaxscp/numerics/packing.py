@@ -30,6 +30,13 @@ class Packing(Generic[T]):
             is_joined = each.size <= most and (is_count or jnp.issubdtype(each.dtype, jnp.floating))
             key = (np.dtype(np.int32) if is_count else each.dtype) if is_joined else index
             self._groups.setdefault(key, []).append(index)
+        self._key = self._structure, most, tuple((each.shape, each.dtype) for each in self._types)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Packing) and self._key == other._key
 
     def packed(self, tree: T) -> list[Array]:
         leaves, arrays = jax.tree.leaves(tree), []

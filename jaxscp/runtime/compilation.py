@@ -2,30 +2,29 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core
 
+from ..numerics.trees import is_traced, stop_gradient
 from . import driver
 from .indices import Indices, indices_of
-from .settings import own_settings
+from .settings import is_eager, own_settings
 from .versions import version_of
+from .waiting import announce, one_call, waiting_for
 from .watch import refuse_watch
 
 T = TypeVar("T")
 _DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
 _NEEDS_FIXED_FLOATS: set[int] = set()
 
-with jax.core.eval_context():
-    _EAGER_STATE = core.get_opaque_trace_state()
 
-
-def is_eager() -> bool:
-    """Whether the caller is outside every JAX transformation."""
-    return core.get_opaque_trace_state() == _EAGER_STATE
+def runs_at_once(tree: Any) -> bool:
+    """Whether the values of `tree` are known: the caller is in no transformation but derivatives."""
+    return is_eager() or not is_traced((jax.lax.stop_gradient(0.0), stop_gradient(tree)))
 
 
 class _FixedFloat(float):
@@ -120,9 +119,68 @@ def owned(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
-def _is_on_one_device(data: list[Any]) -> bool:
-    is_spread = any(isinstance(a, jax.Array) and len(a.sharding.device_set) > 1 for a in data)
-    return not is_spread and jax.sharding.get_abstract_mesh().empty
+def _finished(result: _Result, data: list[Any]) -> Any:
+    if any(isinstance(array, np.ndarray) for array in data) and runs_at_once(result.data):
+        jax.block_until_ready(stop_gradient(result.data))
+    return _combine(result.data, result.rest)
+
+
+def _only_device(data: list[Any]) -> Any:
+    """The device that holds the data, None if any will do, or False if they are spread over several."""
+    devices = {each for a in data if isinstance(a, jax.Array) and a.committed for each in a.devices()}
+    return len(devices) <= 1 and jax.sharding.get_abstract_mesh().empty and next(iter(devices), None)
+
+
+def _jitted(function: Callable[..., Any], name: str) -> Any:
+    """If it is `driven`, its result is a `Program`, so that `jit` decides when to trace again."""
+
+    def program(data: list[Any], rest: Any, indices: Indices | None, version: int, driven: bool) -> _Result:
+        def traced(data: list[Any]) -> _Result:
+            with indices.tracing(data) if indices else contextlib.nullcontext(), driver.tracing(driven):
+                return _Result(*_separate(function(*_combine(data, rest))))
+
+        if not driven:
+            announce("compiling")
+            return _with_automatic_sharding(traced, data)
+        with waiting_for(f"tracing {name}"):
+            closed, like = jax.make_jaxpr(traced, return_shape=True)(data)
+            if not is_traced(closed.consts):
+                return _Result([], (driver.Program(closed, name), like))
+            # What a function closes over is being differentiated, and so must be an input.
+            moving, fixed = eqx.partition(list(closed.consts), is_traced)
+
+            def opened(moving: list[Any], data: list[Any]) -> list[Any]:
+                return jax.core.eval_jaxpr(closed.jaxpr, eqx.combine(moving, fixed), *jax.tree.leaves(data))
+
+            return _Result(
+                jax.tree.leaves(moving), (driver.Program(jax.make_jaxpr(opened)(moving, data), name), like)
+            )
+
+    return jax.jit(program, static_argnums=(1, 2, 3, 4))
+
+
+def stage(name: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """For a part of a solve that is traced once for all callers whose arguments look alike.
+
+    In a driven program it is also compiled apart, and once. It must read nothing but its arguments.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        jitted = _jitted(function, name)
+
+        @wraps(function)
+        def call(*arguments: Any) -> T:
+            data, rest = _separate(arguments)
+            result = jitted(data, rest, None, 0, driver.is_driven())
+            if driver.is_driven():
+                program, like = result.rest
+                outputs = driver.in_python(program, jax.tree.leaves(data), jax.tree.leaves(like))
+                result = jax.tree.unflatten(jax.tree.structure(like), outputs)
+            return _combine(result.data, result.rest)
+
+        return call
+
+    return decorate
 
 
 class compiled(Generic[T]):
@@ -130,25 +188,11 @@ class compiled(Generic[T]):
 
     If data that a fixed leaf can read have changed, the function is traced again. Once a call returns,
     nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes floats too, and waits
-    for the result on every call. If it `drives`, a call outside every transformation is run by `driver.py`.
+    for the result on every call.
     """
 
-    def __init__(self, function: Callable[..., T], drives: bool = False):
-        def program(
-            data: list[Any], rest: Any, indices: Indices | None, version: int, driven: bool
-        ) -> _Result:
-            def traced(data: list[Any]) -> _Result:
-                with indices.tracing(data) if indices else contextlib.nullcontext(), driver.tracing(driven):
-                    return _Result(*_separate(function(*_combine(data, rest))))
-
-            if not driven:
-                return _with_automatic_sharding(traced, data)
-            # The driver's program is a fixed result, so that `jit` decides when to trace again.
-            with driver.off_the_clock():
-                closed, like = jax.make_jaxpr(traced, return_shape=True)(data)
-                return _Result([], (driver.Program(closed), jax.tree.structure(like)))
-
-        self._program, self._drives = jax.jit(program, static_argnums=(1, 2, 3, 4)), drives
+    def __init__(self, function: Callable[..., T]):
+        self._program = _jitted(function, "the solve")
 
     def _version(self, arguments: Any, rest: Any) -> contextlib.AbstractContextManager[int]:
         return version_of(arguments, [each.leaf for each in rest[1] if each is not None], (self, rest))
@@ -156,19 +200,36 @@ class compiled(Generic[T]):
     @own_settings()
     def __call__(self, *arguments: Any) -> T:
         data, rest = _separate(arguments)
-        driven = self._drives and is_eager() and not jax.config.jax_disable_jit and _is_on_one_device(data)  # type: ignore[attr-defined]
-        if self._drives and not driven:
-            refuse_watch()
-        with indices_of(data, rest) as indices, self._version(arguments, rest) as version:
+        with one_call(), indices_of(data, rest) as indices, self._version(arguments, rest) as version:
             # A transformation may keep an argument for later, as a reverse pass does.
-            result = self._program(data if is_eager() else owned(data), rest, indices, version, driven)
-            if driven:
-                program, structure = result.rest
-                inputs = [driver.on_device(array) for array in data if array is not None]
-                result = jax.tree.unflatten(structure, program(*inputs))
-        if is_eager() and any(isinstance(array, np.ndarray) for array in data):
-            jax.block_until_ready(result.data)
-        return _combine(result.data, result.rest)
+            result = self._program(data if is_eager() else owned(data), rest, indices, version, False)
+        return _finished(result, data)
+
+    def driving(self, *arguments: Any) -> T:
+        """The same, but run by `driver.py` wherever it can be."""
+        result = self.driven(*arguments)
+        if result is None:
+            refuse_watch()
+        return self(*arguments) if result is None else result
+
+    @own_settings()
+    def driven(self, *arguments: Any) -> T | None:
+        """The result by `driver.py`, or None if the data are not at hand on one device."""
+        data, rest = _separate(arguments)
+        if jax.config.jax_disable_jit or not runs_at_once(data):  # type: ignore[attr-defined]
+            return None
+        values = data if is_eager() else stop_gradient(data)
+        if (device := _only_device(values)) is False:
+            return None
+        with one_call(), jax.default_device(device) if device else contextlib.nullcontext():
+            with indices_of(values, rest) as indices, self._version(arguments, rest) as version:
+                traced = self._program(values, rest, indices, version, True)
+            if not runs_at_once(traced.data):
+                return None
+            program, like = traced.rest
+            inputs = jax.tree.leaves(data if is_eager() else owned(data))
+            outputs = program(*traced.data, *map(driver.on_device, inputs))
+        return _finished(jax.tree.unflatten(jax.tree.structure(like), outputs), data)
 
     @own_settings()
     def for_threads(self, *like: Any) -> Callable[..., T]:
@@ -177,7 +238,7 @@ class compiled(Generic[T]):
         JAX's settings are local to a thread, and nearly all act when a program is traced.
         """
         data, rest = _separate(like)
-        with indices_of(data, rest) as indices, self._version(like, rest) as version:
+        with one_call(), indices_of(data, rest) as indices, self._version(like, rest) as version:
             executable = self._program.lower(data, rest, indices, version, False).compile()
         x64 = jax.enable_x64.value
 

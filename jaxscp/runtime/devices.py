@@ -1,5 +1,6 @@
 """What kind of device a program is being made for."""
 
+import os
 from typing import Any
 
 import jax
@@ -7,16 +8,18 @@ import jax
 from ..numerics import limits
 
 
-def _default_device() -> Any:
+def default_device() -> Any:
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def is_accelerator() -> bool:
     """There each trip of a loop waits for the host, so few, wide steps beat many cheap ones."""
-    return (
-        jax.default_backend() if jax.default_device.value is None else _default_device().platform
-    ) != "cpu"
+    return (jax.default_backend() if jax.default_device.value is None else default_device().platform) != "cpu"
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def unrolls(trips: int) -> bool:
@@ -26,5 +29,5 @@ def unrolls(trips: int) -> bool:
 
 def batch_entries() -> int:
     """How many entries the members that run together on an accelerator may have in their largest arrays."""
-    memory = (_default_device().memory_stats() or {}).get("bytes_limit", limits.ASSUMED_MEMORY)
+    memory = (default_device().memory_stats() or {}).get("bytes_limit", limits.ASSUMED_MEMORY)
     return memory // limits.MEMORY_PER_ENTRY

@@ -7,18 +7,19 @@ reached. So Ctrl-C, a time limit and a callback need no host callback, and a rar
 
 import contextlib
 import contextvars
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from ..numerics import limits
+from ..numerics.trees import is_traced, stop_gradient
+from .pieces import Piece
 
 T = TypeVar("T")
 
@@ -26,7 +27,6 @@ _IS_DRIVEN = contextvars.ContextVar("is_driven", default=False)
 _pause = core.Primitive("pause")
 _pause.multiple_results = True
 _pause.def_abstract_eval(lambda *inputs, function, types: types)
-_compiling = threading.local()
 
 
 def is_driven() -> bool:
@@ -50,29 +50,34 @@ def in_python(function: Callable[..., Sequence[Any]], inputs: Sequence[Any], lik
 
 def pause(tree: T) -> T:
     """`tree`. If the program is driven, a compiled piece ends with it."""
-    if not is_driven():
-        return tree
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, in_python(lambda *given: given, leaves, leaves))
+    return _through(lambda *given: given, tree) if is_driven() else tree
 
 
-def clock() -> float:
-    """Seconds, without those that this thread has spent on tracing and compiling."""
-    return time.perf_counter() - getattr(_compiling, "seconds", 0.0)
+def rarely(condition: Any, general: Callable[[], T], usual: Callable[[], T]) -> T:
+    """`general()`, which `usual()` equals unless `condition` holds. Each must be a stage of its own.
+
+    A driven program compiles the general one only once it is needed.
+    """
+    return jax.lax.cond(condition, general, usual) if is_driven() else general()
 
 
-@contextlib.contextmanager
-def off_the_clock() -> Iterator[None]:
-    stopped = clock()
-    yield
-    _compiling.seconds = time.perf_counter() - stopped
+def frozen(tree: T) -> T:
+    """`stop_gradient(tree)`. Under `grad`, the pieces that read it then get plain arrays, and run as ever."""
+    return _through(lambda *given: stop_gradient(given), tree) if is_driven() else stop_gradient(tree)
+
+
+def _through(function: Callable[..., Sequence[Any]], tree: T) -> T:
+    """Integers stay the same objects, by which a pattern knows the arguments that they are."""
+    arrays, rest = eqx.partition(tree, lambda leaf: is_traced(leaf) and eqx.is_inexact_array(leaf))
+    leaves, structure = jax.tree.flatten(arrays)
+    return eqx.combine(jax.tree.unflatten(structure, in_python(function, leaves, leaves)), rest)
 
 
 class Program:
     """A closed jaxpr as a list of stages. `known` has the values of any inputs that are constants."""
 
-    def __init__(self, closed: Any, known: Sequence[Any] = ()):
-        jaxpr = self._jaxpr = closed.jaxpr
+    def __init__(self, closed: Any, name: str, known: Sequence[Any] = ()):
+        jaxpr, self._name = closed.jaxpr, name
         given = [*zip(jaxpr.constvars, closed.consts, strict=True), *zip(jaxpr.invars, known, strict=False)]
         self._constants = {var: value for var, value in given if value is not None}
         self._slots: dict[Any, int] = {var: slot for slot, var in enumerate(jaxpr.invars)}
@@ -84,11 +89,20 @@ class Program:
                 stage, inputs, outputs = self._in_python(group[0]), group[0].invars, group[0].outvars
             else:
                 later = [atom for each in groups[index + 1 :] for eqn in each for atom in eqn.invars]
-                stage, inputs, outputs = self._compiled(group, _variables([*later, *jaxpr.outvars]))
+                stage, inputs, outputs = self._compiled(jaxpr, group, _variables([*later, *jaxpr.outvars]))
             self._stages.append((stage, [*map(self._slot, inputs)], [*map(self._slot, outputs)]))
-        self._results = [*map(self._slot, jaxpr.outvars)]
+        self._results, self._is_prepared = [*map(self._slot, jaxpr.outvars)], False
+
+    def prepare(self) -> None:
+        """Start compiling every piece that is sure to run, which those of a loop or a branch are not."""
+        for stage, _, _ in self._stages:
+            if isinstance(stage, Piece | Program):
+                stage.prepare()
+        self._is_prepared = True
 
     def __call__(self, *inputs: Any) -> list[Any]:
+        if not self._is_prepared:
+            self.prepare()
         values = [*inputs, *self._blank[len(inputs) :]]
         for stage, sources, targets in self._stages:
             for target, value in zip(targets, stage(*[values[slot] for slot in sources]), strict=True):
@@ -106,25 +120,27 @@ class Program:
                 self._blank.append(None if value is None else jnp.asarray(value, atom.aval.dtype))
         return self._slots[key]
 
-    def _compiled(self, eqns: list[Any], wanted: dict[Any, None]) -> tuple[Any, list[Any], list[Any]]:
+    def _compiled(self, jaxpr: Any, eqns: list[Any], wanted: dict[Any, None]) -> tuple[Piece, Any, Any]:
         made = _variables([var for eqn in eqns for var in eqn.outvars])
         read = [var for var in _variables([atom for eqn in eqns for atom in eqn.invars]) if var not in made]
         built_in = _variables([v for v in read if v in self._constants and v.aval.size <= limits.SMALL_ARRAY])
         inputs, outputs = [var for var in read if var not in built_in], [var for var in made if var in wanted]
-        piece = self._jaxpr.replace(constvars=[*built_in], invars=inputs, outvars=outputs, eqns=eqns)
+        piece = jaxpr.replace(constvars=[*built_in], invars=inputs, outvars=outputs, eqns=eqns)
         piece = piece.replace(debug_info=piece.debug_info._replace(arg_names=None, result_paths=None))
-        return _Piece(partial(jax.core.eval_jaxpr, piece, [*map(self._constant, built_in)])), inputs, outputs
+        function = partial(jax.core.eval_jaxpr, piece, [*map(self._constant, built_in)])
+        types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in inputs]
+        return Piece(function, types, self._name), inputs, outputs
 
     def _in_python(self, eqn: Any) -> Callable[..., Sequence[Any]]:
         params, known = eqn.params, [*map(self._constant, eqn.invars)]
         if eqn.primitive is _pause:
             return params["function"]
         if eqn.primitive.name == "cond":
-            branches = [Program(branch, known[1:]) for branch in params["branches"]]
+            branches = [Program(branch, self._name, known[1:]) for branch in params["branches"]]
             return lambda index, *operands: branches[int(index)](*operands)
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        test = Program(params["cond_jaxpr"], known[:first])
-        body = Program(params["body_jaxpr"], known[first:second])
+        test = Program(params["cond_jaxpr"], self._name, known[:first])
+        body = Program(params["body_jaxpr"], self._name, known[first:second])
 
         def loop(*operands: Any) -> Sequence[Any]:
             carry = operands[second:]
@@ -133,22 +149,6 @@ class Program:
             return carry
 
         return loop
-
-
-class _Piece:
-    """Equations that are compiled together."""
-
-    def __init__(self, function: Callable[..., list[Any]]):
-        self._jitted, self._is_compiled = jax.jit(lambda *inputs: function(*inputs)), False
-
-    def __call__(self, *inputs: Any) -> list[Any]:
-        if self._is_compiled:
-            return self._jitted(*inputs)
-        jax.block_until_ready(inputs)
-        with off_the_clock():
-            self._jitted.lower(*inputs).compile()
-        self._is_compiled = True
-        return self._jitted(*inputs)
 
 
 def on_device(array: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -15,9 +14,10 @@ import threadpoolctl
 from jax.sharding import Mesh, PartitionSpec
 
 from ..numerics import limits
-from .compilation import compiled, is_eager
-from .devices import batch_entries, is_accelerator
+from .compilation import compiled
+from .devices import batch_entries, core_count, is_accelerator
 from .groups import mapped_in_groups, padded
+from .settings import is_eager
 from .watch import refuse_watch
 
 T = TypeVar("T")
@@ -122,10 +122,9 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
     def run(members: list[Any]) -> Any:
         return jax.block_until_ready(program(function, shared, members, chunk))
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     results: list[Any] = []
     # BLAS's own threads would spin on the cores that these need.
-    with _blas().limit(limits=1), ThreadPoolExecutor(cores) as pool:
+    with _blas().limit(limits=1), ThreadPoolExecutor(core_count()) as pool:
         finished: Any = pool.map(run, parts)
         if progress:
             from tqdm.auto import tqdm
@@ -179,7 +178,7 @@ def map_leading_axes(
         for leaf, rank in zip(leaves, ranks, strict=True)
     ]
     if not any(batches):
-        return _compiled_call(function, *arguments)
+        return _compiled_call.driving(function, *arguments)
     try:
         shape = np.broadcast_shapes(*batches)
     except ValueError:
@@ -212,4 +211,4 @@ def _call(function: Callable[..., T], *arguments: Any) -> T:
     return function(*arguments)
 
 
-_compiled_call = compiled(_call, drives=True)
+_compiled_call = compiled(_call)

@@ -1,24 +1,31 @@
 """Passing a state between the driver's pieces in few arrays, since each costs microseconds."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
+import equinox as eqx
 import jax
 from jax import Array
 
 from ..numerics import limits, packing
 from ..numerics.packing import Packing
-from .driver import is_driven, pause
+from .driver import is_driven
 
 T = TypeVar("T")
 
 
-def handed_over(tree: T) -> T:
-    """`pause(tree)`, in few arrays."""
-    if not is_driven():
-        return tree
-    joint = Packing(tree, limits.SMALL_ARRAY)
-    return joint.opened(pause(joint.packed(tree)))
+class Packed(eqx.Module, Generic[T]):
+    """A pytree in few arrays. Within one compiled program only its scalars are joined."""
+
+    arrays: list[Array]
+    packing: Any = eqx.field(static=True)
+
+    def __init__(self, tree: T):
+        self.packing = Packing(tree, limits.SMALL_ARRAY if is_driven() else 1)
+        self.arrays = self.packing.packed(tree)
+
+    def opened(self) -> T:
+        return self.packing.opened(self.arrays)
 
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:

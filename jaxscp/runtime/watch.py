@@ -1,4 +1,4 @@
-"""What may end a driven solve early: `time_limit` and `callback`."""
+"""What a driven solve is given beside its program's arguments, so that none of it calls for a new one."""
 
 import contextlib
 import contextvars
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..status import Status
-from .driver import clock
+from .waiting import clock, erase_notice
 
 
 class Progress(NamedTuple):
@@ -23,15 +23,19 @@ class Progress(NamedTuple):
 
 
 class Watch:
-    def __init__(self, time_limit: Any = None, callback: Callable[[Progress], Any] | None = None):
+    def __init__(
+        self,
+        time_limit: Any = None,
+        callback: Callable[[Progress], Any] | None = None,
+        verbose: bool = False,
+        warm: Any = None,
+    ):
         if time_limit is not None and not (np.ndim(time_limit) == 0 and time_limit >= 0):
             raise ValueError(f"time_limit must be a nonnegative number of seconds, got {time_limit}.")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, got {callback!r}.")
-        self.callback, self._deadline = (
-            callback,
-            np.inf if time_limit is None else clock() + float(time_limit),
-        )
+        self.callback, self.verbose, self.warm = callback, verbose, warm
+        self._deadline = np.inf if time_limit is None else clock() + float(time_limit)
         self.is_idle = time_limit is None and callback is None
         self.stop: Status | None = None
         self.last_seen: Any = None  # the time and the row of the last look at the solve
@@ -45,6 +49,7 @@ class Watch:
 
     def tell(self, progress: Progress) -> None:
         assert self.callback is not None
+        erase_notice()
         try:
             # Only a truth value stops the solve, so that a callback such as `file.write` does not.
             answer = np.asarray(self.callback(progress))
@@ -73,6 +78,6 @@ def refuse_watch() -> None:
     """For a solve that runs as one compiled loop."""
     if not current_watch().is_idle:
         raise TypeError(
-            "`time_limit` and `callback` need a single solve on one device, outside `jit`, `vmap` and "
-            "`grad`. Use `max_steps` and `history` there."
+            "`time_limit` and `callback` need a single solve on one device, outside `jit` and `vmap`. "
+            "Use `max_steps` and `history` there."
         )

@@ -12,7 +12,8 @@ from jax import Array
 from ..domains import Box
 from ..inputs.foreign import as_jax_sparse
 from ..numerics import tolerances
-from ..runtime.compilation import compiled, is_eager
+from ..runtime.compilation import compiled
+from ..runtime.settings import is_eager
 from .purity import is_pure
 from .traced import TracedFunction
 from .untraced import NumPyFunction, UntracedFunction

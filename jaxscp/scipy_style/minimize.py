@@ -16,8 +16,8 @@ from ..methods import Method, SCPls
 from ..numerics import tolerances
 from ..numerics.trees import is_traced
 from ..problem import Equality
-from ..runtime.compilation import compiled, is_eager
-from ..runtime.settings import own_settings
+from ..runtime.compilation import compiled
+from ..runtime.settings import is_eager, own_settings
 from ..solution import Solution
 from ..solver import solve
 from ..status import Status

@@ -89,7 +89,7 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
         rows=lowering.hoist(
             lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2
         ),
-        prox=prox,
+        prox=prox if domain is None else replace(prox, domain=replace(domain, where=None)),
         blocks=blocks,
         is_valid=requirements_hold((problem, domain)),
         layout=layout,
@@ -208,7 +208,7 @@ class _Lowering:
         return [*map(self._named, parts), *map(self._found, pieces)]
 
     def _named(self, part: Summand) -> _Placed:
-        summand, function = cast(replace(part, function=None), self.layout.dtype), part.function
+        summand, function = cast(replace(part, function=None, where=None), self.layout.dtype), part.function
         if function is None:
             selection = self.layout.select(part.where)
             return _Placed(summand, selection.take, selection)

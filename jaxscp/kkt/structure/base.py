@@ -15,7 +15,10 @@ from ..lifting import Lifting
 
 class Structure:
     """The KKT matrix's unknowns are v, the multipliers of R, and two for each cone, which carry the part of
-    the cone's scaling that is not diagonal."""
+    the cone's scaling that is not diagonal.
+
+    Two structures are equal if they give the same matrix, however its entries are found.
+    """
 
     is_affine: bool
     is_quadratic: bool
@@ -32,6 +35,18 @@ class Structure:
         self.signs = np.repeat(
             np.array([1, -1, 1, -1], np.int8), [lifting.size, lifting.row_count, *[lifting.cone_count] * 2]
         )
+
+    def _identify(self, *tables: Any) -> None:
+        """`tables` are those that fix the matrix, beside the ones that every structure has."""
+        flags = self.is_affine, self.is_quadratic, self.omits_kinks
+        tables = *tables, flags, self.is_pinned, self.signs, [*self.groups], *self.groups.values()
+        self._key = type(self), *(np.asarray(each).tobytes() for each in tables)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._key == other._key
 
 
 def named_pattern(name: str, product: Product, budget: int) -> Any:

@@ -32,6 +32,9 @@ class Whole(NamedTuple):
             return on_basis(linear.apply, jnp.zeros(self.width, dtype), max(width, self.height)).T
         return on_basis(linear.transpose, jnp.zeros(self.height, dtype), max(width, self.width))
 
+    def as_map(self, entries: Array) -> LinearMap:
+        return LinearMap.of_matrix(entries)
+
     def row_squares(self, entries: Array, weights: Array) -> Array:
         return matmul(entries**2, weights**2)
 
@@ -61,6 +64,7 @@ class DenseStructure(Structure):
             raise cause
         self.jacobian, self.hessian = Whole(form.row_count, size), Whole(size, size)
         self.algebra, self._cause, self._size = Condensed(lifting.counts[EQUAL]), str(cause), lifting.size
+        self._identify(self.jacobian, lifting.counts[EQUAL])
 
     def __str__(self) -> str:
         return (

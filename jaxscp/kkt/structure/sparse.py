@@ -59,12 +59,13 @@ class SparseStructure(Structure):
         late = slice(lifting.size, lifting.size + lifting.counts[EQUAL])
         try:
             self.algebra = Sparse(
-                Schedule(unknowns, *pairs, limits.LARGEST_FACTORS, late)
+                Schedule.of(unknowns, *pairs, limits.LARGEST_FACTORS, late)
                 if is_last_resort
                 else cheap_schedule(unknowns, pairs, hessian, self.hessian.count * form.width, late)
             )
         except TooLarge as error:
             raise NoPattern(str(error)) from None
+        self._identify(*pairs, self.links, self.factors, self.jacobian.rows, self.jacobian.columns)
 
     def _link(self, lifting: Lifting, count: int) -> None:
         """Each entry of R's Jacobian is a coefficient times an entry of F's, or times one."""
@@ -85,18 +86,14 @@ class SparseStructure(Structure):
             self.rows < lifting.counts[EQUAL]
         )
         self.is_pinned = np.isin(np.arange(lifting.x_size), self.columns[alone])
-        self.above = np.flatnonzero(self.hessian.rows != self.hessian.columns).astype(np.int32)
-        on = np.flatnonzero(self.hessian.rows == self.hessian.columns)
-        self.diagonal = np.full(size, self.hessian.rows.size, np.int32)
-        self.diagonal[self.hessian.rows[on]] = on
 
     def _pairs(self, lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
         size, cones = lifting.size, lifting.cones
         in_cones = size + np.arange(lifting.row_count)[lifting.span(HEAD, TAIL)]
         extra = size + lifting.row_count + np.r_[: cones.count, cones.labels]
         return (
-            np.r_[self.hessian.rows[self.above], size + self.rows, in_cones, in_cones],
-            np.r_[self.hessian.columns[self.above], self.columns, extra, extra + cones.count],
+            np.r_[self.hessian.pairs[0], size + self.rows, in_cones, in_cones],
+            np.r_[self.hessian.pairs[1], self.columns, extra, extra + cones.count],
         )
 
     def __str__(self) -> str:
@@ -120,7 +117,9 @@ def cheap_schedule(
     """
     entries = graph.nnz + size
     try:
-        schedule = Schedule(size, *pairs, min(limits.CHEAP_FACTORS * entries, limits.LARGEST_FACTORS), late)
+        schedule = Schedule.of(
+            size, *pairs, min(limits.CHEAP_FACTORS * entries, limits.LARGEST_FACTORS), late
+        )
     except TooLarge:
         raise NoPattern(_DEARER) from None
     worth = max(limits.CHEAP_WORK, limits.CHEAP_WORK_PER_EDGE * diameter(graph))

@@ -18,7 +18,7 @@ from ..maps import LinearMap, on_basis
 class Colouring:
     """Columns that share no row are summed in one product. Dense rows come from products with the transpose.
 
-    Of a symmetric matrix only the upper triangle is recovered.
+    A symmetric matrix's entries are those above the diagonal, and then the whole diagonal.
     """
 
     def __init__(self, pattern: Any, is_symmetric: bool = False):
@@ -26,7 +26,7 @@ class Colouring:
         height, width = self.shape = pattern.shape
         self.is_symmetric = is_symmetric
         self.rows, self.columns = (sp.triu(pattern) if is_symmetric else pattern).nonzero()
-        self.entry_shape, lengths = self.rows.shape, np.diff(pattern.indptr)
+        lengths = np.diff(pattern.indptr)
         ordered = np.append(np.sort(lengths)[::-1], 0)
         # Taking the k longest rows apart costs at most k products, and leaves at least ordered[k].
         cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]} | (
@@ -43,11 +43,17 @@ class Colouring:
                 if (count := by_rows.max(initial=-1) + by_columns.max(initial=-1) + 2) < self.count:
                     self.count, self.by_rows, self.by_columns = int(count), by_rows, by_columns
         rows, columns, offset = self.rows, self.columns, (self.by_columns.max(initial=-1) + 1) * height
-        self.sources = np.where(
+        self._sources = np.where(
             self.by_rows[rows] >= 0,
             offset + self.by_rows[rows] * width + columns,
             self.by_columns[columns] * height + rows,
         )
+        if is_symmetric:
+            # A zero follows the products, for the diagonal entries that are not in the pattern.
+            diagonal = np.full(height, self.count * height)
+            diagonal[rows[rows == columns]] = self._sources[rows == columns]
+            self._sources = np.r_[self._sources[rows != columns], diagonal]
+        self.entry_shape = self._sources.shape
 
     def entries(self, linear: LinearMap, dtype: Any, width: int) -> Array:
         """`width` is the size of the largest array that a product makes."""
@@ -56,12 +62,12 @@ class Colouring:
             # One batch serves both, and the map is compiled once.
             after = self.by_columns.max(initial=-1) + 1
             both = np.stack([self.by_columns, np.where(self.by_rows < 0, -1, self.by_rows + after)])
-            images = [on_colours(linear.apply, both, dtype, width)]
+            images = [on_colours(linear.apply, both, dtype, width), jnp.zeros(1, dtype)]
         else:
             images = [
                 on_colours(f, each[None], dtype, width) for f, each in zip(linear[:2], colours, strict=True)
             ]
-        return take(join(images, dtype), self.sources.astype(np.int32))
+        return take(join(images, dtype), self._sources.astype(np.int32))
 
     @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -70,12 +76,21 @@ class Colouring:
         return self.rows[is_off], self.columns[is_off]
 
     def off_and_on_diagonal(self, symmetric: Linear, dtype: Any, width: int) -> tuple[Array, Array]:
-        entries, is_on = (
-            self.entries(LinearMap(symmetric, symmetric), dtype, width),
-            self.rows == self.columns,
-        )
-        off, on = (take(entries, np.flatnonzero(each).astype(np.int32)) for each in (~is_on, is_on))
+        off, on = jnp.split(self.entries(LinearMap(symmetric, symmetric), dtype, width), [self.pairs[0].size])
         return off, on
+
+    def as_map(self, entries: Array) -> LinearMap:
+        def product(values: Array, targets: np.ndarray, sources: np.ndarray, size: int) -> Linear:
+            targets, sources = targets.astype(np.int32), sources.astype(np.int32)
+            return lambda v: summed(values * take(v, opaque(sources)), opaque(targets), size)
+
+        (height, width), rows, columns = self.shape, self.rows, self.columns
+        if not self.is_symmetric:
+            return LinearMap(product(entries, rows, columns, height), product(entries, columns, rows, width))
+        rows, columns = self.pairs
+        mirrored = jnp.concatenate([entries[: rows.size], entries])
+        apply = product(mirrored, np.r_[columns, rows, :height], np.r_[rows, columns, :height], height)
+        return LinearMap(apply, apply)
 
     def row_squares(self, entries: Array, weights: Array) -> Array:
         """Each row's sum of squares, with the columns weighted."""

@@ -1,12 +1,15 @@
 """The index tables that say where each entry of a matrix, and of each front's update, lies."""
 
-from typing import NamedTuple
+import weakref
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .ordering import TooLarge, ranks_within
 from .packing import packed
+
+_SCHEDULES: weakref.WeakValueDictionary[Any, "Schedule"] = weakref.WeakValueDictionary()
 
 
 class Phase(NamedTuple):
@@ -91,6 +94,14 @@ class Schedule:
             outer, *update = per_edge[:, np.where(used, offsets[table][..., None] + np.arange(r), -1)]
             inner = np.arange(slot, slot + table.size * p, dtype=np.int32).reshape(*table.shape, p)
             self.phases.append(Phase(int(entry), int(slot), p, np.concatenate([inner, outer], -1), *update))
+
+    @classmethod
+    def of(
+        cls, size: int, rows: np.ndarray, columns: np.ndarray, most_entries: int, late: slice
+    ) -> "Schedule":
+        """A pattern is ordered once, for as long as a program uses its schedule."""
+        key = size, rows.tobytes(), columns.tobytes(), most_entries, late.indices(size)
+        return _SCHEDULES.get(key) or _SCHEDULES.setdefault(key, cls(size, rows, columns, most_entries, late))
 
     def __str__(self) -> str:
         return (

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ...form import Point, StandardForm
+from ...form import Point
 from ...form.optimality import Assessment
 from ...kkt import Derivatives, Units
 from ...kkt.face import lifted_multipliers
-from ...kkt.oracle import Answer, Query
+from ...kkt.oracle import Answer, Query, blank_entries
 from ...linear.maps import matmul
 from ...numerics import tolerances
 from ...numerics.arrays import inner, largest, positive_or
@@ -56,26 +56,19 @@ class Interior(Algorithm):
     # It keeps its own derivatives, and needs no others.
     is_first_order: ClassVar[bool] = True
 
-    def steps(self, form: StandardForm, constants: Derivatives) -> "Steps":
-        return Steps(form, constants)
-
 
 class Steps(Lifted):
     """Pure functions of a `State` and of numbers. None can call the user's functions."""
 
     def init(self, point: Point, assessment: Assessment, is_warm: Any) -> State:
         """A warm start first tries its own face."""
-        form, lifting, structure = self.form, self.lifting, self.structure
+        form, lifting = self.form, self.lifting
         zero, count, no = jnp.zeros_like(point.objective), jnp.int32(0), jnp.array(False)
         v, pull = lifting.completed(point.x, point.rows), point.gradient + point.reaction
         y = lifted_multipliers(form, lifting, point.x, point.y, pull, assessment.step)
         pairs = jnp.ones((2, v.size + lifting.ranges.shape[1]), v.dtype)
         it = Iterate(v, y, pairs, pairs, lifting.cones.on_heads(1, v))
         values, search = Values(zero, v, y, v, jnp.zeros(2, v.dtype)), Search(it, zero, zero, zero)
-        derivatives = Derivatives(
-            None if structure.is_affine else jnp.zeros(structure.jacobian.entry_shape, v.dtype),
-            None if structure.is_quadratic else jnp.zeros(structure.hessian.entry_shape, v.dtype),
-        )
         never = zero + jnp.inf
         state = State(
             stage=jnp.where(is_warm, WARM, COLD).astype(jnp.int32),
@@ -88,7 +81,7 @@ class Steps(Lifted):
             sides=self.sides(Units.ones(lifting), False),
             it=it,
             values=values,
-            derivatives=derivatives,
+            derivatives=blank_entries(form),
             secant=(point.x, point.gradient) if form.lacks_curvature else None,
             mu=zero + start.FIRST_MU,
             first_mu=never,

@@ -8,7 +8,6 @@ from jax import Array
 from ...form import StandardForm
 from ...kkt import KKT, Derivatives, Units, assembled
 from ...kkt.lifting import Lifting
-from ...kkt.oracle import Query
 from .barrier import RELAXATION, Barrier, Iterate, Sides, Values
 from .direction import Search
 from .filter import Filter, Reference
@@ -92,7 +91,7 @@ class Log(NamedTuple):
 
 class State(NamedTuple):
     stage: Array
-    query: Query
+    query: Any  # a `Query`, which travels apart between two passes
     is_convex: Array  # so far, the predictor-corrector steps serve
     feasibility: Array
     first_x: Array
@@ -136,8 +135,8 @@ class State(NamedTuple):
 class Lifted:
     """A form without its functions, lifted, with the derivatives that are the same at every point."""
 
-    def __init__(self, form: StandardForm, constants: Derivatives):
-        self.form, self.structure, self.constants = form, form.structure, constants
+    def __init__(self, form: StandardForm):
+        self.form, self.structure = form, form.structure
         self.lifting = Lifting(form, form.structure.groups)
         self.may_be_convex = form.structure.is_quadratic and not form.has_kinks
 
@@ -150,7 +149,7 @@ class Lifted:
         return Barrier(self.lifting, state.units, state.sides, is_on, anchor, leeway)
 
     def kkt(self, state: State, is_curved: Any = True) -> KKT:
-        jacobian, hessian = state.derivatives.filled_from(self.constants)
+        jacobian, hessian = state.derivatives.filled_from(self.form.entries)
         if self.structure.is_quadratic:
             is_curved &= ~state.restoration.is_on
         if self.form.lacks_curvature:

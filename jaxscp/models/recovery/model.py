@@ -14,9 +14,8 @@ from ...inputs.operators import Operator, precision_of
 from ...inputs.parameters import as_data, as_parameter
 from ...numerics.trees import is_traced, replace
 from ...plan import takes_working_set
-from ...runtime.compilation import is_eager
 from ...runtime.mapping import map_leading_axes
-from ...runtime.settings import own_settings
+from ...runtime.settings import is_eager, own_settings
 from ...runtime.watch import Watch
 from ...solution import Solution, raise_on_failure
 from ...solver import as_start, finishing_lazily
@@ -57,8 +56,9 @@ def sparse_recovery(
     """
     if loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
-    watch = Watch(keywords.pop("time_limit", None), keywords.pop("callback", None))
+    time_limit, callback = keywords.pop("time_limit", None), keywords.pop("callback", None)
     options = Options.checked(**keywords)
+    watch = Watch(time_limit, callback, options.verbose)
     start, warm = (None, None) if x0 is None else as_start(x0)
     if x_shape is not None:
         x_shape = tuple(np.atleast_1d(x_shape).tolist())

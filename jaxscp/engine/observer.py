@@ -1,0 +1,42 @@
+"""What Python does between the passes of a driven solve: it prints, calls back and keeps the time."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..form.layout import Layout
+from ..runtime.waiting import clock
+from ..runtime.watch import Progress, current_watch
+from .table import Row, print_row
+
+# Cheap passes run in bursts of about this many seconds, each at most this much longer than the last.
+_BURST, _GROWTH = 0.1, 16
+
+
+class Observer:
+    """It answers whether to go on, and for how many passes. Unless it `tells`, it only keeps the time."""
+
+    def __init__(self, name: str, layout: Layout, tells: bool):
+        self._name, self._layout, self._tells = name, layout, tells
+        # It outlives the solve, so that a later one of the same problem needs fewer bursts.
+        self._pace, self._longest = np.inf, 1
+
+    def __call__(self, is_first: bool, vector: Array, x: Array, *_: Array) -> tuple[bool, Any]:
+        row, watch, now = Row.read(vector)[0], current_watch(), clock()
+        prints, calls_back = self._tells and watch.verbose, self._tells and watch.callback is not None
+        if prints:
+            print_row("" if is_first else self._name, vector)
+        if not is_first:
+            then, last = watch.last_seen
+            passes = int(row.steps - last.steps)
+            self._pace, self._longest = (now - then) / passes, max(self._longest, passes)
+            if calls_back and row.accepted_steps > last.accepted_steps:
+                counts = int(row.steps), int(row.accepted_steps)
+                watch.tell(
+                    Progress(self._layout.unflatten(x), row.objective, row.violation, row.residual, *counts)
+                )
+        watch.last_seen = now, row
+        seconds = min(watch.seconds_left(), _BURST) if row.goes_on else 0
+        count = 1 if prints or calls_back else min(seconds / self._pace, _GROWTH * self._longest)
+        return seconds > 0, np.int32(max(count, 1))
