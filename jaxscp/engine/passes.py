@@ -13,13 +13,14 @@ from ..form import StandardForm
 from ..kkt.oracle import Answer, Query, oracle, with_constants
 from ..methods import Algorithm, Interior, Method
 from ..methods.interior.method import Steps
+from ..methods.interior.state import State
 from ..numerics import packing
 from ..numerics.trees import select
 from ..runtime import driver
 from ..runtime.compilation import stage
 from ..runtime.packing import Packed, while_loop
 from ..solution import History
-from ..status import RUNNING
+from ..status import RUNNING, Status
 from .loop import Run, Settings, after_step, confirmed, recorded, unless_solved
 from .observer import Observer
 from .table import Row, is_due, print_row, show
@@ -69,7 +70,9 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
 
     def one_pass(last: _Passed, _: Any) -> _Passed:
         assert last.query is not None
-        passed = _interior_pass(numbers, last.carry, last.query, oracle(form, point.lean, last.query), limits)
+        answer = oracle(form, point.lean, last.query)
+        may_change, passed = _interior_pass(numbers, last.carry, last.query, answer, limits)
+        passed = driver.seldom(may_change, partial(_changed_phase, numbers, limits), passed)
         if last.history is None:
             return passed
         return passed._replace(
@@ -77,27 +80,42 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
         )
 
     state = Steps(numbers).init(point, run.assessment, is_warm)
-    first = _Passed.of(
-        numbers, run._replace(history=None), state._replace(query=None), _first_row(run, settings)
-    )
-    first = first._replace(
-        row=jnp.append(first.row, state.log), query=Packed(state.query), history=run.history
-    )
-    end = _repeated(form, Interior.name, one_pass, first, settings)
+    first = _interior_outcome(numbers, run, state, run.accepted_steps == 0, limits)
+    end = _repeated(form, Interior.name, one_pass, first._replace(history=run.history), settings)
     return end.carry.opened()[0]._replace(history=end.history)
 
 
 @stage("the interior method")
 def _interior_pass(
     numbers: StandardForm, carry: Packed[Any], query: Packed[Query], answer: Packed[Answer], limits: Settings
-) -> _Passed:
+) -> tuple[Array, _Passed]:
     steps, (last, state) = Steps(numbers), carry.opened()
     step = steps.judge(state._replace(query=query.opened()), answer.opened(), limits.tol)
     run = after_step(numbers, last, step, limits)
-    goes_on = _goes_on(run, limits)
-    state = steps.propose(step.state, run.assessment, goes_on)
-    row = Row.vector(run, goes_on, step.accepted, state.log)
-    return _Passed.of(numbers, run, state._replace(query=None), row)._replace(query=Packed(state.query))
+    state = steps.propose(step.state, run.assessment, _goes_on(run, limits))
+    return steps.may_change_phase(state), _interior_outcome(numbers, run, state, step.accepted, limits)
+
+
+@stage("the restoration phase")
+def _changed_phase(numbers: StandardForm, limits: Settings, passed: _Passed) -> _Passed:
+    assert passed.query is not None
+    run, last = passed.carry.opened()
+    state, is_exhausted = Steps(numbers).changed_phase(last._replace(query=passed.query.opened()), run.point)
+    # A restoration that seemed exhausted may have reached the point from which the regular phase goes on.
+    is_open = (run.status == RUNNING) | (
+        last.restoration.is_on & ~state.restoration.is_on & (run.status == Status.STALLED)
+    )
+    ended = jnp.where(run.assessment.is_optimal, Status.CONVERGED, Status.STALLED)
+    status = jnp.where(is_open, jnp.where(is_exhausted, ended, RUNNING), run.status).astype(jnp.int32)
+    return _interior_outcome(numbers, run._replace(status=status), state, last.letter > 0, limits)
+
+
+def _interior_outcome(
+    numbers: StandardForm, run: Run, state: State, is_shown: Any, limits: Settings
+) -> _Passed:
+    row = Row.vector(run, _goes_on(run, limits), is_shown, state.log)
+    passed = _Passed.of(numbers, run._replace(history=None), state._replace(query=None), row)
+    return passed._replace(query=Packed(state.query))
 
 
 def _by_products(form: StandardForm, method: Method, run: Run, settings: Settings) -> Run:
@@ -118,14 +136,10 @@ def _by_products(form: StandardForm, method: Method, run: Run, settings: Setting
         return _Passed.of(form, run, state, Row.vector(run, goes_on, is_due(run.steps) | ~goes_on))
 
     state = method.init(form, run.point, run.assessment, run.curvatures)
-    first = _Passed.of(form, run, state, _first_row(run, settings))
+    first = _Passed.of(form, run, state, Row.vector(run, _goes_on(run, settings), run.accepted_steps == 0))
     end, state = _repeated(form, method.name, burst, first, settings).carry.opened()
     learned = method.curvatures(state, run.curvatures)
     return end._replace(curvatures=select(end.steps > run.steps, learned, run.curvatures))
-
-
-def _first_row(run: Run, settings: Settings) -> Array:
-    return Row.vector(run, _goes_on(run, settings), run.accepted_steps == 0)
 
 
 def _repeated(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .packing import while_loop
+from .packing import switch, unchanged
 from .trees import select
 
 T = TypeVar("T")
@@ -18,9 +18,22 @@ def only_if(condition: Array, update: Callable[[T], T], value: T) -> T:
 
     Under `vmap` a `cond` always runs its branch; this runs it only when some member needs it.
     """
-    return while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, value)
-    )[1]
+
+    def updated(value: T) -> T:
+        return select(_is_own(condition), update(value), value)
+
+    return switch(any_member(condition).astype(jnp.int32), (unchanged, updated), value)
+
+
+@jax.custom_batching.custom_vmap
+def _is_own(condition: Array) -> Array:
+    """True, for a `condition` that some member meets; but under `vmap`, each member's own."""
+    return jnp.array(True)
+
+
+@_is_own.def_vmap
+def _own_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, True
 
 
 @jax.custom_batching.custom_vmap

@@ -15,9 +15,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 from ..numerics import limits
+from ..numerics.branches import only_if
 from ..numerics.trees import is_traced, stop_gradient
 from .pieces import Piece
 
@@ -59,6 +61,16 @@ def rarely(condition: Any, general: Callable[[], T], usual: Callable[[], T]) -> 
     A driven program compiles the general one only once it is needed.
     """
     return jax.lax.cond(condition, general, usual) if is_driven() else general()
+
+
+def seldom(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`only_if`, for an `update` that is a stage. A driven program compiles it only once it is needed."""
+    if not is_driven():
+        return only_if(condition, update, value)
+    # Unlike a `cond`, a loop reads its flag as it is, with no compiled piece before it.
+    return jax.lax.while_loop(
+        lambda each: each[0], lambda each: (np.False_, update(each[1])), (condition, value)
+    )[1]
 
 
 def frozen(tree: T) -> T:

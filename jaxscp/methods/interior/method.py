@@ -130,7 +130,7 @@ class Steps(Lifted):
         def taken(state: State) -> State:
             is_polish = state.stage == POLISH
             letter = jnp.where(is_polish, ord("p"), jnp.where(state.stage == SEARCH, ord("m"), ord(" ")))
-            restores = (state.stage == FAILED) | (state.feasibility == SOUGHT)
+            restores = state.feasibility == SOUGHT
             following = jnp.where(is_polish, POLISH, jnp.where(restores, FAILED, DIRECTION))
             return state._replace(stage=following, it=trial, values=values, letter=letter * is_finite)
 
@@ -144,15 +144,6 @@ class Steps(Lifted):
             branch, (started, taken, searched), state._replace(derivatives=None, letter=0 * stage)
         )
         accepted = following.letter > 0
-        branch = jnp.where(
-            following.stage == FAILED, 1, 2 * (accepted & state.restoration.is_on & (stage == SEARCH))
-        )
-        phases = (
-            unchanged,
-            partial(restoration.after_failure, self),
-            partial(restoration.after_step, self, point),
-        )
-        following = switch(branch, phases, following)
 
         # Far out, rounding hides a violation, and a problem with no feasible point would seem unbounded.
         is_lost = (state.feasibility == UNSEEN) & ~state.restoration.is_on & (stage == SEARCH)
@@ -195,6 +186,21 @@ class Steps(Lifted):
 
         state = only_if(goes_on & (state.stage >= ESTIMATE), plan, state._replace(derivatives=None))
         return self._asking(state._replace(derivatives=derivatives))
+
+    def may_change_phase(self, state: State) -> Array:
+        """Whether the last pass may begin or end the restoration, which `changed_phase` then sees to."""
+        return (state.stage == FAILED) | restoration.has_stepped(state)
+
+    def changed_phase(self, state: State, point: Point) -> tuple[State, Array]:
+        """The next state, and whether the method is exhausted. `point` is the last accepted one."""
+        state, derivatives = state._replace(derivatives=None), state.derivatives
+        state = restoration.after_step(self, point, state)
+        state = switch(
+            (state.stage == FAILED).astype(jnp.int32),
+            (unchanged, partial(restoration.after_failure, self)),
+            state,
+        )
+        return self._asking(state._replace(derivatives=derivatives)), state.idle > PATIENCE
 
     def _as_traced(self, state: State) -> State:
         """With a constant in place of a flag that cannot change, so the compiler drops what it guards."""

@@ -46,6 +46,11 @@ def after_failure(problem: Lifted, state: State) -> State:
     return state.at(REFRESH, select(state.restoration.is_on & ~has_ended, centred, it))
 
 
+def has_stepped(state: State) -> Array:
+    """Whether the restoration's line search took a step in the last pass. Such steps have a letter."""
+    return state.restoration.is_on & (state.letter > ord(" "))
+
+
 def after_step(problem: Lifted, point: Point, state: State) -> State:
     """The regular phase goes on from the first iterate that is less violating and that its filter admits."""
     left = state.restoration
@@ -65,7 +70,8 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
         best_error=merit + jnp.inf,
         idle=0 * state.idle,
     )
-    return select(((violation <= _KAPPA_RESTO * left.violation) & is_admitted) | is_feasible, resumed, state)
+    is_enough = ((violation <= _KAPPA_RESTO * left.violation) & is_admitted) | is_feasible
+    return select(has_stepped(state) & is_enough, resumed, state)
 
 
 def _released(elastic: Barrier, regular: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
