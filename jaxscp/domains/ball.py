@@ -33,5 +33,5 @@ class Ball(Domain):
         inside = self.radius * (1 - tolerances.last_place(x))
         return jnp.where(length < inside, x, center + (x - center) * (inside / positive_or(length, 1)))
 
-    def drawn_in(self, x: Array, share: float, unit: Array) -> Array:
+    def drawn_in(self, x: Array, share: Any, unit: Array) -> Array:
         return replace(self, radius=(1 - share) * self.radius).project(x)

@@ -31,7 +31,7 @@ class Domain(Checked):
         """The nearest point of a fitted domain."""
 
     @abc.abstractmethod
-    def drawn_in(self, x: Array, share: float, unit: Array) -> Array:
+    def drawn_in(self, x: Array, share: Any, unit: Array) -> Array:
         """A point of a fitted domain, moved off its edge by this share of its size, or of `unit`."""
 
     def overshoot(self, x: Array, move: Array) -> Array:

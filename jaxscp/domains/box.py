@@ -57,7 +57,7 @@ class Box(Domain):
         below, above = (x - self.lower) + move, (x - self.upper) + move
         return jnp.where(below <= 0, below, jnp.where(above >= 0, above, 0))
 
-    def drawn_in(self, x: Array, share: float, unit: Array) -> Array:
+    def drawn_in(self, x: Array, share: Any, unit: Array) -> Array:
         def margin(bound: Array) -> Array:
             size = jnp.maximum(jnp.where(jnp.isfinite(bound), jnp.abs(bound), 0), unit)
             return share * jnp.minimum(size, self.upper - self.lower)

@@ -24,5 +24,5 @@ class Simplex(Domain):
     def project(self, x: Array) -> Array:
         return project_simplex(x.ravel(), self.total).reshape(x.shape)
 
-    def drawn_in(self, x: Array, share: float, unit: Array) -> Array:
+    def drawn_in(self, x: Array, share: Any, unit: Array) -> Array:
         return (1 - share) * x + share * self.total / x.size

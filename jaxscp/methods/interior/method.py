@@ -77,6 +77,7 @@ class Steps(Lifted):
             feasibility=count + UNSEEN,
             first_x=point.x,
             length=start.typical_length(form, point),
+            push=start.first_push(assessment.error, is_warm),
             units=Units.ones(lifting),
             sides=self.sides(Units.ones(lifting), False),
             it=it,
@@ -215,7 +216,8 @@ class Steps(Lifted):
         # The user's functions are never evaluated at the outcome of a failed factorisation.
         x = form.prox.project(jnp.where(jnp.isfinite(x), x, state.query.x))
         y = self.lifting.pulled_back(trial.y * units.multipliers)[0]
-        x, y = jnp.where(is_cold, start.pushed(form, x, state.length), x), jnp.where(is_cold, 0, y)
+        x = jnp.where(is_cold, start.pushed(form, x, state.length, state.push), x)
+        y = jnp.where(is_cold & ~state.is_near, 0, y)
         return state._replace(query=Query(x, y, (~state.restoration.is_on).astype(x.dtype)))
 
     def _with_curvature(self, state: State, answer: Answer) -> Derivatives:

@@ -1,5 +1,7 @@
 """The start (section 3.6): off the bounds, scaled, and with least-squares estimates of the multipliers."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,10 +17,10 @@ from ...numerics.lorentz import Frame
 from ...numerics.trees import select
 from .barrier import SIDES, Barrier, Iterate
 from .filter import Filter
-from .state import ESTIMATE, POLISH, REFRESH, WARM, Lifted, State
+from .state import ESTIMATE, POLISH, PUSH, REFRESH, WARM, Lifted, State
 
-# κ₁ and κ₂, by which a start is pushed off its bounds; λ_max; and μ₀.
-PUSH, _TRUSTED, FIRST_MU = 1e-2, 1e3, 0.1
+# λ_max and μ₀.
+_TRUSTED, FIRST_MU = 1e3, 0.1
 # A row's first slack is at least what the push would give it at the steepest scaled slope. The paper's is κ₁.
 _SLACK = 1.0
 # The variables' unit is one, unless the start shows their size to be further from it than this factor.
@@ -46,12 +48,17 @@ def typical_length(form: StandardForm, point: Point) -> Array:
     return jnp.clip(1, shortest / _BAND, jnp.where(longest > 0, _BAND * longest, 1))
 
 
-def pushed(form: StandardForm, x: Array, length: Array) -> Array:
+def first_push(error: Array, is_warm: Any) -> Array:
+    """A warm start that is nearly optimal keeps its multipliers, and moves no further than it is wrong."""
+    return jnp.where(is_warm & (error < PUSH / 10), jnp.maximum(error, tolerances.distinct(error)), PUSH)
+
+
+def pushed(form: StandardForm, x: Array, length: Array, push: Array) -> Array:
     prox, part = form.prox, form.prox.domain_part
     if prox.domain is None:
         return x
     units = prox.unscaled(jnp.ones_like(x))
-    inside = prox.domain.drawn_in(part.take(x * units), PUSH, part.take(units) * jnp.minimum(length, 1))
+    inside = prox.domain.drawn_in(part.take(x * units), push, part.take(units) * jnp.minimum(length, 1))
     return part.put(x * units, inside) / units
 
 
@@ -64,7 +71,9 @@ def scaled(problem: Lifted, state: State, point: Point) -> State:
     if problem.may_be_convex:
         units = equilibrated(kkt, gradient)
     is_warm = state.stage == WARM
-    it = state.it._replace(v=v / units.variables, y=jnp.where(is_warm, y / units.multipliers, 0))
+    it = state.it._replace(
+        v=v / units.variables, y=jnp.where(is_warm | state.is_near, y / units.multipliers, 0)
+    )
     state = state.at(jnp.where(is_warm, POLISH, ESTIMATE), it)._replace(
         units=units, sides=problem.sides(units, False)
     )
@@ -93,14 +102,34 @@ def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv
     it = _centred(barrier, state.it.v, trusted, rows, 0 * dv, _SLACK * one, one, 0)
     if problem.may_be_convex:
         it = select(state.is_convex, _mehrotras(problem, barrier, kkt, state, dv, y), it)
+    it = select(state.is_near, _near(barrier, state), it)
     violation, mean = jnp.sum(jnp.abs(barrier.gaps(it, rows))), barrier.mean_product(it)
     return state.at(REFRESH, it)._replace(
         filter=Filter.empty(violation),
-        mu=FIRST_MU * one,
+        mu=jnp.where(state.is_near, state.push**1.5, FIRST_MU),
         first_mu=jnp.where(mean > 0, mean, jnp.inf),
         best_error=one * jnp.inf,
         idle=0 * state.idle,
     )
+
+
+def _near(barrier: Barrier, state: State) -> Iterate:
+    """The given multipliers and the slacks that go with them, each at least the push. IPOPT starts so."""
+    (v, y, *_), values, push = state.it, state.values, state.push
+    cones, (lower, upper) = barrier.cones, barrier.bounds
+    slacks = jnp.maximum(-SIDES * barrier.on_pairs(0 * v, values.rows), 0) + push
+    s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
+    margin = push * jnp.minimum(upper - lower, 1)
+    w = jnp.clip(barrier.on_pairs(v, y), lower + margin, upper - margin)
+    forces = SIDES * barrier.on_pairs(values.gradient + values.reaction, 0 * y)
+    z = jnp.where(barrier.is_variable, jnp.maximum(forces, push), SIDES * (w - barrier.bounds))
+    in_cones, on_cones = values.rows[barrier.first_cone :], -y[barrier.first_cone :]
+    lift = push - jnp.minimum(cones.spectrum(in_cones)[1], 0)
+    # A ball's slack is exact, so that no step leaves it.
+    lift = lift.at[-1].set(0) if barrier.lifting.has_ball else lift
+    on_cones += cones.on_heads(push - jnp.minimum(cones.spectrum(on_cones)[1], 0), v)
+    s, z = (jnp.where(barrier.is_paired, each, 1) for each in (s, z))
+    return Iterate(v, jnp.append(w[v.size :], -on_cones), s, z, in_cones + cones.on_heads(lift, v))
 
 
 def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> Iterate:

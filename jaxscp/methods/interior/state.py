@@ -22,6 +22,8 @@ ESTIMATE, DIRECTION, POLISH = range(5, 8)
 UNSEEN, SOUGHT, SEEN = range(3)
 # The method is exhausted after this many directions without progress.
 PATIENCE = 30
+# κ₁ and κ₂, by which a start is pushed off its bounds.
+PUSH = 1e-2
 
 
 class Origin(NamedTuple):
@@ -96,6 +98,7 @@ class State(NamedTuple):
     feasibility: Array
     first_x: Array
     length: Array  # the typical size of a variable
+    push: Array  # the share by which the start moves off its bounds
     units: Units
     sides: Sides
     it: Iterate
@@ -116,6 +119,11 @@ class State(NamedTuple):
     letter: Array  # for the table: how the last trial was taken, or zero if it was not
     log: Array
 
+    @property
+    def is_near(self) -> Array:
+        """Whether the path starts from a nearly optimal point, with its multipliers."""
+        return self.push < PUSH
+
     def at(self, stage: Any, it: Iterate) -> "State":
         return self._replace(stage=jnp.int32(stage), it=it, trials=Trials.none(it.y))
 
@@ -125,6 +133,7 @@ class State(NamedTuple):
         v = jnp.pad(self.first_x, (0, self.it.v.size - self.first_x.size)) / self.units.variables
         return self._replace(
             stage=jnp.where(condition, COLD, self.stage),
+            push=jnp.where(condition, PUSH, self.push),
             is_convex=self.is_convex & ~condition,
             feasibility=jnp.where(seeks, SOUGHT, self.feasibility),
             it=self.it._replace(v=jnp.where(condition, v, self.it.v)),

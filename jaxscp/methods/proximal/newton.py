@@ -167,7 +167,9 @@ class Newton(Method):
         damping = jnp.where(accepted & (norm(bent) == 0) & (secant > 0), secant, damping)
         # The objective may fall for ever along rows that cannot be met. Far out, rounding would hide them.
         before, after = (_distance(form, state.merit, each.rows) for each in (point, trial))
-        is_stuck = _is_violated(assessment) & (jnp.abs(after - before) < 1e-3 * before)
+        is_stuck = _is_violated(assessment) & (
+            jnp.abs(after - before) < 1e-3 * jnp.minimum(before, largest(outcome.move))
+        )
         excess = largest(outcome.move) / length / jnp.where(merit.setbacks > 0, _SETTLED, 1)
         damping = jnp.maximum(damping, jnp.where(accepted & is_stuck, 2 * excess * solved.damping, 0))
         # An entropy or a barrier fails only on the domain's very edge. Stopping short of it suits
