@@ -8,6 +8,7 @@ from jax import Array
 from ..form.layout import Layout
 from ..runtime.waiting import clock
 from ..runtime.watch import Progress, current_watch
+from .loop import Settings
 from .table import Row, print_row
 
 # Cheap passes run in bursts of about this many seconds, each at most this much longer than the last.
@@ -15,16 +16,18 @@ _BURST, _GROWTH = 0.1, 16
 
 
 class Observer:
-    """It answers whether to go on, and for how many passes. Unless it `tells`, it only keeps the time."""
+    """It answers whether to go on, and for how many passes."""
 
-    def __init__(self, name: str, layout: Layout, tells: bool):
-        self._name, self._layout, self._tells = name, layout, tells
+    def __init__(self, name: str, layout: Layout, settings: Settings):
+        self._name, self._layout, self._tells = name, layout, settings.is_observed
+        self._is_verbose = settings.verbose
         # It outlives the solve, so that a later one of the same problem needs fewer bursts.
         self._pace, self._longest = np.inf, 1
 
     def __call__(self, is_first: bool, vector: Array, x: Array, *_: Array) -> tuple[bool, Any]:
         row, watch, now = Row.read(vector)[0], current_watch(), clock()
-        prints, calls_back = self._tells and watch.verbose, self._tells and watch.callback is not None
+        prints = self._tells and (self._is_verbose or watch.verbose)
+        calls_back = self._tells and watch.callback is not None
         if prints:
             print_row("" if is_first else self._name, vector)
         if not is_first:

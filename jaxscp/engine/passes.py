@@ -151,7 +151,7 @@ def _repeated(
 ) -> _Passed:
     """`passes` takes one pass or, if it is given a number and its passes are cheap, up to that many."""
     if driver.is_driven():
-        observer = Observer(name, form.layout, settings.is_observed)
+        observer = Observer(name, form.layout, settings)
 
         def observed(passed: _Passed, is_first: bool = False) -> tuple[Any, Any, _Passed]:
             # It waits for the whole state, so that no piece is compiled for the row alone.

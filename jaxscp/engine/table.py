@@ -68,17 +68,19 @@ def print_row(name: str, vector: Any) -> None:
 
 
 def show(settings: Settings, printing: Callable[..., Any], *values: Array) -> None:
-    """A driven program asks at each run whether to print. Any other has the answer built in."""
+    """A driven program also prints if its `Watch` asks for that."""
+
+    is_verbose = settings.verbose
 
     def if_asked(*given: Any) -> tuple[()]:
-        if current_watch().verbose:
+        if is_verbose or current_watch().verbose:
             erase_notice()
             printing(*given)
         return ()
 
     if is_driven():
         in_python(if_asked, values, ())
-    elif settings.verbose:
+    elif is_verbose:
         jax.debug.callback(printing, *values)
 
 

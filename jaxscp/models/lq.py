@@ -106,7 +106,7 @@ def lq_svm(
     features, labels = _matrix_and_vector(("features", "labels"), features, labels)
     options, data = Options.checked(**keywords), _Examples(features, labels, as_parameter(rho))
     start = np.zeros(features.shape[1] + 1, precision_of(features)) if x0 is None else x0
-    solution = _solve_checked(
+    solution = _solve_checked.driving(
         Problem(_ridge, LqHinge(q=q).of(_margin_shortfalls)), *as_start(start), data, options
     )
     solution = raise_on_failure(solution) if options.throw else solution
@@ -174,7 +174,7 @@ def admission_control(
     for name, value in per_link.items():
         require_broadcast(name, value, gains.shape[:1])
     options = Options.checked(**keywords)
-    admission = _admit(Network(gains, **per_link), LqHinge(q=q), options)
+    admission = _admit.driving(Network(gains, **per_link), LqHinge(q=q), options)
     return replace(admission, solution=raise_on_failure(admission.solution)) if options.throw else admission
 
 

@@ -52,7 +52,8 @@ class Watch:
         erase_notice()
         try:
             # Only a truth value stops the solve, so that a callback such as `file.write` does not.
-            answer = np.asarray(self.callback(progress))
+            with Watch().kept():
+                answer = np.asarray(self.callback(progress))
             stops = answer.dtype == bool and bool(answer.all())
         except StopIteration:
             stops = True

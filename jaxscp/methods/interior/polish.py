@@ -10,7 +10,6 @@ from jax import Array
 from ...form.optimality import Assessment
 from ...kkt import KKT, Diagonals
 from ...kkt.face import Face, face_with, sides_at
-from ...kkt.lifting import EQUAL
 from ...numerics import tolerances
 from ...numerics.arrays import largest
 from ...numerics.trees import select
@@ -71,12 +70,13 @@ def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, 
 
 
 def stabiliser(barrier: Barrier, diagonals: Diagonals, second: Array) -> Array:
-    """The δ_c of stabilised SQP (Wright, 1998). It bounds the multiplier of a row that others imply."""
-    rows = np.arange(second.size)
-    is_linear = rows < barrier.first_cone
+    """The δ_c of stabilised SQP (Wright, 1998). It bounds the multiplier of a row that others imply.
+
+    An equality is such a row too, once the face holds all its variables.
+    """
+    is_linear = np.arange(second.size) < barrier.first_cone
     residual = largest(jnp.where(is_linear & ~diagonals.is_held[barrier.size :], second, 0))
-    is_inequality = is_linear & (rows >= barrier.lifting.counts[EQUAL])
-    return is_inequality * jnp.maximum(RELAXATION * residual, 10 * tolerances.least_shift(second))
+    return is_linear * jnp.maximum(RELAXATION * residual, 10 * tolerances.least_shift(second))
 
 
 def stepped(

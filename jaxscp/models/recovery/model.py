@@ -56,9 +56,8 @@ def sparse_recovery(
     """
     if loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
-    time_limit, callback = keywords.pop("time_limit", None), keywords.pop("callback", None)
+    watch = Watch(keywords.pop("time_limit", None), keywords.pop("callback", None))
     options = Options.checked(**keywords)
-    watch = Watch(time_limit, callback, options.verbose)
     start, warm = (None, None) if x0 is None else as_start(x0)
     if x_shape is not None:
         x_shape = tuple(np.atleast_1d(x_shape).tolist())
