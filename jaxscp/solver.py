@@ -202,18 +202,22 @@ _compiled_attempt = compiled(attempt)
 def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:
     """The present call's warm start or a blank one, and which it is."""
     like = jax.eval_shape(lambda: WarmStart.blank(form.layout.size, form.row_count, form.layout.dtype))
-    types, structure = jax.tree.flatten(like)
-    zeros = [np.zeros(each.shape, each.dtype) for each in types]
+    with jax.core.eval_context():
+        cold, given = jax.device_put((np.False_, np.True_))
+        zeros = [jax.device_put(np.zeros(each.shape, each.dtype)) for each in jax.tree.leaves(like)]
 
     def fetch() -> list[Any]:
         warm = stop_gradient(current_watch().warm)
         if warm is None or (warm.y.shape, warm.lean.shape) != (like.y.shape, like.lean.shape):
-            return [np.False_, *zeros]
+            return [cold, *zeros]
         pairs = zip(jax.tree.leaves(warm), zeros, strict=True)
-        return [np.True_, *(zero + np.asarray(own, zero.dtype) for own, zero in pairs)]
+        return [
+            given,
+            *(np.broadcast_to(np.asarray(own, zero.dtype), zero.shape).copy() for own, zero in pairs),
+        ]
 
-    is_warm, *leaves = in_python(fetch, (), (np.False_, *zeros))
-    warm = jax.tree.unflatten(structure, leaves)
+    is_warm, *leaves = in_python(fetch, (), (cold, *zeros))
+    warm = jax.tree.unflatten(jax.tree.structure(like), leaves)
     return warm._replace(lean=jnp.where(is_warm, warm.lean, probe_like(warm.lean))), is_warm
 
 

@@ -25,7 +25,7 @@ class Answer(NamedTuple):
     derivatives: Derivatives  # None for those that are constant, or that the functions do not have
 
 
-@stage("your functions")
+@stage("your functions", fixes_constants=True)
 def oracle(form: StandardForm, lean: Array, query: Packed[Query]) -> Packed[Answer]:
     """The one place from which the interior method calls the user's functions. `form` has its constants."""
     structure, (x, y, weight) = form.structure, query.opened()

@@ -27,6 +27,8 @@ INLINE_PRODUCT, INLINE_SOLVE = 4095, 48
 
 # An array of up to this many entries costs less to copy than to pass between two compiled pieces.
 SMALL_ARRAY = 512
+# A constant of up to this many is compiled into each piece that reads it, and a larger one is an input.
+BUILT_IN_CONSTANT = 2**15
 
 # The most entries that the intermediate arrays of one batch of derivative passes may hold.
 BATCH_ENTRIES = 2**24

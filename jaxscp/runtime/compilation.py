@@ -76,11 +76,12 @@ class _Fixed:
         return isinstance(other, _Fixed) and self._key == other._key
 
 
-def _separate(tree: Any) -> tuple[list[Any], Any]:
+def _separate(tree: Any, fixes_constants: bool = False) -> tuple[list[Any], Any]:
     leaves, structure = jax.tree.flatten(tree)
     data, fixed = [], []
     for leaf in leaves:
         is_data = isinstance(leaf, _DATA) and type(leaf) is not _FixedFloat
+        is_data &= not fixes_constants or isinstance(leaf, jax.core.Tracer)
         data.append(leaf if is_data else None)
         fixed.append(None if is_data else _Fixed(leaf))
     return data, (structure, tuple(fixed))
@@ -159,10 +160,11 @@ def _jitted(function: Callable[..., Any], name: str) -> Any:
     return jax.jit(program, static_argnums=(1, 2, 3, 4))
 
 
-def stage(name: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def stage(name: str, fixes_constants: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """For a part of a solve that is traced once for all callers whose arguments look alike.
 
     In a driven program it is also compiled apart, and once. It must read nothing but its arguments.
+    If it `fixes_constants`, the arrays among those that are not traced are then part of its program.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -170,7 +172,7 @@ def stage(name: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @wraps(function)
         def call(*arguments: Any) -> T:
-            data, rest = _separate(arguments)
+            data, rest = _separate(arguments, fixes_constants and driver.is_driven())
             result = jitted(data, rest, None, 0, driver.is_driven())
             if driver.is_driven():
                 program, like = result.rest

@@ -135,7 +135,7 @@ class Program:
     def _compiled(self, jaxpr: Any, eqns: list[Any], wanted: dict[Any, None]) -> tuple[Piece, Any, Any]:
         made = _variables([var for eqn in eqns for var in eqn.outvars])
         read = [var for var in _variables([atom for eqn in eqns for atom in eqn.invars]) if var not in made]
-        built_in = _variables([v for v in read if v in self._constants and v.aval.size <= limits.SMALL_ARRAY])
+        built_in = _variables([var for var in read if var in self._constants and _is_built_in(var.aval)])
         inputs, outputs = [var for var in read if var not in built_in], [var for var in made if var in wanted]
         piece = jaxpr.replace(constvars=[*built_in], invars=inputs, outvars=outputs, eqns=eqns)
         piece = piece.replace(debug_info=piece.debug_info._replace(arg_names=None, result_paths=None))
@@ -161,6 +161,11 @@ class Program:
             return carry
 
         return loop
+
+
+def _is_built_in(constant: Any) -> bool:
+    """Each input costs microseconds at every call. But large data would be copied into every piece."""
+    return constant.size <= limits.BUILT_IN_CONSTANT or not jnp.issubdtype(constant.dtype, jnp.inexact)
 
 
 def on_device(array: Any) -> Any:
