@@ -51,6 +51,7 @@ def main():
             ["hock_schittkowski", options.data / "hock_schittkowski.json"],
             ["structured", "--maros", options.data / "maros_meszaros"],
             ["structured", "--pglib", options.data / "pglib"],
+            ["waiting", options.data / "pglib"],
             ["hock_schittkowski", options.data / "hock_schittkowski.json", "--starts"],
             ["conic", "--sdplib", options.data / "sdplib"],
             ["completion", "--jester", options.data / "jester5k.tsv.gz"],

@@ -75,10 +75,12 @@ def main():
         "--child", nargs="+", help="run these pairs of a solver and a problem in this process"
     )
     options = arguments.parse_args()
-    for solver, name in (pair.split(":") for pair in options.child or ()):
+    for count, (solver, name) in enumerate((pair.split(":") for pair in options.child or ()), 1):
         faulthandler.dump_traceback_later(SECONDS, exit=True)
         print(*{"ours": ours, "ipopt": ipopts}[solver](Case(name)), sep=",", flush=True)
-        jax.clear_caches()
+        # A family's members often share their method's program, but live programs use up memory maps.
+        if count % 12 == 0:
+            jax.clear_caches()
     if options.child:
         return
     names, counts, ratios = options.names or (["HAGER1"] if options.quick else NAMES), Counter(), []

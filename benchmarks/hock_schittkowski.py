@@ -150,21 +150,27 @@ class Case:
 
 def other_starts(optima):
     """From zeros, ones, and two standard normal starts at each of four sizes."""
-    table, counts = Table("hock_schittkowski_starts", "problem", "local minima", "IPOPT's", "our others"), []
-    for seed, (name, _) in enumerate(optima):
+    columns = "solved from its own", "local minima", "IPOPT's", "our others"
+    table, counts = Table("hock_schittkowski_starts", "problem", *columns), []
+    for seed, (name, optimum) in enumerate(optima):
         case = Case(name)
         normals = np.random.default_rng(seed).standard_normal((8, case.x0.size))
         starts = [0 * case.x0, 0 * case.x0 + 1, *np.repeat([0.1, 1, 10, 100], 2)[:, None] * normals]
         problem, peer = case.problem(), case.ipopt()
         own = [scp.solve(problem, x0, throw=False, max_steps=3000) for x0 in starts]
         found = [each.success and case.is_local_minimum(each.x) for each in own]
-        counts.append(
-            (sum(found), sum(each["ok"] and case.is_local_minimum(each["x"]) for each in map(peer, starts)))
-        )
+        given = scp.solve(problem, case.x0, throw=False)
+        solved = bool(given.success) and case.solved(given.x, optimum) and case.stationarity(given.x) <= 1e-5
+        peers = [each["ok"] and case.is_local_minimum(each["x"]) for each in map(peer, starts)]
+        counts.append((solved, sum(found), sum(peers)))
         others = (f"{i}:{scp.Status(int(each.status)).name}" for i, each in enumerate(own) if not found[i])
         table.row(name, *counts[-1], " ".join(others))
-        jax.clear_caches()
-    print("local minima from {} starts: {}, and IPOPT {}".format(10 * len(counts), *np.sum(counts, axis=0)))
+        # Problems of one shape share their method's program, but live programs use up memory maps.
+        if seed % 15 == 14:
+            jax.clear_caches()
+    solved, found, peers = np.sum(counts, axis=0)
+    print(f"solved {solved} of {len(counts)} from their own starts")
+    print(f"local minima from {10 * len(counts)} others: {found}, and IPOPT {peers}")
 
 
 def first_order(optima):

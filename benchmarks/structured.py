@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 
 import jaxscp as scp
 
-from .problems import cops, everyday, maros, nonlinear, power_flow, unlifted
+from .problems import cops, everyday, literature, maros, nonlinear, power_flow, unlifted
 from .timing import Table, in_turns, once, parser, require, timed
 
 NONLINEAR = ("chain", "rocket", "steering", "cartpole", "torsion", "luksan")
@@ -33,41 +34,39 @@ class Comparison(Table):
         super().__init__(name, "problem", *columns, *others)
         self.ratios, self.solved, self.certified = [], 0, 0
 
-    def add(self, name, solve, errors, peer_seconds, limits=(1e-5, 1e-6), others=()):
+    def add(self, name, solve, errors, peer_seconds, limits=(1e-5, 1e-6), others=(), jitted=None):
         """`errors` gives a solution's relative error in the objective and its violation."""
         solution, first = once(solve)
-        seconds = min(once(solve)[1] for _ in range(3 if first < 30 else 1))
-        found, peer = errors(solution), peer_seconds()
-        self.ratios.append(seconds / peer)
+        timers = [peer_seconds, *(lambda f=f: once(f)[1] for f in (solve, jitted) if f is not None)]
+        if jitted is not None:
+            jitted()
+        # Taking turns exposes all to the same drift in the machine's speed.
+        rounds = [[timer() for timer in timers]]
+        while len(rounds) < 7 and np.sum(rounds) < 6:
+            rounds.append([timer() for timer in timers])
+        (peer, *own), found = np.min(rounds, axis=0), errors(solution)
+        self.ratios.append(own / peer)
         is_solved = all(error <= limit for error, limit in zip(found, limits, strict=True))
-        self.solved, self.certified = (
-            self.solved + is_solved,
-            self.certified + (is_solved and bool(solution.success)),
+        self.solved += is_solved
+        self.certified += is_solved and bool(solution.success)
+        status, times = (
+            scp.Status(int(solution.status)).name,
+            (1e3 * own[0], 1e3 * peer, own[0] / peer, first),
         )
-        status = scp.Status(int(solution.status)).name
-        self.row(
-            name,
-            status,
-            solution.stats.steps,
-            *map(float, found),
-            1e3 * seconds,
-            1e3 * peer,
-            seconds / peer,
-            first,
-            *others,
-        )
+        self.row(name, status, solution.stats.steps, *map(float, found), *times, *others, *own[1:] / peer)
         jax.clear_caches()
 
     def summary(self):
-        mean = np.exp(np.mean(np.log(self.ratios)))
         print(f"solved {self.solved} of {len(self.ratios)}, {self.certified} of them CONVERGED")
-        print(f"our time over the peer's: geometric mean {mean:.2f}, most {max(self.ratios):.1f}")
+        for where, ratios in zip(("outside", "under"), np.transpose(self.ratios), strict=False):
+            mean = np.exp(np.mean(np.log(ratios)))
+            print(f"our time over the peer's, {where} jit: geometric mean {mean:.2f}, most {max(ratios):.1f}")
 
 
-def against_ipopt(title, cases):
-    table = Comparison(title, "IPOPT", "IPOPT's iterations")
+def against_ipopt(title, cases, under_jit=False, has_many_minima=()):
+    table = Comparison(title, "IPOPT", "IPOPT's iterations", "CasADi's set-up s", *["under jit"] * under_jit)
     for name, case in cases.items():
-        (problem, judged), ipopt = nonlinear.as_problem(case), nonlinear.ipopt(case)
+        (problem, judged), (ipopt, set_up) = nonlinear.as_problem(case), once(lambda: nonlinear.ipopt(case))
         peer = ipopt(case[0])
 
         def errors(solution):
@@ -75,16 +74,17 @@ def against_ipopt(title, cases):
             # Signed: IPOPT stops inside its bounds, and a feasible point below its objective is no error.
             return (objective - peer["best"]) / abs(peer["best"]), violation
 
+        def solve(x0):
+            return scp.solve(problem, x0, throw=False)
+
         table.add(
             name,
-            lambda: scp.solve(problem, case[0], throw=False),
+            partial(solve, case[0]),
             errors,
-            lambda: min(
-                peer["seconds"],
-                *(ipopt(case[0])["seconds"] for _ in range(2 * (peer["seconds"] < 10))),
-                np.inf,
-            ),
-            others=[peer["steps"] if peer["ok"] else peer["status"]],
+            lambda: ipopt(case[0])["seconds"],
+            limits=(np.inf if name in has_many_minima else 1e-5, 1e-6),
+            others=[peer["steps"] if peer["ok"] else peer["status"], set_up],
+            jitted=partial(jax.jit(solve), case[0]) if under_jit else None,
         )
     table.summary()
     require(table.certified == len(cases), f"a problem of {title} was not solved")
@@ -103,7 +103,7 @@ def against_clarabel(title, cases, method=None):
             return abs(solution.objective / peer.value - 1), solution.residuals.violation
 
         solve = lambda: scp.solve(problem, x0, args, method=method, throw=False)  # noqa: E731
-        table.add(name, solve, errors, lambda: min(peer_seconds(), peer_seconds()), (1e-6, 1e-6))
+        table.add(name, solve, errors, peer_seconds, (1e-6, 1e-6))
     table.summary()
     require(table.certified == len(cases), f"a problem of {title} was not solved")
 
@@ -113,14 +113,8 @@ def against_piqp(folder, names):
     for name, best in json.loads((folder / "optima.json").read_text()).items():
         if name in names or not names:
             qp = maros.load(folder / f"{name}.mat")
-
-            def peer_seconds():
-                first = maros.by_piqp(qp)[1]
-                return first if first > 1 else min(maros.by_piqp(qp)[1] for _ in range(3))
-
-            table.add(
-                name, maros.solver(qp), lambda solution: maros.errors(qp, solution.x, best), peer_seconds
-            )
+            errors = lambda solution: maros.errors(qp, solution.x, best)  # noqa: E731
+            table.add(name, maros.solver(qp), errors, lambda: maros.by_piqp(qp)[1])
     table.summary()
 
 
@@ -191,20 +185,26 @@ def main():
     arguments.add_argument(
         "--pglib", type=Path, help="run optimal power flow on the grids in this folder instead"
     )
-    arguments.add_argument("--cops", action="store_true", help="run eight more problems of COPS instead")
+    arguments.add_argument(
+        "--cops", action="store_true", help="run sixteen problems from COPS and elsewhere instead"
+    )
     arguments.add_argument("--growth", action="store_true", help="measure growth with the horizon instead")
     arguments.add_argument("--models", action="store_true", help="run problems with no barrier instead")
-    arguments.add_argument("names", nargs="*", help="only these QPs, grids or problems of COPS")
+    arguments.add_argument("names", nargs="*", help="only these QPs, grids or problems of the sixteen")
     options = arguments.parse_args()
     if options.maros:
         against_piqp(options.maros, ["QPCBLEND"] if options.quick else options.names)
     elif options.pglib:
         names = power_flow.GRIDS[:1] if options.quick else options.names or power_flow.GRIDS
         grids = {name: power_flow.read(options.pglib, name) for name in names}
-        against_ipopt("power_flow", {name: power_flow.case(grid) for name, grid in grids.items()})
+        against_ipopt(
+            "power_flow", {name: power_flow.case(grid) for name, grid in grids.items()}, not options.quick
+        )
         dispatch_gradient(grids.get("118_ieee") or grids[names[0]])
     elif options.cops:
-        against_ipopt("cops", {name: getattr(cops, name)() for name in options.names or cops.NAMES})
+        known = {name: getattr(module, name) for module in (cops, literature) for name in module.NAMES}
+        cases = {name: known[name]() for name in options.names or known}
+        against_ipopt("cops", cases, has_many_minima=("polygon", "packing"))
     elif options.growth:
         growth()
     elif options.models:
@@ -215,7 +215,7 @@ def main():
         against_clarabel("everyday", {"transport": everyday.transport(12)})
     else:
         cases = {name: getattr(nonlinear, name)() for name in NONLINEAR}
-        against_ipopt("nonlinear", cases | {"long rocket": nonlinear.rocket(10_000)})
+        against_ipopt("nonlinear", cases | {"long rocket": nonlinear.rocket(10_000)}, under_jit=True)
         against_clarabel("everyday", {name: getattr(everyday, name)() for name in EVERYDAY})
         cartpole_gradient(100)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..numerics.trees import is_traced, stop_gradient
 from . import driver
+from .devices import default_device
 from .indices import Indices, indices_of
 from .settings import is_eager, own_settings
 from .versions import version_of
@@ -132,6 +133,11 @@ def _only_device(data: list[Any]) -> Any:
     return len(devices) <= 1 and jax.sharding.get_abstract_mesh().empty and next(iter(devices), None)
 
 
+def _is_local(arrays: list[Any]) -> bool:
+    device = _only_device(arrays)
+    return device is None or device == default_device()
+
+
 def _jitted(function: Callable[..., Any], name: str) -> Any:
     """If it is `driven`, its result is a `Program`, so that `jit` decides when to trace again."""
 
@@ -145,17 +151,14 @@ def _jitted(function: Callable[..., Any], name: str) -> Any:
             return _with_automatic_sharding(traced, data)
         with waiting_for(f"tracing {name}"):
             closed, like = jax.make_jaxpr(traced, return_shape=True)(data)
-            if not is_traced(closed.consts):
-                return _Result([], (driver.Program(closed, name), like))
-            # What a function closes over is being differentiated, and so must be an input.
+            # What a function closes over may be under a derivative, and must then be an input.
             moving, fixed = eqx.partition(list(closed.consts), is_traced)
 
             def opened(moving: list[Any], data: list[Any]) -> list[Any]:
                 return jax.core.eval_jaxpr(closed.jaxpr, eqx.combine(moving, fixed), *jax.tree.leaves(data))
 
-            return _Result(
-                jax.tree.leaves(moving), (driver.Program(jax.make_jaxpr(opened)(moving, data), name), like)
-            )
+            whole = jax.make_jaxpr(opened)(moving, data) if is_traced(moving) else closed
+            return _Result(jax.tree.leaves(moving), (driver.Program(whole, name), like, _is_local(fixed)))
 
     return jax.jit(program, static_argnums=(1, 2, 3, 4))
 
@@ -175,7 +178,7 @@ def stage(name: str, fixes_constants: bool = False) -> Callable[[Callable[..., T
             data, rest = _separate(arguments, fixes_constants and driver.is_driven())
             result = jitted(data, rest, None, 0, driver.is_driven())
             if driver.is_driven():
-                program, like = result.rest
+                program, like, _ = result.rest
                 outputs = driver.in_python(program, jax.tree.leaves(data), jax.tree.leaves(like))
                 result = jax.tree.unflatten(jax.tree.structure(like), outputs)
             return _combine(result.data, result.rest)
@@ -226,9 +229,9 @@ class compiled(Generic[T]):
         with one_call(), jax.default_device(device) if device else contextlib.nullcontext():
             with indices_of(values, rest) as indices, self._version(arguments, rest) as version:
                 traced = self._program(values, rest, indices, version, True)
-            if not runs_at_once(traced.data):
+            program, like, is_local = traced.rest
+            if not (is_local and runs_at_once(traced.data) and _is_local(stop_gradient(traced.data))):
                 return None
-            program, like = traced.rest
             inputs = jax.tree.leaves(data if is_eager() else owned(data))
             outputs = program(*traced.data, *map(driver.on_device, inputs))
         return _finished(jax.tree.unflatten(jax.tree.structure(like), outputs), data)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,19 +45,46 @@ def test_a_solve_and_its_gradient_trace_each_function_once(method, size):
 
 
 BALL = scp.Problem(distance, scp.L1(), [scp.Inequality(in_ball)])
-# Each cap is about a tenth above today's count of operations.
-PROGRAMS = {
-    "smooth": (lambda b: scp.solve(scp.Problem(distance), 0 * b, b, throw=False).x, 3950),
-    "constrained": (lambda b: scp.solve(BALL, 0 * b, b, throw=False).x, 4700),
-    "gradient": (jax.grad(lambda b: scp.solve(BALL, 0 * b, b, throw=False).x[0]), 5650),
-    "recovery": (lambda b: scp.models.sparse_recovery(np.eye(10, 20), b, 0.1, throw=False).x, 4750),
+CHAIN = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: jnp.diff(x) ** 2 - 1)])
+DESIGN = np.random.default_rng(0).standard_normal((200, 400))
+LASSO = scp.Problem(lambda x, b: jnp.sum((DESIGN @ x - b[:200]) ** 2), scp.L1())
+# A problem, its size, the method asked for, the one that runs, and a cap a tenth above its count of kernels.
+ROUTES = {
+    "interior, dense": (BALL, 10, None, "interior", 0),
+    "interior, sparse": (CHAIN, 200, None, "interior", 0),
+    "interior, convex": (
+        scp.Problem(distance, scp.L1().of(lambda x, _: jnp.diff(x))),
+        200,
+        None,
+        "interior",
+        0,
+    ),
+    "proximal Newton": (scp.Problem(distance), 10, None, "newton", 0),
+    "first-order": (BALL, 200, None, "elastic+newton", 0),
+    "working set": (LASSO, 400, None, "elastic+newton", 0),
+    "named": (BALL, 10, scp.SCPls(), "SCPls", 0),
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_the_lowered_program_stays_small(name):
-    function, cap = PROGRAMS[name]
-    assert jax.jit(function).lower(jnp.ones(10)).as_text().count(" = stablehlo.") <= cap
+@pytest.mark.parametrize("route", ROUTES)
+def test_each_route_traces_its_functions_once_and_compiles_few_kernels(route):
+    (problem, size, method, name, cap), traces = ROUTES[route], []
+    counted = eqx.tree_at(lambda p: p.smooth, problem, lambda x, b: traces.append(1) or problem.smooth(x, b))
+    lowered = jax.jit(lambda b: scp.solve(counted, 0 * b, b, method=method, throw=False)).lower(
+        jnp.ones(size)
+    )
+    assert (lowered.out_info.stats.method, len(traces)) == (name, 1)
+    assert lowered.compile().as_text().count(" fusion(") <= cap
+
+
+def test_a_gradient_adds_a_small_program():
+    def solve(b):
+        return scp.solve(BALL, 0 * b, b, throw=False).x[0]
+
+    alone, both = (
+        jax.jit(f).lower(jnp.ones(10)).as_text().count(" = stablehlo.") for f in (solve, jax.grad(solve))
+    )
+    assert both <= 1.1 * alone
 
 
 def test_the_manuals_persistent_cache_serves_a_second_process(tmp_path):
