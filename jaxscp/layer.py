@@ -10,7 +10,7 @@ from .engine.options import Options
 from .inputs.variables import as_variables
 from .numerics.trees import replace
 from .problem import Problem
-from .runtime.compilation import owned
+from .runtime.arguments import owned
 from .solution import Solution
 from .solver import solve
 from .terms import Expression, Summand

@@ -27,13 +27,8 @@ from .numerics.trees import cast, flat_unless, is_traced, replace, stop_gradient
 from .plan import Plan, check, plan
 from .problem import Problem
 from .recovery.graduated import graduated_start
-from .runtime.compilation import (
-    compiled,
-    keep_floats_fixed,
-    runs_at_once,
-    signature,
-    with_fixed_floats_if_need_be,
-)
+from .runtime.arguments import keep_floats_fixed, signature, with_fixed_floats_if_need_be
+from .runtime.compilation import compiled, runs_at_once
 from .runtime.driver import frozen, in_python
 from .runtime.settings import own_settings
 from .runtime.turns import taking_turns

@@ -124,7 +124,7 @@ def _by_products(form: StandardForm, method: Method, run: Run, settings: Setting
         step = method.step(form, run.point, run.assessment, state)
         return recorded(confirmed(form, after_step(form, run, step, settings), settings)), step.state
 
-    def burst(last: _Passed, count: Array | None) -> _Passed:
+    def burst(last: _Passed, count: Any) -> _Passed:
         carry = last.carry.opened()
         before = carry[0].steps
 
@@ -156,7 +156,8 @@ def _repeated(
         def observed(passed: _Passed, is_first: bool = False) -> tuple[Any, Any, _Passed]:
             # It waits for the whole state, so that no piece is compiled for the row alone.
             inputs = passed.row, passed.x, *jax.tree.leaves(passed)
-            return *driver.in_python(partial(observer, is_first), inputs, (np.True_, np.int32(1))), passed
+            goes_on, count = driver.in_python(partial(observer, is_first), inputs, (np.True_, np.int32(1)))
+            return goes_on, count, passed
 
         return jax.lax.while_loop(
             lambda each: each[0], lambda each: observed(passes(each[2], each[1])), observed(first, True)

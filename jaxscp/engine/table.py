@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..methods.interior import Log
+from ..numerics.packing import as_vector
 from ..runtime.driver import in_python, is_driven
 from ..runtime.waiting import erase_notice
 from ..runtime.watch import current_watch
@@ -33,7 +34,7 @@ class Row(NamedTuple):
         """A row as one array, followed by the interior method's `log`."""
         seen = run.assessment
         measures = run.point.objective, seen.violation, seen.stationarity, seen.error
-        row = jnp.array([goes_on, is_shown, run.steps, run.accepted_steps, *measures], run.point.x.dtype)
+        row = as_vector([goes_on, is_shown, run.steps, run.accepted_steps, *measures], run.point.x.dtype)
         return row if log is None else jnp.concatenate([row, log])
 
     @classmethod

@@ -87,12 +87,12 @@ def certified(
         may_go_on = (last.number + 1 < _ROUNDS) & (entry.status == RUNNING)
         given = Packed((outcome, may_go_on, settings.max_steps)), form.tightened is not None
         needs_functions = own.entries.hessian is None or form.as_written is not None
-        goes_on, outcome = rarely(
+        goes_on, judged = rarely(
             (run.status == Status.INFEASIBLE) | (run.status == Status.UNBOUNDED),
             lambda: _verdict(own, *given, True),
             lambda: _verdict(own if needs_functions else own.without_functions(), *given, False),
         )
-        return _Rounds(goes_on, outcome, run.history, entries if keeps_entries else _NO_ENTRIES)
+        return _Rounds(goes_on, judged, run.history, entries if keeps_entries else _NO_ENTRIES)
 
     # A batch must not keep a large, dense matrix for each member.
     keeps_entries = is_driven() or form.is_small or isinstance(form.structure, SparseStructure)

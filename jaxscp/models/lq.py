@@ -23,7 +23,8 @@ from ..inputs.parameters import (
 from ..numerics import tolerances
 from ..numerics.trees import cast, flat_unless, replace, stop_gradient
 from ..problem import Problem
-from ..runtime.compilation import compiled, owned
+from ..runtime.arguments import owned
+from ..runtime.compilation import compiled
 from ..runtime.settings import own_settings
 from ..solution import Solution, raise_on_failure
 from ..solver import as_start, solve, solve_traced

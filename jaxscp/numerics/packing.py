@@ -66,6 +66,11 @@ class Packing(Generic[T]):
         return jax.tree.unflatten(self._structure, leaves)
 
 
+def as_vector(scalars: Sequence[Any], dtype: Any) -> Array:
+    """`jnp.array(scalars, dtype)`, in one kernel."""
+    return _vector([jnp.asarray(each, dtype).reshape(1) for each in scalars])
+
+
 def _vector(scalars: list[Array]) -> Array:
     """XLA fuses padded sums with the code that makes their terms, but not a concatenation."""
     zero, last = np.zeros((), scalars[0].dtype), len(scalars) - 1

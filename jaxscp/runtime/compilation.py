@@ -11,6 +11,7 @@ import numpy as np
 
 from ..numerics.trees import is_traced, stop_gradient
 from . import driver
+from .arguments import combine, owned, separate
 from .devices import default_device
 from .indices import Indices, indices_of
 from .settings import is_eager, own_settings
@@ -19,86 +20,11 @@ from .waiting import announce, one_call, waiting_for
 from .watch import refuse_watch
 
 T = TypeVar("T")
-_DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
-_NEEDS_FIXED_FLOATS: set[int] = set()
 
 
 def runs_at_once(tree: Any) -> bool:
     """Whether the values of `tree` are known: the caller is in no transformation but derivatives."""
     return is_eager() or not is_traced((jax.lax.stop_gradient(0.0), stop_gradient(tree)))
-
-
-class _FixedFloat(float):
-    """A float that is part of the program, such as a module's dropout rate."""
-
-
-def keep_floats_fixed(tree: T) -> T:
-    return jax.tree.map(lambda leaf: _FixedFloat(leaf) if type(leaf) is float else leaf, tree)
-
-
-def with_fixed_floats_if_need_be(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, tried again with the floats of Equinox modules as part of the program.
-
-    Most are data, but a module may branch on one, as dropout does on its rate.
-    """
-
-    def is_module(node: Any) -> bool:
-        return isinstance(node, eqx.Module)
-
-    def fixed() -> Any:
-        return jax.tree.map(
-            lambda a: keep_floats_fixed(a) if is_module(a) else a, arguments, is_leaf=is_module
-        )
-
-    if _NEEDS_FIXED_FLOATS and hash(signature(arguments)) in _NEEDS_FIXED_FLOATS:
-        return function(*fixed())
-    try:
-        return function(*arguments)
-    except Exception:
-        if signature(fixed()) == signature(arguments):
-            raise
-    result = function(*fixed())
-    _NEEDS_FIXED_FLOATS.add(hash(signature(arguments)))
-    return result
-
-
-class _Fixed:
-    """A leaf that is part of the program. One that has no hash, such as a dataclass, equals only itself."""
-
-    __slots__ = ("_key", "leaf")
-
-    def __init__(self, leaf: Any):
-        self.leaf, self._key = leaf, (type(leaf), id(leaf) if type(leaf).__hash__ is None else leaf)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and self._key == other._key
-
-
-def _separate(tree: Any, fixes_constants: bool = False) -> tuple[list[Any], Any]:
-    leaves, structure = jax.tree.flatten(tree)
-    data, fixed = [], []
-    for leaf in leaves:
-        is_data = isinstance(leaf, _DATA) and type(leaf) is not _FixedFloat
-        is_data &= not fixes_constants or isinstance(leaf, jax.core.Tracer)
-        data.append(leaf if is_data else None)
-        fixed.append(None if is_data else _Fixed(leaf))
-    return data, (structure, tuple(fixed))
-
-
-def signature(tree: Any) -> Any:
-    """What a program for these arguments depends on."""
-    data, rest = _separate(tree)
-    return rest, tuple(map(np.shape, data))
-
-
-def _combine(data: list[Any], rest: Any) -> Any:
-    structure, fixed = rest
-    return jax.tree.unflatten(
-        structure, [d if f is None else f.leaf for d, f in zip(data, fixed, strict=True)]
-    )
 
 
 class _Result(eqx.Module):
@@ -116,15 +42,10 @@ def _with_automatic_sharding(function: Callable[[list[Any]], T], data: list[Any]
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(data)
 
 
-def owned(tree: T) -> T:
-    """`tree` with its NumPy arrays copied. JAX may read one in place, long after a call has returned."""
-    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
-
-
 def _finished(result: _Result, data: list[Any]) -> Any:
     if any(isinstance(array, np.ndarray) for array in data) and runs_at_once(result.data):
         jax.block_until_ready(stop_gradient(result.data))
-    return _combine(result.data, result.rest)
+    return combine(result.data, result.rest)
 
 
 def _only_device(data: list[Any]) -> Any:
@@ -144,7 +65,7 @@ def _jitted(function: Callable[..., Any], name: str) -> Any:
     def program(data: list[Any], rest: Any, indices: Indices | None, version: int, driven: bool) -> _Result:
         def traced(data: list[Any]) -> _Result:
             with indices.tracing(data) if indices else contextlib.nullcontext(), driver.tracing(driven):
-                return _Result(*_separate(function(*_combine(data, rest))))
+                return _Result(*separate(function(*combine(data, rest))))
 
         if not driven:
             announce("compiling")
@@ -175,13 +96,13 @@ def stage(name: str, fixes_constants: bool = False) -> Callable[[Callable[..., T
 
         @wraps(function)
         def call(*arguments: Any) -> T:
-            data, rest = _separate(arguments, fixes_constants and driver.is_driven())
+            data, rest = separate(arguments, fixes_constants and driver.is_driven())
             result = jitted(data, rest, None, 0, driver.is_driven())
             if driver.is_driven():
                 program, like, _ = result.rest
                 outputs = driver.in_python(program, jax.tree.leaves(data), jax.tree.leaves(like))
                 result = jax.tree.unflatten(jax.tree.structure(like), outputs)
-            return _combine(result.data, result.rest)
+            return combine(result.data, result.rest)
 
         return call
 
@@ -204,7 +125,7 @@ class compiled(Generic[T]):
 
     @own_settings()
     def __call__(self, *arguments: Any) -> T:
-        data, rest = _separate(arguments)
+        data, rest = separate(arguments)
         with one_call(), indices_of(data, rest) as indices, self._version(arguments, rest) as version:
             # A transformation may keep an argument for later, as a reverse pass does.
             result = self._program(data if is_eager() else owned(data), rest, indices, version, False)
@@ -220,7 +141,7 @@ class compiled(Generic[T]):
     @own_settings()
     def driven(self, *arguments: Any) -> T | None:
         """The result by `driver.py`, or None if the data are not at hand on one device."""
-        data, rest = _separate(arguments)
+        data, rest = separate(arguments)
         if jax.config.jax_disable_jit or not runs_at_once(data):  # type: ignore[attr-defined]
             return None
         values = data if is_eager() else stop_gradient(data)
@@ -242,14 +163,14 @@ class compiled(Generic[T]):
 
         JAX's settings are local to a thread, and nearly all act when a program is traced.
         """
-        data, rest = _separate(like)
+        data, rest = separate(like)
         with one_call(), indices_of(data, rest) as indices, self._version(like, rest) as version:
             executable = self._program.lower(data, rest, indices, version, False).compile()
         x64 = jax.enable_x64.value
 
         def call(*arguments: Any) -> T:
             with jax.enable_x64(x64), own_settings():
-                result = executable(_separate(arguments)[0])
-            return _combine(result.data, result.rest)
+                result = executable(separate(arguments)[0])
+            return combine(result.data, result.rest)
 
         return call

@@ -15,7 +15,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend import core
 
 from ..numerics import limits
@@ -50,11 +49,6 @@ def in_python(function: Callable[..., Sequence[Any]], inputs: Sequence[Any], lik
     return _pause.bind(*inputs, function=function, types=tuple(map(jax.typeof, like)))
 
 
-def pause(tree: T) -> T:
-    """`tree`. If the program is driven, a compiled piece ends with it."""
-    return _through(lambda *given: given, tree) if is_driven() else tree
-
-
 def rarely(condition: Any, general: Callable[[], T], usual: Callable[[], T]) -> T:
     """`general()`, which `usual()` equals unless `condition` holds. Each must be a stage of its own.
 
@@ -63,7 +57,7 @@ def rarely(condition: Any, general: Callable[[], T], usual: Callable[[], T]) -> 
     return jax.lax.cond(condition, general, usual) if is_driven() else general()
 
 
-def seldom(condition: Array, update: Callable[[T], T], value: T) -> T:
+def seldom(condition: Any, update: Callable[[T], T], value: T) -> T:
     """`only_if`, for an `update` that is a stage. A driven program compiles it only once it is needed."""
     if not is_driven():
         return only_if(condition, update, value)
@@ -75,14 +69,13 @@ def seldom(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 def frozen(tree: T) -> T:
     """`stop_gradient(tree)`. Under `grad`, the pieces that read it then get plain arrays, and run as ever."""
-    return _through(lambda *given: stop_gradient(given), tree) if is_driven() else stop_gradient(tree)
-
-
-def _through(function: Callable[..., Sequence[Any]], tree: T) -> T:
-    """Integers stay the same objects, by which a pattern knows the arguments that they are."""
+    if not is_driven():
+        return stop_gradient(tree)
+    # Integers stay the same objects, by which a pattern knows the arguments that they are.
     arrays, rest = eqx.partition(tree, lambda leaf: is_traced(leaf) and eqx.is_inexact_array(leaf))
     leaves, structure = jax.tree.flatten(arrays)
-    return eqx.combine(jax.tree.unflatten(structure, in_python(function, leaves, leaves)), rest)
+    leaves = in_python(lambda *given: stop_gradient(given), leaves, leaves)
+    return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
 
 
 class Program:

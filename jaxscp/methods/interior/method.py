@@ -15,7 +15,7 @@ from ...linear.maps import matmul
 from ...numerics import tolerances
 from ...numerics.arrays import inner, largest, positive_or
 from ...numerics.branches import only_if
-from ...numerics.packing import switch, unchanged
+from ...numerics.packing import as_vector, switch, unchanged
 from ...numerics.trees import select
 from ..base import Algorithm, Step
 from ..quasi_newton import bfgs_updated
@@ -242,4 +242,4 @@ class Steps(Lifted):
             trials=state.trials.refused + 1,
             is_restoring=state.restoration.is_on,
         )
-        return jnp.array(log, state.mu.dtype)
+        return as_vector(log, state.mu.dtype)

@@ -15,7 +15,8 @@ from ...methods import ILPA
 from ...numerics.arrays import norm, positive_or
 from ...numerics.trees import flat_unless, is_traced, replace, stop_gradient
 from ...problem import Problem
-from ...runtime.compilation import compiled, owned
+from ...runtime.arguments import owned
+from ...runtime.compilation import compiled
 from ...runtime.settings import own_settings
 from ...solution import WarmStart, raise_on_failure
 from ...solver import solve_traced
