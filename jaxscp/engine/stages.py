@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
+from ..kkt.oracle import with_constants
 from ..methods import Algorithm, Augmented, Elastic, Interior, Newton
 from ..numerics.arrays import all_finite, largest, positive_or
 from ..numerics.branches import any_member
@@ -138,6 +139,7 @@ def _taken_over(form: StandardForm, method: Algorithm, settings: Settings, run: 
         return advance(form, method, run, settings)
     # A dense Jacobian is held only by the method that needs it, and formed only if that runs.
     own = replace(form, is_first_order=method.is_first_order)
+    own = with_constants(own, run.point.x, run.point.y, run.point.lean)
     end = advance(own, method, reassessed(own, run, settings), settings)
     end = end._replace(point=end.point._replace(jacobian=run.point.jacobian))
     return select(run.status == RUNNING, end, run)
