@@ -17,7 +17,7 @@ from .indices import Indices, indices_of
 from .settings import is_eager, own_settings
 from .versions import version_of
 from .waiting import announce, one_call, waiting_for
-from .watch import refuse_watch
+from .watch import current_watch, refuse_watch
 
 T = TypeVar("T")
 
@@ -133,7 +133,8 @@ class compiled(Generic[T]):
 
     def driving(self, *arguments: Any) -> T:
         """The same, but run by `driver.py` wherever it can be."""
-        result = self.driven(*arguments)
+        with current_watch().kept():
+            result = self.driven(*arguments)
         if result is None:
             refuse_watch()
         return self(*arguments) if result is None else result

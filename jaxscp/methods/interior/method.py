@@ -33,6 +33,7 @@ from .state import (
     POLISH,
     REFRESH,
     SEARCH,
+    SEEN,
     SOUGHT,
     UNSEEN,
     WARM,
@@ -150,9 +151,13 @@ class Steps(Lifted):
         is_lost = (state.feasibility == UNSEEN) & ~state.restoration.is_on & (stage == SEARCH)
         is_lost &= accepted & (largest(trial.v) > tolerances.far_out(tol))
         following, accepted = following.restarted(is_lost, True), accepted & ~is_lost
+        violation = self.form.violation(point.rows)
+        is_feasible = jnp.all(violation <= tolerances.real_violation(tol) * state.length * point.row_norms)
+        is_first_seen = is_feasible & is_finite & (following.feasibility == UNSEEN)
 
         is_here = accepted | (stage <= WARM)
         following = following._replace(
+            feasibility=jnp.where(is_first_seen, SEEN, following.feasibility),
             derivatives=select(is_here, derivatives, state.derivatives),
             secant=state.secant and select(is_here, (point.x, point.gradient), state.secant),
             log=self._logged(state, following.letter),
@@ -163,7 +168,7 @@ class Steps(Lifted):
             ~is_polished & (following.polish.failures < polish.ATTEMPTS) & (barrier.pair_count > 0)
         )
         # Under huge multipliers, a violation within the tolerance can still buy a much lower objective.
-        bought = inner(jnp.abs(point.y), self.form.violation(point.rows))
+        bought = inner(jnp.abs(point.y), violation)
         is_bought = (bought > 100 * tol * jnp.maximum(jnp.abs(point.objective), 1)) & (
             following.idle < PATIENCE // 2
         )

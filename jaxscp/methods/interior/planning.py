@@ -17,7 +17,7 @@ from . import inertia, polish, predictor_corrector, start
 from .barrier import Barrier, Errors
 from .direction import NewtonSystem, Search, Targets
 from .filter import Reference
-from .state import DIRECTION, ESTIMATE, FAILED, PATIENCE, POLISH, SEARCH, SEEN, Lifted, Origin, State
+from .state import DIRECTION, ESTIMATE, FAILED, PATIENCE, POLISH, SEARCH, Lifted, Origin, State
 
 # κ_ε, κ_μ and θ_μ − 1 of (7), and τ_min of (8).
 _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU, _TAU_MIN = 10, 0.2, 0.5, 0.99
@@ -153,11 +153,9 @@ def _searching(
     idle = jnp.where(
         is_nearer | has_gained, 0, state.idle + 1 + 4 * (state.mu < tolerances.least_mu(state.mu))
     )
-    is_feasible = ~state.restoration.is_on & (errors.primal <= tolerances.real_violation(merit))
     is_restored = state.restoration.is_on & (state.mu < tolerances.restored_mu(state.mu))
     return state._replace(
         stage=jnp.where(is_sound | state.is_convex, SEARCH, FAILED).astype(jnp.int32),
-        feasibility=jnp.where(is_feasible, SEEN, state.feasibility),
         search=select(state.trials.soft > 0, search.softened(), search),
         origin=select(is_fresh, origin, state.origin),
         best_error=jnp.where(is_nearer, errors.largest, state.best_error),

@@ -18,7 +18,7 @@ from ...numerics import tolerances
 from .barrier import Barrier
 from .direction import NewtonSystem, Search, Targets
 from .inertia import FIRST
-from .state import DIRECTION, PATIENCE, State
+from .state import DIRECTION, PATIENCE, SEARCH, State
 
 # Rounding alone never needs a shift this large, so beyond it the cost is not convex.
 LARGEST_SHIFT = FIRST
@@ -54,6 +54,6 @@ def corrected(
 
 def unless_jammed(state: State, has_inertia: Array) -> State:
     """`state`, or a new start for the filter method."""
-    idle = state.idle + 4 * (state.is_convex & (state.search.length < _SHORT))
+    idle = state.idle + 4 * (state.is_convex & (state.stage == SEARCH) & (state.search.length < _SHORT))
     gives_up = state.is_convex & (~has_inertia | (idle > 2 * PATIENCE // 3))
     return state._replace(idle=idle).restarted(gives_up, has_inertia)

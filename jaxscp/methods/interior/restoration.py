@@ -60,7 +60,7 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
     regular = problem.barrier(outside)
     it = state.it._replace(v=jnp.where(problem.lifting.is_elastic, 0, state.it.v))
     values = regular.values(point, it)
-    it = _centred(regular, it, values.rows, left.mu)
+    it = _centred(regular, regular.with_room(it, values.rows), values.rows, left.mu)
     violation, merit = regular.merit(it, values, left.mu)
     is_admitted = left.filter.admits(violation, merit)
     is_feasible = largest(regular.gaps(it, values.rows)) <= _KAPPA_RESTO * tolerances.real_violation(merit)
