@@ -115,8 +115,8 @@ def outcome(case):
 
 def in_child(module, cases):
     """Each case with the word that `python -m module --child` prints for it, or CRASHED."""
-    tuning = ("XLA_FLAGS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
-    environment = {name: value for name, value in os.environ.items() if name not in tuning}
+    tuning = ("XLA_FLAGS", "JAX_OPTIMIZATION", "JAX_DISABLE_MOST", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(tuning)}
     while cases:
         command = [sys.executable, "-m", module, "--child", *cases]
         with subprocess.Popen(

@@ -1,10 +1,13 @@
+import gc
 import os
 
 # Test processes that each spin their own BLAS threads slow one another many times over.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=2")
 # The tests are nearly all compilation. `test_sizes.py` runs each route with the default compiler.
-_FLAGS = "--xla_backend_optimization_level=0 --xla_force_host_platform_device_count=2"
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_OPTIMIZATION_LEVEL", "O1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
@@ -14,6 +17,11 @@ jax.config.update("jax_enable_x64", True)
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="has no effect: every test always runs")
+
+
+def pytest_collection_finish():
+    """The imported libraries stay, so no collection of garbage need visit them."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="module")

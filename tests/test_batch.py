@@ -137,7 +137,7 @@ def _bounded(**fields):
     [
         (_bounded(), None, 200),
         (_bounded(), None, 3),
-        (scp.Problem(distance, scp.L1().of(lambda x, _: jnp.diff(x) ** 3)), None, 200),
+        (scp.Problem(distance, scp.L1().of(lambda x, _: jnp.diff(x) ** 3) + scp.GroupL2(1, 2)), None, 200),
         (_bounded(), scp.SCP(), 3),
         (_bounded(), scp.SCPls(), 3),
         (

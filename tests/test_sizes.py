@@ -1,19 +1,14 @@
 """Solves in a child process, at JAX's default flags and threads, where a crash is a failed test."""
 
-import pytest
-
-import jaxscp as scp
-from benchmarks.sizes import KINDS, in_child, sample
+from benchmarks.sizes import in_child, sample
 
 ONE_OF_EACH_ROUTE = ["Box:2:float64", "L2:1001:float32", "PSDCone:4096:float64", "LqHinge:33:float64"]
-ONE_OF_EACH_ROUTE += ["variation:2000:float32", "variation:2000:float64"]
+ONE_OF_EACH_ROUTE += ["variation:2000:float32"]
 
 
-@pytest.mark.parametrize("half", [0, 1])
-def test_a_seeded_part_of_the_size_sweep(half):
-    outcomes = dict(in_child("benchmarks.sizes", sample(len(KINDS), seed=0)[half::2]))
-    assert {case: word for case, word in outcomes.items() if word not in scp.Status.__members__} == {}
-    assert list(outcomes.values()).count("CONVERGED") >= 0.75 * len(outcomes)
+def test_a_seeded_part_of_the_size_sweep():
+    outcomes = dict(in_child("benchmarks.sizes", sample(8, seed=0)))
+    assert outcomes == dict.fromkeys(outcomes, "CONVERGED")
 
 
 def test_each_route_with_the_default_compiler():

@@ -85,9 +85,8 @@ def mixed_reference(d):
 def test_a_mix_of_cones_equals_clarabel(method):
     for seed in range(8):
         d = mixed_data(seed)
-        solution = scp.solve(
-            MIXED, np.full(8, seed % 2 * 3.0), d, method=method, history=400, keep_iterates=True
-        )
+        recording = {} if method is None else {"history": 400, "keep_iterates": True}
+        solution = scp.solve(MIXED, np.full(8, seed % 2 * 3.0), d, method=method, **recording)
         value, dual = mixed_reference(d)
         assert_close(solution.objective, value, 1e-7)
         assert_close(solution.multipliers[0], dual, 1e-4)
@@ -137,17 +136,15 @@ def test_derivative_at_repeated_eigenvalues():
 def test_derivative_through_a_mix_of_cones():
     d = mixed_data(1)
 
-    @jax.jit
-    @jax.value_and_grad
     def score(p):
         data = d | {"F": p[0] * d["F"], "S": p[1] * d["S"], "N": p[2] * d["N"]}
         solution = scp.solve(MIXED, jnp.zeros(8), data, tol=1e-11)
         return jnp.arange(8.0) @ solution.x + solution.objective
 
     point = np.array([1.0, 2.0, 4.0])
-    expected = [central_difference(lambda p: score(p)[0], point, e) for e in np.eye(3)]
+    expected = [central_difference(score, point, e) for e in np.eye(3)]
     assert np.abs(expected).min() > 1e-3
-    assert_close(score(point)[1], expected, 1e-5)
+    assert_close(jax.grad(score)(point), expected, 1e-5)
 
 
 def test_static_output_feedback():

@@ -16,50 +16,73 @@ A, b = regression(20, 12, seed=3)
 ROWS = np.random.default_rng(0).standard_normal((5, 12))
 RAMP = np.linspace(0.5, 1.5, 12)
 
-# Each is a function of two parameters near one; a third scales the data.
-PARTS = {
-    "l1": lambda p: {"nonsmooth": scp.L1(0.3 * p[0] * RAMP ** p[1])},
-    "l2": lambda p: {"nonsmooth": p[1] * scp.L2(p[0])},
-    "linf": lambda p: {"nonsmooth": scp.LInf(2 * p[0])},
-    "groups": lambda p: {"nonsmooth": scp.GroupL2(1.3 * p[0], 3) + scp.L1(0.1 * p[1])},
-    "nuclear": lambda p: {"nonsmooth": scp.Nuclear(p[0]).on(lambda x: x.reshape(3, 4))},
-    "topk": lambda p: {"nonsmooth": scp.TopK(0.5 * p[0], 3)},
-    "scad, mcp": lambda p: {"nonsmooth": scp.SCAD(0.2 * p[0], 9 * p[1]) + scp.MCP(0.1 * p[1], 20 * p[0])},
-    "capped": lambda p: {"nonsmooth": scp.CappedL1(0.3 * p[0], p[1])},
-    "log, lq": lambda p: {"nonsmooth": scp.LogPenalty(0.3 * p[0], 2 * p[1]) + scp.Lq(0.3, 0.5 * p[0], p[1])},
-    "subtracted": lambda p: {"nonsmooth": scp.L1(0.5 * p[0]) - scp.L2(0.3 * p[1]) - scp.TopK(0.1 * p[0], 2)},
-    "box": lambda p: {"domain": scp.Box(-0.5 * p[0], p[1] * RAMP), "nonsmooth": scp.L2(0.3)},
-    "ball": lambda p: {"domain": scp.Ball(p[0], 0.1 * p[1] * RAMP)},
-    "simplex": lambda p: {"domain": scp.Simplex(3 * p[0]), "nonsmooth": scp.L1(0.1 * p[1] * RAMP)},
-    "polyhedron": lambda p: {"domain": scp.Polyhedron(ROWS * RAMP ** p[0], -p[1], A_eq=RAMP, b_eq=p[0])},
-    "constraints": lambda p: {
-        "constraints": [
-            scp.Inequality(lambda x, _: ROWS @ x + x @ x - p[0]),
-            scp.Equality(lambda x, _: jnp.sin(x).sum() - p[1]),
-        ]
-    },
-    "dc constraint": lambda p: {
-        "constraints": [scp.Inequality(lambda x, _: -2 * p[0], scp.L1(p[1]) - scp.L2(0.5))]
-    },
-    "composite": lambda p: {"nonsmooth": scp.L1(0.2 * p[0]).of(lambda x, _: jnp.diff(x) - 0.1 * p[1])},
+# Each is a function of two parameters near one; a third scales the data. Each has its own twelve variables,
+# under its name, so that one compiled problem can hold several.
+TERMS = {
+    "l1": lambda p: scp.L1(0.3 * p[0] * RAMP ** p[1]),
+    "l2": lambda p: p[1] * scp.L2(p[0]),
+    "linf": lambda p: scp.LInf(2 * p[0]),
+    "groups": lambda p: scp.GroupL2(1.3 * p[0], 3) + scp.L1(0.1 * p[1]),
+    "nuclear": lambda p: scp.Nuclear(p[0]),
+    "topk": lambda p: scp.TopK(0.5 * p[0], 3),
+    "scad, mcp": lambda p: scp.SCAD(0.2 * p[0], 9 * p[1]) + scp.MCP(0.1 * p[1], 20 * p[0]),
+    "capped": lambda p: scp.CappedL1(0.3 * p[0], p[1]),
+    "log, lq": lambda p: scp.LogPenalty(0.3 * p[0], 2 * p[1]) + scp.Lq(0.3, 0.5 * p[0], p[1]),
+    "subtracted": lambda p: scp.L1(0.5 * p[0]) - scp.L2(0.3 * p[1]) - scp.TopK(0.1 * p[0], 2),
+    "box": lambda p: scp.L2(0.3),
+    "simplex": lambda p: scp.L1(0.1 * p[1] * RAMP),
+}
+DOMAINS = {
+    "box": lambda p: scp.Box(-0.5 * p[0], p[1] * RAMP),
+    "ball": lambda p: scp.Ball(p[0], 0.1 * p[1] * RAMP),
+    "simplex": lambda p: scp.Simplex(3 * p[0]),
+    "polyhedron": lambda p: scp.Polyhedron(ROWS * RAMP ** p[0], -p[1], A_eq=RAMP, b_eq=p[0]),
+}
+CONSTRAINTS = {
+    "rows": lambda p: [
+        scp.Inequality(lambda x, _: ROWS @ x["rows"] + x["rows"] @ x["rows"] - p[0]),
+        scp.Equality(lambda x, _: jnp.sin(x["rows"]).sum() - p[1]),
+    ],
+    "dc": lambda p: [scp.Inequality(lambda x, _: -2 * p[0], (scp.L1(p[1]) - scp.L2(0.5)).on("dc"))],
 }
 
 
-def outputs(name, dtype=float, method=None):
+def problem_of(names, p):
+    terms = [TERMS[name](p).on(name) for name in names if name in TERMS]
+    if "composite" in names:
+        terms.append(scp.L1(0.2 * p[0]).of(lambda x, _: jnp.diff(x["composite"]) - 0.1 * p[1]))
+    return scp.Problem(
+        lambda x, data: sum(least_squares(part.ravel(), data) for part in x.values()),
+        sum(terms) if terms else None,
+        [each for name in names if name in CONSTRAINTS for each in CONSTRAINTS[name](p)],
+        next((DOMAINS[name](p).on(name) for name in names if name in DOMAINS), None),
+    )
+
+
+def outputs(names, dtype=float):
     def function(p):
-        problem = scp.Problem(least_squares, **PARTS[name](p))
-        data = A.astype(dtype), b.astype(dtype) * p[2]
-        tol = 1e-11 if dtype is float else None
-        solution = scp.solve(problem, jnp.zeros(12, dtype), data, tol=tol, method=method, throw=False)
-        values = [solution.x, solution.objective, *solution.multipliers]
+        start = {name: jnp.zeros((3, 4) if name == "nuclear" else 12, dtype) for name in names}
+        data, tol = (A.astype(dtype), b.astype(dtype) * p[2]), 1e-11 if dtype is float else None
+        solution = scp.solve(problem_of(names, p), start, data, tol=tol, throw=False)
+        values = [*solution.x.values(), solution.objective, *solution.multipliers]
         return jnp.where(solution.success, jnp.concatenate([jnp.ravel(v) for v in values]), jnp.nan)
 
     return function
 
 
-@pytest.mark.parametrize("name", PARTS)
-def test_both_modes_against_differences(name):
-    function = outputs(name)
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("l1", "l2", "linf", "box"),
+        ("groups", "nuclear", "topk", "ball"),
+        ("scad, mcp", "capped", "log, lq", "simplex"),
+        ("subtracted", "composite", "polyhedron"),
+        ("rows", "dc"),
+    ],
+    ids=" + ".join,
+)
+def test_both_modes_against_differences(names):
+    function = outputs(names)
 
     @jax.jit
     def both(p):
@@ -69,22 +92,20 @@ def test_both_modes_against_differences(name):
 
     _, forward, backward = both(np.ones(3))
     expected = np.array([central_difference(lambda p: both(p)[0], np.ones(3), e, 1e-4) for e in np.eye(3)]).T
-    assert np.abs(expected[:12, 0]).max() > 1e-2
+    assert np.abs(expected[: 12 * len(names), 0]).reshape(-1, 12).max(axis=1).min() > 1e-2
     assert_close(forward, expected, 1e-5)
     assert_close(backward, expected, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["subtracted", "constraints"])
-def test_float32(name):
-    single = jax.jacrev(outputs(name, np.float32))(np.ones(3, np.float32))
+def test_float32():
+    single = jax.jacrev(outputs(("subtracted", "rows"), np.float32))(np.ones(3, np.float32))
     assert single.dtype == np.float32
-    double = jax.jit(outputs(name))
+    double = outputs(("subtracted", "rows"))
     assert_close(single, np.array([central_difference(double, np.ones(3), e) for e in np.eye(3)]).T, 1e-2)
 
 
-@pytest.mark.parametrize("name", ["nuclear", "dc constraint"])
-def test_second_derivatives(name):
-    function = outputs(name)
+def test_second_derivatives():
+    function = outputs(("nuclear", "dc"))
 
     @jax.jit
     def slope_and_curvature(p):
@@ -102,8 +123,6 @@ def test_sparse_recovery_in_all_its_data(loss, mu):
     rng = np.random.default_rng(0)
     dA, db, weights = rng.standard_normal(A.shape), rng.standard_normal(b.shape), rng.standard_normal(128)
 
-    @jax.jit
-    @jax.value_and_grad
     def score(p):
         data = A + 0.01 * p[0] * dA, b + 0.01 * p[1] * db, delta * (1 + p[2])
         solution = scp.models.sparse_recovery(
@@ -111,8 +130,8 @@ def test_sparse_recovery_in_all_its_data(loss, mu):
         )
         return weights @ solution.x + solution.objective + 0.01 * solution.multipliers[0]
 
-    expected = [central_difference(lambda p: score(p)[0], np.zeros(5), e) for e in np.eye(5)]
-    assert_close(score(np.zeros(5))[1], expected, 1e-5)
+    expected = [central_difference(score, jnp.zeros(5), e) for e in np.eye(5)]
+    assert_close(jax.grad(score)(jnp.zeros(5)), expected, 1e-5)
 
 
 def test_parameter_captured_by_a_closure():
@@ -123,8 +142,9 @@ def test_parameter_captured_by_a_closure():
 
 
 def test_ridge_by_forward_mode_and_hessian():
+    problem = scp.Problem(lambda x, w: least_squares(x, (A, b)) + w * x @ x / 2)
+
     def solved(weight):
-        problem = scp.Problem(lambda x, w: least_squares(x, (A, b)) + w * x @ x / 2)
         return scp.solve(problem, jnp.zeros(12), weight).x
 
     def closed_form(weight):
@@ -134,9 +154,9 @@ def test_ridge_by_forward_mode_and_hessian():
         assert_close(transform(solved)(0.5), transform(closed_form)(0.5))
 
 
-@pytest.mark.parametrize(("copies", "method"), [(1, None), (2, None), (2, scp.SCPls())])
-def test_active_and_repeated_constraints(copies, method):
-    problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: x @ x - 1)] * copies)
+@pytest.mark.parametrize("method", [None, scp.SCPls()])
+def test_active_and_repeated_constraints(method):
+    problem = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: x @ x - 1)] * 2)
     p = np.array([3.0, 4.0])
     in_start, in_p = jax.jacrev(lambda x0, p: scp.solve(problem, x0, p, method=method).x, (0, 1))(
         np.zeros(2), p
@@ -178,19 +198,20 @@ def test_failed_members_add_nothing_to_a_shared_gradient():
         return solution.x.sum() + solution.objective, solution.status
 
     @jax.jit
-    def gradient(targets, radii):
+    def gradient(targets, radii, weights):
         _, pullback, statuses = jax.vjp(
             lambda s: jax.vmap(member, (None, 0, 0))(s, targets, radii), 1.5, has_aux=True
         )
-        return pullback(jnp.ones(len(radii)))[0], statuses
+        return pullback(weights)[0], statuses
 
     targets, radii = np.random.default_rng(0).standard_normal((100, 3)), np.ones(100)
     targets[7], radii[3] = np.nan, -1
-    total, statuses = gradient(targets, radii)
+    total, statuses = gradient(targets, radii, np.ones(100))
     assert (statuses[3], statuses[7]) == (scp.Status.INFEASIBLE, scp.Status.NONFINITE)
     good = np.asarray(statuses == scp.Status.CONVERGED)
     assert good.sum() == 98
-    assert_close(total, gradient(targets[good], radii[good])[0], 1e-10)
+    # Sound members of no weight stand in for the failed ones.
+    assert_close(total, gradient(np.nan_to_num(targets), np.abs(radii), 1.0 * good)[0], 1e-10)
 
 
 def test_check_tells_when_a_derivative_is_unreliable():

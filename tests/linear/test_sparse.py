@@ -96,7 +96,8 @@ def test_colouring_recovers_every_entry_from_few_products(name, products, is_sym
     entries = colouring.entries(LinearMap.of_matrix(matrix), float, 1)
     assert colouring.count <= products
     assert colouring.rows.size == np.count_nonzero(np.triu(matrix) if is_symmetric else matrix)
-    assert_close(entries, matrix[colouring.rows, colouring.columns], 1e-14)
+    stored = matrix[colouring.rows, colouring.columns]
+    assert_close(entries, np.r_[matrix[colouring.pairs], np.diag(matrix)] if is_symmetric else stored, 1e-14)
 
 
 def test_a_graph_without_good_cuts_is_dissected_only_to_a_logarithmic_depth():

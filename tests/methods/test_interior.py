@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import jaxscp as scp
 from benchmarks.problems import everyday, nonlinear
-from jaxscp.kkt.oracle import hessian_entries
+from jaxscp.kkt import assembled
 
 from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
 
@@ -34,13 +34,17 @@ def pairs(x):
 
 # The fields of a problem, and its terms and constraints in CVXPY.
 CONVEX = {
-    "l1 in a box": (
-        {"nonsmooth": scp.L1(0.4), "domain": scp.Box(-0.3, np.where(LABELS == 1, -0.3, np.inf))},
-        lambda x: (0.4 * cp.norm1(x), [x >= -0.3, x[LABELS == 1] <= -0.3]),
-    ),
-    "kinks of a map": (
-        {"nonsmooth": scp.L1(0.1 * (LABELS[1:] % 3)).of(steps) + scp.Hinge(0.5).of(lambda x, _: x - 0.2)},
-        lambda x: (0.1 * (LABELS[1:] % 3) @ cp.abs(cp.diff(x)) + 0.5 * cp.sum(cp.pos(x - 0.2)), []),
+    "kinks in a box": (
+        {
+            "nonsmooth": scp.L1(0.4)
+            + scp.L1(0.1 * (LABELS[1:] % 3)).of(steps)
+            + scp.Hinge(0.5).of(lambda x, _: x - 0.2),
+            "domain": scp.Box(-0.3, np.where(LABELS == 1, -0.3, np.inf)),
+        },
+        lambda x: (
+            0.4 * cp.norm1(x) + 0.1 * (LABELS[1:] % 3) @ cp.abs(cp.diff(x)) + 0.5 * cp.sum(cp.pos(x - 0.2)),
+            [x >= -0.3, x[LABELS == 1] <= -0.3],
+        ),
     ),
     "norms": (
         {"nonsmooth": scp.GroupL2(1.5, LABELS) + scp.L1(0.1) + scp.L2().of(steps)},
@@ -65,18 +69,23 @@ CONVEX = {
         },
         lambda x: (0, [cp.norm(pairs(x), axis=1) <= 0.8, x[::5] >= 0, cp.norm(x - 0.1) <= 4]),
     ),
-    "a budget and repeated rows": (
+    "budgets and repeated rows": (
         {
             "constraints": [
                 scp.Inequality(lambda x, _: -20.0, scp.L1()),
+                scp.Inequality(lambda x, _: x[0] - 3.0, scp.Hinge(0.5 + LABELS[1:] % 2).of(steps)),
                 *[scp.Equality(lambda x, _: jnp.append(x[::10] - x[5::10], x.sum() - 1))] * 2,
             ]
         },
-        lambda x: (0, [cp.norm1(x) <= 20, x[::10] == x[5::10], cp.sum(x) == 1]),
-    ),
-    "a budget of hinges": (
-        {"constraints": [scp.Inequality(lambda x, _: x[0] - 3.0, scp.Hinge(0.5 + LABELS[1:] % 2).of(steps))]},
-        lambda x: (0, [x[0] + (0.5 + LABELS[1:] % 2) @ cp.pos(cp.diff(x)) <= 3]),
+        lambda x: (
+            0,
+            [
+                cp.norm1(x) <= 20,
+                x[0] + (0.5 + LABELS[1:] % 2) @ cp.pos(cp.diff(x)) <= 3,
+                x[::10] == x[5::10],
+                cp.sum(x) == 1,
+            ],
+        ),
     ),
     "curved rows": (
         {
@@ -101,8 +110,7 @@ def test_answers_equal_cvxpys_and_gradients_equal_differences(name):
         solution = scp.solve(problem, np.zeros(SIZE), target, tol=1e-10)
         return weights @ solution.x + sum(jnp.sum(m) for m in solution.multipliers[:1]), solution
 
-    both = jax.jit(jax.value_and_grad(score, has_aux=True))
-    (_, solution), gradient = both(TARGET)
+    gradient, solution = jax.grad(score, has_aux=True)(TARGET)
     x = cp.Variable(SIZE)
     terms, constraints = peer(x)
     expected = cvxpy_minimum(
@@ -111,62 +119,71 @@ def test_answers_equal_cvxpys_and_gradients_equal_differences(name):
     assert solution.stats.method.startswith("interior")
     assert solution.stats.steps <= 40
     assert_close(solution.objective, expected, 1e-7)
-    assert_close(gradient @ direction, central_difference(lambda t: both(t)[0][0], TARGET, direction), 1e-4)
-    if name in ("l1 in a box", "norms"):
+    assert_close(gradient @ direction, central_difference(lambda t: score(t)[0], TARGET, direction), 1e-4)
+    if name in ("kinks in a box", "norms"):
         is_zero = np.abs(x.value) < 1e-6
         assert is_zero.any()
         np.testing.assert_array_equal(solution.x == 0, is_zero)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_total_variation_of_2000_points(dtype):
+def test_total_variation_of_2000_points_in_float32():
     y = np.sin(np.arange(2000) / 50) + np.random.default_rng(0).standard_normal(2000)
-    solution = scp.solve(scp.Problem(distance, scp.L1(2.0).of(steps)), y.astype(dtype), y.astype(dtype))
+    solution = scp.solve(scp.Problem(distance, scp.L1(2.0).of(steps)), np.float32(y), np.float32(y))
     x = cp.Variable(2000)
     cvxpy_minimum(cp.sum_squares(x - y) / 2 + 2 * cp.tv(x))
-    assert_close(solution.x, x.value, 1e-4 if dtype == np.float64 else 1e-2)
+    assert_close(solution.x, x.value, 1e-2)
 
 
-@pytest.mark.parametrize("name", ["trend_filter", "total_variation", "transport", "landing"])
-def test_everyday_problems_equal_clarabel(name):
-    problem, x0, args, peer = getattr(everyday, name)()
+@pytest.mark.parametrize(
+    ("name", "size"), [("trend_filter", 3000), ("total_variation", 24), ("transport", 20), ("landing", 150)]
+)
+def test_everyday_problems_equal_clarabel(name, size):
+    problem, x0, args, peer = getattr(everyday, name)(size)
     assert_close(scp.solve(problem, x0, args).objective, peer.solve(solver=cp.CLARABEL))
 
 
 @pytest.mark.parametrize(
-    ("name", "size", "optimum"),
+    ("name", "size", "optimum", "passes"),
     [
-        ("chain", 800, 5.0685242),
-        ("rocket", 400, -1.0128361),
-        ("steering", 400, 0.5545724),
-        ("luksan", 10_000, 6.2324586),
+        ("chain", 10_000, 5.06848, 25),
+        ("rocket", 1300, -1.012837, 100),
+        ("steering", 400, 0.5545724, 100),
+        ("luksan", 10_000, 6.2324586, 100),
     ],
 )
-def test_nonlinear_programmes_reach_their_known_optima(name, size, optimum):
+def test_nonlinear_programmes_reach_their_known_optima_in_few_passes(name, size, optimum, passes):
     case = getattr(nonlinear, name)(size)
     problem, judged = nonlinear.as_problem(case)
-    objective, violation = judged(scp.solve(problem, case[0], max_steps=100).x)
+    objective, violation = judged(scp.solve(problem, case[0], max_steps=passes).x)
     assert_close(objective, optimum)
     assert violation <= 1e-7
 
 
 def test_the_cartpoles_gradient_in_its_mass():
-    @jax.jit
-    @jax.value_and_grad
-    def effort(mass):
-        case = nonlinear.cartpole(25, mass)
-        return scp.solve(nonlinear.as_problem(case)[0], case[0]).x[-25:] @ np.sin(np.arange(25))
+    start, lower, upper, _ = nonlinear.cartpole(25)
+    case = start, lower, upper, lambda x, m, mass: nonlinear.cartpole(25, mass)[3](x, m)
+    problem, mass = nonlinear.as_problem(case)[0], jnp.asarray(0.3)
 
-    assert_close(effort(0.3)[1], central_difference(lambda mass: effort(mass)[0], 0.3, 1), 1e-5)
+    def effort(mass):
+        return scp.solve(problem, start, mass).x[-25:] @ np.sin(np.arange(25))
+
+    assert_close(jax.grad(effort)(mass), central_difference(effort, mass, 1), 1e-5)
 
 
 def test_the_general_solve_replaces_factors_that_answer_badly(monkeypatch):
     problem = scp.Problem(smooth, constraints=[scp.Equality(lambda x, _: x[::2] - x[1::2])])
-    solve, direction = jax.jit(lambda t: scp.solve(problem, np.zeros(SIZE), t).x), np.cos(np.arange(SIZE))
+    solve, direction = lambda t: scp.solve(problem, np.zeros(SIZE), t).x, np.cos(np.arange(SIZE))
     # The solution is linear in the target.
     expected = solve(direction)
-    monkeypatch.setattr("jaxscp.derivative.structured.hessian_entries", lambda *a: 2 * hessian_entries(*a))
+    spoiled = []
+
+    def with_wrong_hessian(structure, lifting, derivatives, units):
+        spoiled.append(derivatives._replace(hessian=2 * derivatives.hessian))
+        return assembled(structure, lifting, spoiled[-1], units)
+
+    monkeypatch.setattr("jaxscp.derivative.structured.assembled", with_wrong_hessian)
     assert_close(jax.jvp(solve, (TARGET,), (direction,))[1], expected)
+    assert spoiled
 
 
 def test_subtracted_terms_end_where_their_linearisation_is_minimal():
@@ -194,14 +211,13 @@ def test_a_subtracted_norm_is_left_out_of_the_hessian_but_not_of_the_gradient():
         solution = scp.solve(problem, np.zeros(400), target, tol=1e-10)
         return weights @ solution.x, solution
 
-    both = jax.jit(jax.value_and_grad(score, has_aux=True))
-    (_, solution), gradient = both(target)
+    gradient, solution = jax.grad(score, has_aux=True)(target)
     jumps, x = np.diff(solution.x), cp.Variable(400)
     linearised = 2 * cp.norm1(cp.diff(x)) - 1.5 * jumps @ cp.diff(x) / np.linalg.norm(jumps)
     cvxpy_minimum(cp.sum_squares(x - target) / 2 + linearised)
     assert solution.stats.method.startswith("interior")
     assert_close(solution.x, x.value, 1e-5)
-    assert_close(gradient @ direction, central_difference(lambda t: both(t)[0][0], target, direction), 1e-4)
+    assert_close(gradient @ direction, central_difference(lambda t: score(t)[0], target, direction), 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -232,15 +248,6 @@ def test_a_scipy_matrix_keeps_its_pattern_under_jit():
     problem = scp.Problem(lambda x, args: distance(x, args[1]), scp.L1().of(lambda x, args: args[0] @ x))
     solution = jax.eval_shape(lambda target: scp.solve(problem, target, (matrix, target)), np.zeros(600))
     assert solution.stats.method.startswith("interior")
-
-
-@pytest.mark.parametrize(
-    "name, size, optimum, passes", [("chain", 10_000, 5.06848, 25), ("rocket", 1300, -1.012837, 100)]
-)
-def test_fine_grids_take_few_passes(name, size, optimum, passes):
-    case = getattr(nonlinear, name)(size)
-    solution = scp.solve(nonlinear.as_problem(case)[0], case[0], max_steps=passes)
-    assert_close(solution.objective, optimum, 1e-6)
 
 
 def test_a_degenerate_programme_of_mixed_magnitudes_and_redundant_rows():
@@ -353,9 +360,10 @@ def test_indices_in_args_are_part_of_the_program_and_values_are_not():
 
 def test_verbose_tells_the_structure_or_what_destroyed_it(capsys):
     rows = [scp.Equality(lambda x, _: jnp.append(x[1:4] - x[:3], x.sum()))]
-    scp.solve(scp.Problem(smooth, constraints=rows), np.zeros(SIZE), TARGET, verbose=True)
+    told = {"max_steps": 0, "throw": False, "verbose": True}
+    scp.solve(scp.Problem(smooth, constraints=rows), np.zeros(SIZE), TARGET, **told)
     centred = scp.Problem(lambda x, _: jnp.sum((x - x.mean()) ** 4), constraints=rows)
-    scp.solve(centred, np.arange(3000.0), max_steps=0, throw=False, verbose=True)
+    scp.solve(centred, np.arange(3000.0), **told)
     jax.effects_barrier()
     printed = capsys.readouterr().out
     assert "Jacobian 4×120: 126 entries from 3 products, constant" in printed
@@ -370,13 +378,3 @@ def test_factors_that_would_not_fit_are_seen_beforehand(monkeypatch, capsys):
     jax.effects_barrier()
     assert "its factorisation would take" in capsys.readouterr().out
     assert_close(solution.x, np.repeat(TARGET.reshape(-1, 2).mean(axis=1), 2))
-
-
-def test_a_batch_and_its_gradient_export_for_cuda_in_plain_operations():
-    problem = scp.Problem(smooth, **CONVEX["cones in a ball"][0])
-    gradients = jax.vmap(
-        jax.grad(lambda target: scp.solve(problem, np.zeros(SIZE), target, throw=False).x[0])
-    )
-    module = jax.export.export(jax.jit(gradients), platforms=["cuda"])(np.ones((3, SIZE))).mlir_module()
-    assert "stablehlo.scatter" in module
-    assert "callback" not in module

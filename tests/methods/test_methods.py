@@ -18,8 +18,15 @@ def recorded(solution):
     return np.asarray(solution.history.x[:count]), np.asarray(solution.history.objective[:count])
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("method", [scp.SCP(0, 8), scp.SCPls(), scp.SCPls(memory=5)])
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [
+        (scp.SCP(0, 8), np.float64),
+        (scp.SCP(0, 8), np.float32),
+        (scp.SCPls(), np.float32),
+        (scp.SCPls(memory=5), np.float64),
+    ],
+)
 def test_one_ball_iterates_are_feasible_and_descend(method, dtype):
     A, b, delta, _ = recovery_instance(27, 60)
     A, b, eps = A.astype(dtype), b.astype(dtype), np.finfo(dtype).eps

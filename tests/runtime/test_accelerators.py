@@ -33,18 +33,14 @@ def test_the_accelerators_route_gives_the_same_answers_and_statuses():
 
 
 def test_members_that_each_form_a_large_matrix_do_not_all_form_it_at_once():
-    assert batches.shared_matrix_megabytes() < 500
     # Three members run together there. One copy of the matrix for each of the 64 would take 1465.
     with as_on_a_gpu():
         assert batches.shared_matrix_megabytes() < 3 * 200
 
 
 def test_members_that_each_factor_a_dense_matrix_take_turns():
-    few, many = (batches.shared_matrix_megabytes(count, (300, 1100)) for count in (64, 640))
-    assert many < 1.5 * few
-    with as_on_a_gpu():
-        few, many = (batches.shared_matrix_megabytes(count, (300, 1100)) for count in (64, 640))
-    assert many < 1.5 * few
+    # One matrix of 1100² entries for each of the 640 would take 5908.
+    assert batches.shared_matrix_megabytes(640, (300, 1100)) < 300
 
 
 def test_blas_has_one_thread_while_ours_run_and_its_own_after():

@@ -10,9 +10,8 @@ import jaxscp as scp
 
 from ..helpers import assert_close, distance
 
-# Infeasible where the data's first entry is negative.
-PROBLEM = scp.Problem(distance, constraints=[scp.Inequality(lambda x, y: x @ x - y[0])])
-GOOD, BAD = np.array([25.0, 0.0]), np.array([-1.0, 2.0])
+PROBLEM = scp.Problem(distance)
+GOOD, BAD = np.array([5.0, 0.0]), np.array([np.nan, 2.0])
 
 
 def total(y):
@@ -45,13 +44,13 @@ TRANSFORMED = {
 @pytest.mark.parametrize("name", TRANSFORMED)
 def test_a_failure_never_vanishes(name):
     assert np.isfinite(TRANSFORMED[name](GOOD)).all()
-    with pytest.raises(Exception, match="INFEASIBLE"):
+    with pytest.raises(Exception, match="NONFINITE"):
         jax.block_until_ready(TRANSFORMED[name](BAD))
 
 
 def test_a_batch_that_raises_loses_nothing():
     with pytest.raises(
-        scp.SolveError, match=r"1 of 2 members failed; the first is \[1\].*INFEASIBLE"
+        scp.SolveError, match=r"1 of 2 members failed; the first is \[1\].*NONFINITE"
     ) as caught:
         scp.solve_batch(PROBLEM, np.zeros(2), with_good(BAD), (None, 0), throw=True)
     assert_close(caught.value.solution.x[0], [5, 0])

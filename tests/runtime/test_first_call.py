@@ -50,19 +50,19 @@ DESIGN = np.random.default_rng(0).standard_normal((200, 400))
 LASSO = scp.Problem(lambda x, b: jnp.sum((DESIGN @ x - b[:200]) ** 2), scp.L1())
 # A problem, its size, the method asked for, the one that runs, and a cap a tenth above its count of kernels.
 ROUTES = {
-    "interior, dense": (BALL, 10, None, "interior", 0),
-    "interior, sparse": (CHAIN, 200, None, "interior", 0),
+    "interior, dense": (BALL, 10, None, "interior", 750),
+    "interior, sparse": (CHAIN, 200, None, "interior", 890),
     "interior, convex": (
         scp.Problem(distance, scp.L1().of(lambda x, _: jnp.diff(x))),
         200,
         None,
         "interior",
-        0,
+        890,
     ),
-    "proximal Newton": (scp.Problem(distance), 10, None, "newton", 0),
-    "first-order": (BALL, 200, None, "elastic+newton", 0),
-    "working set": (LASSO, 400, None, "elastic+newton", 0),
-    "named": (BALL, 10, scp.SCPls(), "SCPls", 0),
+    "proximal Newton": (scp.Problem(distance), 10, None, "newton", 290),
+    "first-order": (BALL, 200, None, "elastic+newton", 620),
+    "working set": (LASSO, 400, None, "elastic+newton", 640),
+    "named": (BALL, 10, scp.SCPls(), "SCPls", 540),
 }
 
 
@@ -74,7 +74,8 @@ def test_each_route_traces_its_functions_once_and_compiles_few_kernels(route):
         jnp.ones(size)
     )
     assert (lowered.out_info.stats.method, len(traces)) == (name, 1)
-    assert lowered.compile().as_text().count(" fusion(") <= cap
+    kernels = lowered.compile().as_text().count(" fusion(")
+    assert kernels <= cap
 
 
 def test_a_gradient_adds_a_small_program():
@@ -99,12 +100,12 @@ def test_the_manuals_persistent_cache_serves_a_second_process(tmp_path):
 
 
 def test_an_exported_solver_runs_without_the_library(tmp_path):
-    solver = jax.jit(lambda b: scp.solve(BALL, 0 * b, b, throw=False).x)
+    solver = jax.jit(lambda b: scp.solve(scp.Problem(distance, domain=scp.Ball()), b, b, throw=False).x)
     (tmp_path / "solver").write_bytes(jax.export.export(solver)(jnp.zeros(2)).serialize())
     source = (
         "import sys, jax, numpy as np\n"
         "jax.config.update('jax_enable_x64', True)\n"
         "solver = jax.export.deserialize(bytearray(open('solver', 'rb').read()))\n"
-        "print(*np.asarray(solver.call(np.array([3.5, 4.5]))).round(6), 'jaxscp' in sys.modules)\n"
+        "print(*np.asarray(solver.call(np.array([3.0, 4.0]))).round(6), 'jaxscp' in sys.modules)\n"
     )
     assert in_process(source, tmp_path).split() == ["0.6", "0.8", "False"]

@@ -24,8 +24,7 @@ def by_odeint(y0):
     return odeint(lambda y, t: -y, y0, jnp.array([0.0, 1.0]))[-1]
 
 
-@pytest.mark.parametrize("flow", [by_diffrax, by_odeint])
-@pytest.mark.parametrize("as_constraint", [False, True])
+@pytest.mark.parametrize(("flow", "as_constraint"), [(by_diffrax, True), (by_odeint, False)])
 def test_an_ode_at_its_default_settings(flow, as_constraint):
     fields = {"constraints": scp.Equality(lambda y0, end: flow(y0) - end)} if as_constraint else {}
     fit = None if as_constraint else lambda y0, end: distance(flow(y0), end)

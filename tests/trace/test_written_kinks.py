@@ -172,11 +172,9 @@ def test_both_spellings_give_the_same_solutions_and_gradients(seed):
     for problem in (named, written):
 
         def score(target, problem=problem):
-            solution = scp.solve(problem, np.zeros(6), target, throw=False)
-            return solution.x @ np.arange(6.0) + solution.objective, (solution.x, solution.success)
+            solution = scp.solve(problem, np.zeros(6), target)
+            return solution.x @ np.arange(6.0) + solution.objective, solution.x
 
         targets = 3 * np.random.default_rng(seed).standard_normal((8, 6))
-        slopes, (x, converged) = jax.jit(jax.vmap(jax.grad(score, has_aux=True)))(targets)
-        assert converged.all()
-        results.append(np.c_[x, slopes])
-    assert_close(*results, 1e-5)
+        results.append([jax.grad(score, has_aux=True)(target) for target in targets])
+    assert_close(*map(np.array, results), 1e-5)
