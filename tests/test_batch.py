@@ -76,10 +76,9 @@ def explicit_mesh():
     return jax.make_mesh((jax.device_count(),), ("devices",), (jax.sharding.AxisType.Explicit,))
 
 
-@pytest.mark.parametrize("make_mesh", [mesh, explicit_mesh])
-def test_one_problem_with_a_sharded_matrix(make_mesh):
+def test_one_problem_with_a_sharded_matrix():
     A, b, delta, _ = recovery_instance(36, 128)
-    sharded = jax.device_put(A, NamedSharding(make_mesh(), PartitionSpec(None, "devices")))
+    sharded = jax.device_put(A, NamedSharding(explicit_mesh(), PartitionSpec(None, "devices")))
     assert_close(scp.models.sparse_recovery(sharded, b, delta).x, scp.models.sparse_recovery(A, b, delta).x)
 
 

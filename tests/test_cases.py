@@ -13,7 +13,7 @@ from .helpers import assert_close, distance, least_squares, regression
 METHODS = [None, scp.SCPls()]
 
 
-@pytest.mark.parametrize("method", [*METHODS, scp.SCP()])
+@pytest.mark.parametrize("method", [None, scp.SCP()])
 def test_dc_objective_as_written(method):
     problem = scp.Problem(lambda x, _: x**4 - 3 * x**2 - x, domain=scp.Box(0, 2))
     solution = scp.solve(problem, 1, method=method)

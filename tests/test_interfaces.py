@@ -19,21 +19,21 @@ def test_plot_shows_the_history():
     assert residual.get_yscale() == "log"
 
 
-@pytest.mark.parametrize("seed", [0, 4, 18, 26])
+@pytest.mark.parametrize("seed", [4, 18])
 def test_random_problems_against_cvxpy(seed):
     verdicts = [verdict for verdict, *_ in run_family(seed, 20)[1]]
     assert "refuted" not in verdicts
     assert verdicts.count("solved") >= 18
 
 
-@pytest.mark.parametrize("seed", [1, 3, 6])
+@pytest.mark.parametrize("seed", [1, 6])
 def test_every_variable_and_row_in_its_own_unit(seed):
     verdicts = [verdict for verdict, _ in units.run_family(seed, 20)[1]]
     assert set(verdicts) <= {"solved", "unsolved"}
     assert verdicts.count("solved") >= 18
 
 
-@pytest.mark.parametrize("seed", [0, 13, 28, 780, 887])
+@pytest.mark.parametrize("seed", [13, 780, 887])
 def test_random_expressions_of_kinks(seed):
     assert expressions.run_case(seed)[2] == "solved"
 

@@ -76,8 +76,7 @@ def test_an_index_out_of_range_raises():
         scp.minimize(lambda x: x[0] ** 2 + x[2] ** 2, [1, 1])
 
 
-@pytest.mark.parametrize("library", [np, jnp])
-@pytest.mark.parametrize("jac", [None, True])
+@pytest.mark.parametrize(("library", "jac"), [(np, True), (jnp, None)])
 def test_side_effects_see_numbers_once_a_point(library, jac):
     def fun(x):
         points.append(tuple(x))

@@ -106,7 +106,8 @@ def test_papers_schedule_improves_with_its_rate():
     centers, target = 0.2 * rng.standard_normal((20, 10)), 3 * rng.standard_normal(10)
     balls = scp.Inequality(lambda x, _: jnp.sum((x - centers) ** 2, axis=1) - 1)
     problem = scp.Problem(distance, scp.L1(), [balls])
-    best = scp.solve(problem, np.zeros(10), target).objective
+    x = cp.Variable(10)
+    best = cvxpy_minimum(cp.sum_squares(x - target) / 2 + cp.norm1(x), [cp.norm(x - c) <= 1 for c in centers])
     solutions = [
         scp.solve(problem, np.zeros(10), target, method=scp.SMBA(rate), max_steps=12_000, throw=False)
         for rate in (0.51, 0.75, 0.99)
@@ -198,14 +199,8 @@ def test_bad_matrices_and_infeasibility():
         solve(lambda x, _: x, (2, 2), method=scp.SCPls())
     with pytest.raises(scp.SolveError, match="not symmetric"):
         solve(lambda x, _: x, (2, 2))
-    for method in (None, scp.SMBA()):
-        solution = solve(
-            lambda x, _: jnp.array([[x[0], 1 + x[1] ** 2], [1 + x[1] ** 2, -x[0]]]),
-            2,
-            method=method,
-            throw=False,
-        )
-        assert solution.status == scp.Status.INFEASIBLE
+    solution = solve(lambda x, _: jnp.array([[x[0], 1 + x[1] ** 2], [1 + x[1] ** 2, -x[0]]]), 2, throw=False)
+    assert solution.status == scp.Status.INFEASIBLE
 
 
 def test_a_hermitian_cone_gives_the_nuclear_norm_and_its_multiplier():

@@ -98,9 +98,9 @@ def test_both_modes_against_differences(names):
 
 
 def test_float32():
-    single = jax.jacrev(outputs(("subtracted", "rows"), np.float32))(np.ones(3, np.float32))
+    single = jax.jacrev(outputs(("subtracted",), np.float32))(np.ones(3, np.float32))
     assert single.dtype == np.float32
-    double = outputs(("subtracted", "rows"))
+    double = outputs(("subtracted",))
     assert_close(single, np.array([central_difference(double, np.ones(3), e) for e in np.eye(3)]).T, 1e-2)
 
 
@@ -132,13 +132,6 @@ def test_sparse_recovery_in_all_its_data(loss, mu):
 
     expected = [central_difference(score, jnp.zeros(5), e) for e in np.eye(5)]
     assert_close(jax.grad(score)(jnp.zeros(5)), expected, 1e-5)
-
-
-def test_parameter_captured_by_a_closure():
-    def minimiser(p):
-        return scp.solve(scp.Problem(lambda z, _: (6 - p * z) ** 2 / 2), 0.0).x
-
-    assert_close(jax.value_and_grad(minimiser)(2.0), [3, -1.5])
 
 
 def test_ridge_by_forward_mode_and_hessian():

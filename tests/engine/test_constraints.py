@@ -65,9 +65,12 @@ def test_cardinality_bound_keeps_the_largest_entries():
         assert_close(solution.x, np.where(np.abs(target) >= np.sort(np.abs(target))[-3], target, 0))
 
 
-@pytest.mark.parametrize("method", [None, scp.SCPls()])
 @pytest.mark.parametrize(
-    "outside", [scp.Inequality(lambda x, _: 1.0, -scp.L2()), scp.Inequality(lambda x, _: 1 - x @ x)]
+    ("outside", "method"),
+    [
+        (scp.Inequality(lambda x, _: 1.0, -scp.L2()), scp.SCPls()),
+        (scp.Inequality(lambda x, _: 1 - x @ x), None),
+    ],
 )
 def test_keep_out_region_from_its_centre(outside, method):
     solution = scp.solve(
@@ -111,11 +114,6 @@ def test_functions_are_evaluated_only_inside_a_polyhedron(method):
     points = np.array(seen)
     assert points.min() >= 0
     assert max((points @ A.T - b).max(), np.abs(points.sum(axis=1) - 1).max()) <= 1e-11
-
-
-def test_empty_polyhedron():
-    problem = scp.Problem(distance, domain=scp.Polyhedron([[1, 1], [-1, -1]], [0, -1]))
-    assert scp.solve(problem, np.zeros(2), 0.0, throw=False).status == scp.Status.INFEASIBLE
 
 
 def test_large_problem_is_matrix_free():

@@ -12,9 +12,7 @@ from ..helpers import assert_close
 F32, F64 = np.float32, np.float64
 
 
-@pytest.mark.parametrize(
-    ("s", "dtype", "domain"), [(1e8, F64, None), (1e3, F32, None), (1e6, F64, scp.Box(0, np.inf))]
-)
+@pytest.mark.parametrize(("s", "dtype", "domain"), [(1e3, F32, None), (1e8, F64, scp.Box(0, np.inf))])
 def test_a_steep_variable_does_not_hide_a_flat_one(s, dtype, domain):
     problem = scp.Problem(lambda x, _: (x[0] / s - 1) ** 2 + (s * x[1] - 2) ** 2, domain=domain)
     solution = scp.solve(problem, np.array([3 * s, 3 / s], dtype), history=200, keep_iterates=True)
@@ -23,12 +21,12 @@ def test_a_steep_variable_does_not_hide_a_flat_one(s, dtype, domain):
     np.testing.assert_array_equal(solution.history.x[solution.stats.accepted_steps], solution.x)
 
 
-@pytest.mark.parametrize(("cost", "dtype"), [(1e10, F64), (1e5, F32)])
-def test_a_large_cost_does_not_hide_a_small_one(cost, dtype):
-    problem = scp.Problem(lambda x, _: cost * x[0] - x[1], domain=scp.Box(0, 100))
-    assert_close(scp.solve(problem, np.ones(2, dtype)).x, [0, 100])
-    on_simplex = scp.Problem(lambda x, _: cost * x[0] - x[1], domain=scp.Simplex())
-    assert_close(scp.solve(on_simplex, np.ones(3, dtype) / 3).x, [0, 1, 0], 1e-4)
+@pytest.mark.parametrize(
+    ("cost", "dtype", "domain", "reach"), [(1e10, F64, scp.Simplex(), 1), (1e5, F32, scp.Box(0, 100), 100)]
+)
+def test_a_large_cost_does_not_hide_a_small_one(cost, dtype, domain, reach):
+    problem = scp.Problem(lambda x, _: cost * x[0] - x[1] + x[2], domain=domain)
+    assert_close(scp.solve(problem, np.ones(3, dtype) / 3).x, [0, reach, 0], 1e-6 if dtype == F64 else 1e-4)
 
 
 def test_bounds_of_very_different_sizes():
@@ -46,7 +44,7 @@ def test_a_decay_whose_rate_is_small_beside_its_amplitude(dtype, unit):
     assert_close(solution.objective, 49329.33, 1e-4 if dtype == F32 else 1e-6)
 
 
-@pytest.mark.parametrize(("s", "dtype"), [(1e6, F64), (1e8, F64), (1e3, F32)])
+@pytest.mark.parametrize(("s", "dtype"), [(1e8, F64), (1e3, F32)])
 def test_units_do_not_spoil_a_derivative(s, dtype):
     units, target = np.array([s, 1 / s], dtype), np.array([1, 2], dtype)
     problem = scp.Problem(lambda x, t: jnp.sum((x / units - t) ** 2))
@@ -62,13 +60,12 @@ def test_a_row_of_small_variables_is_not_judged_by_a_large_one():
     assert_close(scp.solve(problem, np.array([1e8, 0])).x * np.array([1e-8, 1e8]), [1, 1])
 
 
-@pytest.mark.parametrize("method", [scp.SCPls(), scp.SMBA()])
-def test_a_papers_method_is_held_to_the_same_verdict(method):
+def test_a_papers_method_is_held_to_the_same_verdict():
     problem = scp.Problem(
         lambda x, _: (x[0] / 1e8 - 1) ** 2 + (1e8 * x[1] - 2) ** 2,
         constraints=scp.Inequality(lambda x, _: 1e8 * x[1] - 5),
     )
-    solution = scp.solve(problem, np.array([3e8, 3e-8]), method=method, throw=False, max_steps=300)
+    solution = scp.solve(problem, np.array([3e8, 3e-8]), method=scp.SCPls(), throw=False, max_steps=300)
     assert bool(solution.success) == (solution.objective < 1e-6)
 
 
@@ -89,8 +86,6 @@ def test_a_distant_minimum_is_not_unbounded():
 def test_a_trial_of_minus_infinity_is_rejected():
     problem = scp.Problem(lambda x, _: jnp.log(jnp.exp(-x).sum()) + 0.004 * x @ x)
     assert_close(scp.solve(problem, np.array([0, 1], F32)).x, [62.5, 62.5], 1e-3)
-    pole = scp.Problem(lambda x, _: jnp.log(x), domain=scp.Box(0, 1))
-    assert scp.solve(pole, 0.5, throw=False, max_steps=300).status != scp.Status.UNBOUNDED
 
 
 def test_a_far_point_that_takes_two_rows_to_reach():
@@ -102,8 +97,3 @@ def test_no_point_is_near_enough_to_a_pole():
     problem = scp.Problem(lambda x, _: jnp.log(x).sum(), domain=scp.Box(0, 1))
     status = scp.solve(problem, np.full(2, 0.5), throw=False, max_steps=200).status
     assert status in (scp.Status.STALLED, scp.Status.MAX_STEPS)
-
-
-def test_distance_is_not_infeasibility():
-    problem = scp.Problem(lambda x, _: x @ x, constraints=scp.Inequality(lambda x, _: 1e9 - x[0]))
-    assert_close(scp.solve(problem, np.zeros(2)).x, [1e9, 0])

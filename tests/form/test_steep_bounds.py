@@ -25,8 +25,9 @@ def test_a_bound_on_relative_entropy():
         assert_close(scp.solve(problem, start).objective, 1295.5463, 1e-7)
 
 
-@pytest.mark.parametrize("size", [5, 300])
-@pytest.mark.parametrize("entropy", [lambda p: p * jnp.log(p), lambda p: -jax.scipy.special.entr(p)])
+@pytest.mark.parametrize(
+    ("entropy", "size"), [(lambda p: p * jnp.log(p), 300), (lambda p: -jax.scipy.special.entr(p), 5)]
+)
 def test_entropy_on_a_simplex_from_a_vertex(entropy, size):
     problem = scp.Problem(lambda p, costs: costs @ p + entropy(p).sum(), domain=scp.Simplex())
     for spread in (1, 3):

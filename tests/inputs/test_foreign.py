@@ -80,13 +80,12 @@ def test_the_floats_of_other_modules_stay_data():
 
 
 def test_strict_modes_change_no_answer():
-    ball = scp.Inequality(lambda x, _: x @ x - 1)
-    problem = scp.Problem(distance, scp.L1(0.5), ball, scp.Box(0, np.inf))
+    problem = scp.Problem(distance, scp.L1(0.5), domain=scp.Box(0, np.inf))
     target, (A, b, delta, _) = np.array([3.5, 4.5, 0.2]), recovery_instance(18, 64)
     matrix = np.outer(np.linspace(1, 2, 14), np.linspace(-1, 3, 12))
 
     def answers():
-        solution = scp.solve(problem, np.zeros(3), target, history=30)
+        solution = scp.solve(problem, np.zeros(3), target)
         slopes = jax.grad(lambda t: scp.solve(problem, np.zeros(3), t).x[0])(target)
         best = scp.multistart(problem, np.eye(3), target)
         fit = scp.models.complete_matrix(matrix, max_rank=2).predict(np.arange(3), 1)

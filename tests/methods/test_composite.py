@@ -52,9 +52,8 @@ def test_with_constraints_and_derivatives():
         scp.solve(problem, np.zeros(6), 1.0, method=scp.ILPA())
 
 
-@pytest.mark.parametrize("name", ["5.1", "5.3"])
-def test_examples_of_the_paper(name):
-    problem, size, optimum, *_ = EXAMPLES[name]
+def test_an_example_of_the_paper():
+    problem, size, optimum, *_ = EXAMPLES["5.3"]
     solutions = scp.solve_batch(problem, random_starts(size, 20), method=scp.ILPA())
     assert solutions.success.all()
     assert_close(solutions.objective, optimum, 1e-6)

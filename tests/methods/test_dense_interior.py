@@ -83,16 +83,12 @@ def test_contradictory_and_unbounded_programmes_are_told():
     assert statuses == [scp.Status.INFEASIBLE, scp.Status.INFEASIBLE, scp.Status.UNBOUNDED]
 
 
-@pytest.mark.parametrize("name", ["l1", "max", "hinge"])
-def test_kinks_of_a_tall_matrix(name):
+def test_kinks_of_a_tall_matrix():
     rng = np.random.default_rng(2)
     A, b, x = rng.standard_normal((600, 30)), rng.standard_t(2, 600), cp.Variable(30)
-    term, peer = {
-        "l1": (scp.L1(), cp.norm1(A @ x - b)),
-        "max": (scp.LInf(), cp.norm_inf(A @ x - b)),
-        "hinge": (scp.Hinge(), cp.sum(cp.pos(A @ x - b))),
-    }[name]
-    problem = scp.Problem(nonsmooth=term.of(lambda x, d: d[0] @ x - d[1]) + scp.L1(0.01))
+    terms = scp.L1() + scp.LInf(50) + scp.Hinge()
+    peer = cp.norm1(A @ x - b) + 50 * cp.norm_inf(A @ x - b) + cp.sum(cp.pos(A @ x - b))
+    problem = scp.Problem(nonsmooth=terms.of(lambda x, d: d[0] @ x - d[1]) + scp.L1(0.01))
     solution = scp.solve(problem, np.zeros(30), (A, b))
     assert solution.stats.method.startswith("interior")
     assert_close(solution.objective, cvxpy_minimum(peer + 0.01 * cp.norm1(x)), 1e-7)

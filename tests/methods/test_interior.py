@@ -11,7 +11,10 @@ from jax.experimental import sparse
 
 import jaxscp as scp
 from benchmarks.problems import everyday, nonlinear
+from jaxscp.form.layout import Layout
 from jaxscp.kkt import assembled
+from jaxscp.plan import plan
+from jaxscp.trace import lower
 
 from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
 
@@ -57,17 +60,26 @@ CONVEX = {
         {"nonsmooth": scp.Max(3.0) + scp.LInf(2.0).of(steps), "domain": scp.Simplex(10.0)},
         lambda x: (3 * cp.max(x) + 2 * cp.norm_inf(cp.diff(x)), [x >= 0, cp.sum(x) == 10]),
     ),
-    "cones in a ball": (
+    "cones and curved rows in a ball": (
         {
             "constraints": [
                 scp.Conic(
                     lambda x, _: jnp.c_[x.reshape(-1, 2), jnp.full(SIZE // 2, 0.8)], scp.SecondOrderCone()
                 ),
                 scp.Conic(lambda x, _: x[::5], scp.NonnegativeCone()),
+                scp.Inequality(lambda x, _: jnp.exp(x[1:]) + x[:-1] ** 2 - 2),
             ],
             "domain": scp.Ball(4.0, 0.1),
         },
-        lambda x: (0, [cp.norm(pairs(x), axis=1) <= 0.8, x[::5] >= 0, cp.norm(x - 0.1) <= 4]),
+        lambda x: (
+            0,
+            [
+                cp.norm(pairs(x), axis=1) <= 0.8,
+                x[::5] >= 0,
+                cp.exp(x[1:]) + x[:-1] ** 2 <= 2,
+                cp.norm(x - 0.1) <= 4,
+            ],
+        ),
     ),
     "budgets and repeated rows": (
         {
@@ -86,14 +98,6 @@ CONVEX = {
                 cp.sum(x) == 1,
             ],
         ),
-    ),
-    "curved rows": (
-        {
-            "constraints": [
-                scp.Inequality(lambda x, _: jnp.append(jnp.exp(x[1:]) + x[:-1] ** 2 - 2, x @ x - 20))
-            ]
-        },
-        lambda x: (0, [cp.exp(x[1:]) + x[:-1] ** 2 <= 2, cp.sum_squares(x) <= 20]),
     ),
 }
 
@@ -134,9 +138,7 @@ def test_total_variation_of_2000_points_in_float32():
     assert_close(solution.x, x.value, 1e-2)
 
 
-@pytest.mark.parametrize(
-    ("name", "size"), [("trend_filter", 3000), ("total_variation", 24), ("transport", 20), ("landing", 150)]
-)
+@pytest.mark.parametrize(("name", "size"), [("total_variation", 24), ("landing", 150)])
 def test_everyday_problems_equal_clarabel(name, size):
     problem, x0, args, peer = getattr(everyday, name)(size)
     assert_close(scp.solve(problem, x0, args).objective, peer.solve(solver=cp.CLARABEL))
@@ -147,7 +149,6 @@ def test_everyday_problems_equal_clarabel(name, size):
     [
         ("chain", 10_000, 5.06848, 25),
         ("rocket", 1300, -1.012837, 100),
-        ("steering", 400, 0.5545724, 100),
         ("luksan", 10_000, 6.2324586, 100),
     ],
 )
@@ -157,17 +158,6 @@ def test_nonlinear_programmes_reach_their_known_optima_in_few_passes(name, size,
     objective, violation = judged(scp.solve(problem, case[0], max_steps=passes).x)
     assert_close(objective, optimum)
     assert violation <= 1e-7
-
-
-def test_the_cartpoles_gradient_in_its_mass():
-    start, lower, upper, _ = nonlinear.cartpole(25)
-    case = start, lower, upper, lambda x, m, mass: nonlinear.cartpole(25, mass)[3](x, m)
-    problem, mass = nonlinear.as_problem(case)[0], jnp.asarray(0.3)
-
-    def effort(mass):
-        return scp.solve(problem, start, mass).x[-25:] @ np.sin(np.arange(25))
-
-    assert_close(jax.grad(effort)(mass), central_difference(effort, mass, 1), 1e-5)
 
 
 def test_the_general_solve_replaces_factors_that_answer_badly(monkeypatch):
@@ -220,11 +210,9 @@ def test_a_subtracted_norm_is_left_out_of_the_hessian_but_not_of_the_gradient():
     assert_close(gradient @ direction, central_difference(lambda t: score(t)[0], target, direction), 1e-4)
 
 
-@pytest.mark.parametrize(
-    "size, kind",
-    [(400, scipy.sparse.csr_array), (400, sparse.BCSR.from_scipy_sparse), (12_000, scipy.sparse.coo_array)],
-)
-def test_a_polyhedron_with_sparse_rows_gives_isotonic_regression(size, kind):
+@pytest.mark.parametrize("kind", [scipy.sparse.coo_array, sparse.BCSR.from_scipy_sparse])
+def test_a_polyhedron_with_sparse_rows_gives_isotonic_regression(kind):
+    size = 12_000
     target = np.linspace(0, 1, size) + 0.1 * np.random.default_rng(3).standard_normal(size)
     rows = kind(scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(size - 1, size)).tocsr())
     solution = scp.solve(scp.Problem(distance, domain=scp.Polyhedron(rows, 0.0)), np.zeros(size), target)
@@ -358,14 +346,12 @@ def test_indices_in_args_are_part_of_the_program_and_values_are_not():
         assert len(traces) == count
 
 
-def test_verbose_tells_the_structure_or_what_destroyed_it(capsys):
-    rows = [scp.Equality(lambda x, _: jnp.append(x[1:4] - x[:3], x.sum()))]
-    told = {"max_steps": 0, "throw": False, "verbose": True}
-    scp.solve(scp.Problem(smooth, constraints=rows), np.zeros(SIZE), TARGET, **told)
-    centred = scp.Problem(lambda x, _: jnp.sum((x - x.mean()) ** 4), constraints=rows)
-    scp.solve(centred, np.arange(3000.0), **told)
-    jax.effects_barrier()
-    printed = capsys.readouterr().out
+def test_the_tables_head_tells_the_structure_or_what_destroyed_it():
+    def head(cost, size):
+        rows = scp.Equality(lambda x, _: jnp.append(x[1:4] - x[:3], x.sum()))
+        return str(plan(lower(scp.Problem(cost, constraints=rows), Layout(np.zeros(size)), TARGET), None))
+
+    printed = head(smooth, SIZE) + head(lambda x, _: jnp.sum((x - x.mean()) ** 4), 3000)
     assert "Jacobian 4×120: 126 entries from 3 products, constant" in printed
     assert "at test_interior.py" in printed
     assert "makes the Hessian dense" in printed

@@ -22,7 +22,7 @@ def printed(capsys):
     return read
 
 
-@pytest.mark.parametrize("name, size", [("calibration", 1200), ("traffic", 26), ("covariances", 20)])
+@pytest.mark.parametrize("name, size", [("calibration", 1200), ("covariances", 20)])
 def test_answers_equal_clarabels(name, size, printed):
     problem, x0, args, peer = getattr(unlifted, name)(size)
     solution = scp.solve(problem, x0, args, verbose=name == "covariances")

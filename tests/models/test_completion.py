@@ -48,10 +48,9 @@ def rank_two(noise=0.0):
     return matrix, rows, cols, matrix[rows, cols] + noise * rng.standard_normal(rows.size)
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
-def test_indices_that_start_high(transform):
+def test_indices_that_start_high_under_jit():
     matrix, rows, cols, values = rank_two()
-    fit = transform(lambda rows, cols: complete(rows, cols, values, (161, 241)))(rows + 101, cols + 201)
+    fit = jax.jit(lambda rows, cols: complete(rows, cols, values, (161, 241)))(rows + 101, cols + 201)
     assert fit.rank == 2
     assert np.linalg.norm(fit.U[101:] @ fit.V[201:].T - matrix) < 1e-3 * np.linalg.norm(matrix)
     np.testing.assert_array_equal(fit.empty_rows, np.arange(101))

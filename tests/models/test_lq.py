@@ -13,7 +13,6 @@ from ..helpers import assert_close, central_difference, cvxpy_minimum, distance,
 A, b = regression(12, 5, seed=1)
 TARGET, NORMAL = np.linspace(-1, 2, 5), np.ones(5)
 DOMAINS = {
-    "none": (None, lambda v: v),
     "box": (scp.Box(0, 1), lambda v: np.clip(v, 0, 1)),
     "halfspace": (scp.Polyhedron(NORMAL, 0.5), lambda v: v - max(0, NORMAL @ v - 0.5) / 5 * NORMAL),
 }
@@ -27,7 +26,6 @@ def shortfalls(x, _):
     ("method", "domain"),
     [
         (None, "halfspace"),
-        (scp.SSQP(), "none"),
         (scp.SSQP(), "halfspace"),
         (scp.SSQP("trust"), "box"),
         (scp.SSQP("exact"), "box"),

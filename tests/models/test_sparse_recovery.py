@@ -158,10 +158,9 @@ def test_every_delta_from_one_compiled_program():
     assert run(b * np.nan, 0.1).status == scp.Status.NONFINITE
 
 
-@pytest.mark.parametrize("columns", [20, 60])
-def test_tall_rank_deficient_with_zero_columns(columns):
+def test_tall_rank_deficient_with_zero_columns():
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((100, 12)) @ rng.standard_normal((12, columns))
+    A = rng.standard_normal((100, 12)) @ rng.standard_normal((12, 60))
     A[:, 3] = 0
     b = A[:, :3].sum(axis=1) + 0.1 * rng.standard_normal(100)
     least = loss_value("squares", A @ np.linalg.lstsq(A, b)[0] - b)

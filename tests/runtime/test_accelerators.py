@@ -12,21 +12,16 @@ from benchmarks.trips import as_on_a_gpu, count_trips
 from ..helpers import assert_close, distance
 
 
-def test_a_batch_takes_few_trips():
-    with jax.enable_x64(False):
-        batch, varying, fixed = count_trips(lambda: batches.recovery_batch(256))
-    assert batch.success.all()
-    assert batch.stats.steps.max() < varying < varying + fixed < 500
-
-
-def test_the_accelerators_route_gives_the_same_answers_and_statuses():
+def test_the_accelerators_route_gives_the_same_answers_and_statuses_in_few_trips():
     problem = scp.Problem(
         lambda x, d: distance(x, d[0]), scp.L1(0.5), [scp.Inequality(lambda x, d: x @ x - d[1])]
     )
     targets, levels = np.array([[3.5, 4.5, 0.2]] * 3), np.array([1.0, -1, 1])
     targets[2] = np.nan
-    with as_on_a_gpu():
-        batch = scp.solve_batch(problem, np.zeros(3), (targets, levels), (None, 0))
+    batch, varying, fixed = count_trips(
+        lambda: scp.solve_batch(problem, np.zeros(3), (targets, levels), (None, 0))
+    )
+    assert batch.stats.steps.max() < varying <= varying + fixed < 500
     assert batch.stats.method.startswith("interior")
     assert batch.status.tolist() == [scp.Status.CONVERGED, scp.Status.INFEASIBLE, scp.Status.NONFINITE]
     assert_close(batch.x[0], [0.6, 0.8, 0])
@@ -75,16 +70,22 @@ def test_warm_starts_pay_inside_scan_from_an_eager_solution():
 def test_control_and_its_gradient_in_float32():
     goals = control.goals(8)
 
-    def effort(goals, dtype):
-        batch = batches.plans(goals, dtype)
+    def effort(goals):
+        batch = batches.plans(goals, np.float32)
         return (batch.x["u"] ** 2).sum((1, 2)), batch.success
 
     direction = np.array([0.6, 0.8])
-    ahead, behind = (effort(goals + side * 1e-5 * direction, float)[0] for side in (1, -1))
-    with jax.enable_x64(False):
-        _, pullback, converged = jax.vjp(
-            lambda g: effort(g, np.float32), goals.astype(np.float32), has_aux=True
+    ahead, behind = (
+        np.array(
+            [
+                (scp.solve(control.PROBLEM, control.guess(), (goal, control.START)).x["u"] ** 2).sum()
+                for goal in moved
+            ]
         )
+        for moved in (goals + 1e-5 * direction, goals - 1e-5 * direction)
+    )
+    with jax.enable_x64(False):
+        _, pullback, converged = jax.vjp(effort, goals.astype(np.float32), has_aux=True)
         (slopes,) = pullback(np.ones(8, np.float32))
     assert converged.all()
     assert_close(np.asarray(slopes) @ direction, (ahead - behind) / 2e-5, 1e-2)

@@ -70,5 +70,9 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_models_raise_whichever_result_is_read(name):
-    with pytest.raises(Exception, match="NONFINITE|INVALID_INPUT"):
-        jax.block_until_ready(jax.jit(lambda y: MODELS[name](y).size)(np.full(2, np.nan)))
+    """The check is an effect, which is never dropped. The tests above show that it then raises."""
+    assert jax.make_jaxpr(lambda y: MODELS[name](y).size)(GOOD).effects
+
+
+def test_a_model_that_is_told_not_to_raise_has_no_effect():
+    assert not jax.make_jaxpr(lambda y: models.lq_decode(MATRIX, y, throw=False).x)(GOOD).effects

@@ -100,12 +100,13 @@ FOLDED = [
 ]
 
 
-@pytest.mark.parametrize(("term", "penalty"), FOLDED)
-def test_folded_penalties_against_a_grid(term, penalty):
+def test_folded_penalties_against_a_grid():
     target, grid = np.array([0, 0.2, -0.7, 1.2, -1.6, 3]), np.linspace(-4, 4, 80_001)[:, None]
-    assert_close(term(target), penalty(np.abs(target)).sum(), 1e-12)
-    best = grid[np.argmin((grid - target) ** 2 / 2 + penalty(np.abs(grid)), axis=0), 0]
-    assert_close(scp.solve(scp.Problem(distance, term), np.zeros(6), target).x, best, 1e-4)
+    terms = sum(term.on(lambda x, row=row: x[row]) for row, (term, _) in enumerate(FOLDED))
+    solution = scp.solve(scp.Problem(distance, terms), np.zeros((len(FOLDED), 6)), target)
+    for x, (term, penalty) in zip(solution.x, FOLDED, strict=True):
+        assert_close(term(target), penalty(np.abs(target)).sum(), 1e-12)
+        assert_close(x, grid[np.argmin((grid - target) ** 2 / 2 + penalty(np.abs(grid)), axis=0), 0], 1e-4)
 
 
 def test_algebra():

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy.optimize import minimize_scalar
 
 import jaxscp as scp
@@ -29,17 +28,24 @@ CONCAVE = {
 }
 
 
-@pytest.mark.parametrize("name", CONCAVE)
-def test_a_concave_function_of_a_kink(name):
-    (penalty, start), target = CONCAVE[name], np.array([3, -6, 0.05])
-    solution = scp.solve(with_kink(lambda x: penalty(x).sum()), np.array(start, float), target)
-    expected = [
-        minimize_scalar(lambda x, y=y: (x - y) ** 2 / 2 + float(penalty(x)), bounds=(y - 1, y + 1)).x
-        for y in target[:2]
-    ]
-    assert_close(solution.x[:2], expected, 1e-5)
-    assert solution.x[2] == 0
-    assert_close(solution.objective, distance(solution.x, target) + penalty(solution.x).sum(), 1e-14)
+def test_concave_functions_of_kinks():
+    target, starts = (
+        np.array([3, -6, 0.05]),
+        {name: np.array(each[1], float) for name, each in CONCAVE.items()},
+    )
+
+    def cost(x, target):
+        return sum(distance(x[name], target) + CONCAVE[name][0](x[name]).sum() for name in x)
+
+    solution = scp.solve(scp.Problem(cost), starts, target)
+    assert_close(solution.objective, cost(solution.x, target), 1e-14)
+    for name, (penalty, _) in CONCAVE.items():
+        expected = [
+            minimize_scalar(lambda x, y=y, f=penalty: (x - y) ** 2 / 2 + float(f(x)), bounds=(y - 1, y + 1)).x
+            for y in target[:2]
+        ]
+        assert_close(solution.x[name][:2], expected, 1e-5)
+        assert solution.x[name][2] == 0, name
 
 
 def test_the_derivative_through_a_concave_function_of_a_kink():
@@ -77,13 +83,16 @@ KINKS = {
 }
 
 
-@pytest.mark.parametrize("name", KINKS)
-def test_flat_parts_extreme_constants_masks_and_broadcasts(name):
-    kink, target, start, expected = KINKS[name]
-    target = np.array(target, float)
-    solution = scp.solve(with_kink(kink), np.array(start, float), target)
-    assert_close(solution.x, expected)
-    assert_close(solution.objective, distance(solution.x, target) + kink(solution.x), 1e-14)
+def test_flat_parts_extreme_constants_masks_and_broadcasts():
+    targets, starts = ({name: np.array(each[i], float) for name, each in KINKS.items()} for i in (1, 2))
+
+    def cost(x, targets):
+        return sum(distance(x[name], targets[name]) + KINKS[name][0](x[name]) for name in x)
+
+    solution = scp.solve(scp.Problem(cost), starts, targets)
+    assert_close(solution.objective, cost(solution.x, targets), 1e-14)
+    for name, (*_, expected) in KINKS.items():
+        assert_close(solution.x[name], expected)
 
 
 def test_a_huge_constant_does_not_cancel_a_constraint():

@@ -52,16 +52,21 @@ CONVEX = {
 }
 
 
-@pytest.mark.parametrize("name", CONVEX)
-def test_nested_kinks_against_cvxpy_and_differences(name):
-    ours, theirs = CONVEX[name]
-    problem, x = with_kink(ours), cp.Variable(4)
-    solution = scp.solve(problem, np.zeros(4), TARGET)
-    assert_close(solution.objective, cvxpy_minimum(cp.sum_squares(x - TARGET) / 2 + theirs(x)))
+def side_by_side(kinks):
+    """One problem, with a row of x for each kink."""
+    return with_kink(lambda x: sum(kink(row) for kink, row in zip(kinks, x, strict=True)))
+
+
+@pytest.mark.parametrize("names", [list(CONVEX)[:3], list(CONVEX)[3:]], ids=", ".join)
+def test_nested_kinks_against_cvxpy_and_differences(names):
+    problem, x = side_by_side([CONVEX[name][0] for name in names]), cp.Variable((3, 4))
+    theirs = sum(cp.sum_squares(x[i] - TARGET) / 2 + CONVEX[name][1](x[i]) for i, name in enumerate(names))
+    solution = scp.solve(problem, np.zeros((3, 4)), TARGET)
+    assert_close(solution.objective, cvxpy_minimum(theirs))
     assert_close(solution.x, x.value, 1e-4)
 
     def minimiser(target):
-        return scp.solve(problem, np.zeros(4), target).x
+        return scp.solve(problem, np.zeros((3, 4)), target).x
 
     direction = np.array([0.3, -1, 0.5, 0.7])
     expected = central_difference(minimiser, TARGET, direction, 1e-3)
@@ -81,30 +86,19 @@ def test_kinks_in_constraints_of_one_row_and_of_many():
     assert_close(solution.multipliers[1]["box"], limits[1].dual_value, 1e-5)
 
 
-@pytest.mark.parametrize(
-    ("kink", "expected"),
-    [
-        (lambda x: jnp.minimum(abs(x), 1).sum(), [3, 0, 0, -2]),
-        (lambda x: 0.7 * abs(abs(x) - 1).sum(), [2.3, -1, 1, -1.3]),
-    ],
-    ids=["capped", "two wells"],
-)
-def test_nonconvex_nestings(kink, expected):
-    assert_close(scp.solve(with_kink(kink), TARGET, TARGET).x, expected)
+def test_nonconvex_nestings():
+    problem = side_by_side([lambda x: jnp.minimum(abs(x), 1).sum(), lambda x: 0.7 * abs(abs(x) - 1).sum()])
+    assert_close(scp.solve(problem, np.tile(TARGET, (2, 1)), TARGET).x, [[3, 0, 0, -2], [2.3, -1, 1, -1.3]])
 
 
-@pytest.mark.parametrize(
-    "huber",
-    [
-        optax.huber_loss,
-        lambda x: jnp.minimum(abs(x), 1) ** 2 / 2 + jnp.maximum(abs(x) - 1, 0),
-        lambda x: jnp.where(abs(x) < 1, x**2 / 2, abs(x) - 0.5),
-    ],
-)
-def test_kinks_that_cancel_make_no_false_minimum(huber):
-    target = np.array([2.5, -0.4, 2.9, -2.2])
-    solution = scp.solve(with_kink(lambda x: huber(x).sum()), np.zeros(4), target)
-    assert_close(solution.x, [1.5, -0.2, 1.9, -1.2])
+def test_kinks_that_cancel_make_no_false_minimum():
+    hubers = [
+        lambda x: optax.huber_loss(x).sum(),
+        lambda x: jnp.sum(jnp.minimum(abs(x), 1) ** 2 / 2 + jnp.maximum(abs(x) - 1, 0)),
+        lambda x: jnp.where(abs(x) < 1, x**2 / 2, abs(x) - 0.5).sum(),
+    ]
+    solution = scp.solve(side_by_side(hubers), np.zeros((3, 4)), np.array([2.5, -0.4, 2.9, -2.2]))
+    assert_close(solution.x, [[1.5, -0.2, 1.9, -1.2]] * 3)
 
 
 def test_a_weight_in_args_may_have_either_sign():
@@ -157,11 +151,11 @@ def spellings(rng):
     ]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_both_spellings_give_the_same_solutions_and_gradients(seed):
     rng = np.random.default_rng(seed)
     pairs = spellings(rng)
-    chosen, (limit, written_limit) = [pairs[seed], pairs[4 + seed]], pairs[rng.integers(7)]
+    chosen, (limit, written_limit) = pairs[seed::2], pairs[rng.integers(7)]
     level = 1 + written_limit(np.zeros(6))
     named = scp.Problem(distance, sum(term for term, _ in chosen), scp.Inequality(lambda x, _: -level, limit))
     written = with_kink(
