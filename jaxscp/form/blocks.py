@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import limits, tolerances
-from ..numerics.arrays import norm, positive_or
+from ..numerics.arrays import inner, norm, positive_or
 from ..numerics.flat import from_real, join, real_size, split, to_real
 from ..numerics.probes import probe_like
 from ..numerics.roots import differentiable_root
@@ -152,6 +152,25 @@ class TermBlock(Block):
         return jnp.where(is_masked, top - 1 - jnp.abs(top), rows)
 
 
+@eqx.filter_custom_jvp
+def _value_with_slope(term: TermBlock, rows: Array, slope: Array) -> Array:
+    """The term's value, with the subgradient that its prox chose as its slope.
+
+    At a kink JAX may choose another, and the derivative of the multiplier update would not be symmetric.
+    """
+    return term.value(rows)
+
+
+@_value_with_slope.def_jvp
+def _value_with_slope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (term, rows, slope), (term_change, move, _) = primals, tangents
+    value = _value_with_slope(*primals)
+    change = jnp.zeros_like(value) if move is None else inner(slope, move)
+    if jax.tree.leaves(term_change):
+        change += eqx.filter_jvp(lambda term: term.value(rows), (term,), (term_change,))[1]
+    return value, change
+
+
 class Epigraph(Block):
     """gᵢ + Σ qⱼ(zⱼ) ≤ 0 for convex terms qⱼ, as a convex set of the rows (g, z₁, z₂, …)."""
 
@@ -173,9 +192,11 @@ class Epigraph(Block):
         def given(total: Array) -> tuple[Array, list[Array]]:
             """The multipliers of g and of the operands, if those of g sum to `total`."""
             parts = zip(self.terms, points, penalties, strict=True)
-            duals = [total * term.subgradient(z, positive_or(total, 1) / p) for term, z, p in parts]
-            moved = [z - dual / p for z, dual, p in zip(points, duals, penalties, strict=True)]
-            excess = self._with_terms(g, moved)
+            excess, duals = g, []
+            for term, z, p in parts:
+                slope = term.subgradient(z, positive_or(total, 1) / p)
+                duals.append(total * slope)
+                excess += _value_with_slope(term, z - duals[-1] / p, slope)
             return g_penalty * jnp.where(excess > 0, excess, 0), duals
 
         guess = stop_gradient(jnp.sum(self.reported(y)))

@@ -28,10 +28,13 @@ CONCAVE = {
 }
 
 
-def test_concave_functions_of_kinks():
+@pytest.mark.parametrize(
+    "names", [["saturating"], ["logarithm"], ["fraction", "root", "scad"]], ids=", ".join
+)
+def test_concave_functions_of_kinks(names):
     target, starts = (
         np.array([3, -6, 0.05]),
-        {name: np.array(each[1], float) for name, each in CONCAVE.items()},
+        {name: np.array(CONCAVE[name][1], float) for name in names},
     )
 
     def cost(x, target):
@@ -39,7 +42,8 @@ def test_concave_functions_of_kinks():
 
     solution = scp.solve(scp.Problem(cost), starts, target)
     assert_close(solution.objective, cost(solution.x, target), 1e-14)
-    for name, (penalty, _) in CONCAVE.items():
+    for name in names:
+        penalty = CONCAVE[name][0]
         expected = [
             minimize_scalar(lambda x, y=y, f=penalty: (x - y) ** 2 / 2 + float(f(x)), bounds=(y - 1, y + 1)).x
             for y in target[:2]
