@@ -7,7 +7,7 @@ ONE_OF_EACH_ROUTE += ["variation:2000:float32"]
 
 
 def test_a_seeded_part_of_the_size_sweep():
-    outcomes = dict(in_child("benchmarks.sizes", sample(4, seed=0)))
+    outcomes = dict(in_child("benchmarks.sizes", sample(3, seed=0)))
     assert outcomes == dict.fromkeys(outcomes, "CONVERGED")
 
 

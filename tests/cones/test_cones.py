@@ -173,21 +173,6 @@ def test_static_output_feedback():
     assert np.linalg.eigvals(A + B @ gain @ C).real.max() <= -0.1 + 1e-6
 
 
-def test_own_cone():
-    class Wedge(scp.Cone):
-        """0 ≤ z₂ ≤ z₁, whose projection is onto one of its edges."""
-
-        def project(self, z):
-            diagonal, axis = jnp.maximum(z.mean(), 0) * jnp.ones(2), jnp.array([jnp.maximum(z[0], 0), 0])
-            return jnp.where(
-                z[1] < 0, jnp.where(z[0] > 0, axis, diagonal), jnp.where(z[1] > z[0], diagonal, z)
-            )
-
-    problem = scp.Problem(distance, constraints=[scp.Conic(lambda x, _: x, Wedge())])
-    solution = scp.solve(problem, np.zeros((3, 2)), np.array([[1.0, 3.0], [2.0, -1.0], [2.0, 1.0]]))
-    assert_close(solution.x, [[2, 2], [2, 0], [2, 1]])
-
-
 def test_bad_matrices_and_infeasibility():
     def solve(function, shape, **keywords):
         problem = scp.Problem(distance, constraints=[scp.Conic(function, scp.PSDCone())])

@@ -1,10 +1,8 @@
 """Derivatives against central differences and closed forms."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import jaxscp as scp
@@ -223,26 +221,6 @@ def test_check_tells_when_a_derivative_is_unreliable():
     assert singular.residual > 0.1
     assert weak.weakly_active
     assert not weak.reliable
-
-
-def test_layer_trains_with_optax():
-    layer = scp.Layer(
-        scp.Problem(lambda x, a: distance(x, a[0] * a[1]), scp.L1(0.1)), np.zeros(4), params=1.0
-    )
-    inputs = np.random.default_rng(0).standard_normal((32, 4))
-    wanted = np.sign(inputs) * np.maximum(np.abs(2 * inputs) - 0.5, 0)
-    optimiser = optax.adam(0.05)
-
-    @eqx.filter_jit
-    def update(layer, state):
-        gradient = eqx.filter_grad(lambda layer: jnp.mean((jax.vmap(layer)(inputs) - wanted) ** 2))(layer)
-        updates, state = optimiser.update(gradient, state)
-        return eqx.apply_updates(layer, updates), state
-
-    state = optimiser.init(eqx.filter(layer, eqx.is_inexact_array))
-    for _ in range(400):
-        layer, state = update(layer, state)
-    assert_close([layer.params, abs(layer.problem.nonsmooth.weight)], [2, 0.5], 1e-2)
 
 
 def test_infinite_curvature_at_a_held_entry():

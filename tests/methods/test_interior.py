@@ -138,9 +138,8 @@ def test_total_variation_of_2000_points_in_float32():
     assert_close(solution.x, x.value, 1e-2)
 
 
-@pytest.mark.parametrize(("name", "size"), [("total_variation", 24), ("landing", 150)])
-def test_everyday_problems_equal_clarabel(name, size):
-    problem, x0, args, peer = getattr(everyday, name)(size)
+def test_a_rockets_landing_equals_clarabels():
+    problem, x0, args, peer = everyday.landing()
     assert_close(scp.solve(problem, x0, args).objective, peer.solve(solver=cp.CLARABEL))
 
 

@@ -18,10 +18,9 @@ def test_the_dispatch_and_its_gradient_in_the_loads():
         solution = scp.solve(problem, case[0], loads)
         return (solution.x[-2 * plants : -plants], solution.objective), solution
 
-    along = jax.jit(lambda loads, move: jax.jvp(outcome, (loads,), (move,), has_aux=True))
     move = grid.loads * np.random.default_rng(0).standard_normal(grid.loads.shape)
-    _, (of_dispatch, of_cost), solution = along(grid.loads, move)
+    _, (of_dispatch, of_cost), solution = jax.jvp(outcome, (grid.loads,), (move,), has_aux=True)
     assert_close(solution.objective, peer["best"])
     assert solution.stats.accepted_steps <= 1.5 * peer["steps"]
-    assert_close(of_dispatch, central_difference(lambda a: along(a, move)[0][0], grid.loads, move), 1e-5)
+    assert_close(of_dispatch, central_difference(lambda a: outcome(a)[0][0], grid.loads, move), 1e-5)
     assert_close(of_cost, solution.multipliers[0][:-1] @ move.ravel())
