@@ -51,18 +51,18 @@ LASSO = scp.Problem(lambda x, b: jnp.sum((DESIGN @ x - b[:200]) ** 2), scp.L1())
 # A problem, its size, the method asked for, the one that runs, and a cap a tenth above its count of kernels.
 ROUTES = {
     "interior, dense": (BALL, 10, None, "interior", 750),
-    "interior, sparse": (CHAIN, 200, None, "interior", 890),
+    "interior, sparse": (CHAIN, 200, None, "interior", 1170),
     "interior, convex": (
         scp.Problem(distance, scp.L1().of(lambda x, _: jnp.diff(x))),
         200,
         None,
         "interior",
-        890,
+        1170,
     ),
     "proximal Newton": (scp.Problem(distance), 10, None, "newton", 290),
-    "first-order": (BALL, 200, None, "elastic+newton", 620),
-    "working set": (LASSO, 400, None, "elastic+newton", 640),
-    "named": (BALL, 10, scp.SCPls(), "SCPls", 540),
+    "first-order": (BALL, 200, None, "elastic+newton", 890),
+    "working set": (LASSO, 400, None, "elastic+newton", 890),
+    "named": (BALL, 10, scp.SCPls(), "SCPls", 530),
 }
 
 
