@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 # Test processes that each spin their own BLAS threads slow one another many times over.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,8 +28,21 @@ def pytest_collection_finish():
     gc.freeze()
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Thousands of live kernels would exhaust the process's memory maps."""
-    yield
+def release_programs():
     jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_a_modules_programs():
+    yield
+    release_programs()
+
+
+@pytest.fixture(autouse=True)
+def _release_programs_before_the_maps_run_out():
+    """Each live kernel takes a few memory maps, and Linux gives a process 65,530. XLA crashes without one."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        release_programs()
