@@ -7,7 +7,7 @@ from jax import Array
 
 from ..numerics.arrays import largest, positive_or, power_of_two
 from ..runtime.devices import unrolls
-from .lifting import KINK
+from .lifting import HEAD, KINK
 from .system import KKT, Units
 
 _EQUILIBRATIONS = 6
@@ -15,8 +15,11 @@ _EQUILIBRATIONS = 6
 _STEEPEST, _FLATTEST = 100, 0.1
 
 
-def equilibrated(kkt: KKT, gradient: Array) -> Units:
-    """By Ruiz's iteration, which brings the largest entry of each row of the matrix near one."""
+def equilibrated(kkt: KKT, gradient: Array, values: Array) -> Units:
+    """By Ruiz's iteration, which brings the largest entry of each row of the matrix near one.
+
+    `values` are R's at the point that has this `gradient`.
+    """
     lifting, ones = kkt.lifting, jnp.ones_like(gradient)
     bent = positive_or(jnp.maximum(largest(kkt.hessian_sizes(ones)), largest(gradient)), 1)
 
@@ -29,7 +32,10 @@ def equilibrated(kkt: KKT, gradient: Array) -> Units:
     first = ones, jnp.ones(lifting.row_count, gradient.dtype)
     variables, rows = jax.lax.fori_loop(0, _EQUILIBRATIONS, refined, first, unroll=unrolls(_EQUILIBRATIONS))
     slope = jnp.maximum(largest(gradient * variables), largest(1 / rows[lifting.span(KINK)]))
-    objective = positive_or(jnp.maximum(slope, 1e-2 * largest(kkt.diagonal * variables**2)), 1)
+    # The slope grows on the way into the cones, and with too small a unit their slacks would round to zero.
+    outside = -lifting.cones.spectrum((rows * values)[lifting.span(HEAD).start :])[1]
+    growth = largest(kkt.diagonal * variables**2) * jnp.max(outside, initial=1e-2)
+    objective = positive_or(jnp.maximum(slope, growth), 1)
     return Units(*map(power_of_two, (variables, 1 / rows, objective)))
 
 

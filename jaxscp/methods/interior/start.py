@@ -67,9 +67,11 @@ def scaled(problem: Lifted, state: State, point: Point) -> State:
     lifting, y = problem.lifting, state.it.y * state.units.multipliers
     v, gradient = lifting.completed(point.x, point.rows), jnp.concatenate([point.gradient, lifting.cost])
     kkt = problem.kkt(state._replace(units=Units.ones(lifting)), not problem.form.lacks_curvature)
-    units = by_gradients(kkt, gradient, lifting.values(point.rows, v), state.length)
+    rows = lifting.values(point.rows, v)
     if problem.may_be_convex:
-        units = equilibrated(kkt, gradient)
+        units = equilibrated(kkt, gradient, rows)
+    else:
+        units = by_gradients(kkt, gradient, rows, state.length)
     is_warm = state.stage == WARM
     it = state.it._replace(
         v=v / units.variables, y=jnp.where(is_warm | state.is_near, y / units.multipliers, 0)
