@@ -3,12 +3,15 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+
 from .form import StandardForm
 from .form.recovery import SparseRecovery
 from .kkt.lifting import NoBarrier
 from .kkt.structure import SparseStructure, Structure, find_structure
 from .kkt.structure.base import jacobian_product
-from .methods import Algorithm, Augmented, Elastic, Interior, Method, Newton
+from .linear.choice import for_models
+from .methods import Algorithm, Augmented, Elastic, GaussNewton, Interior, Method, Newton
 from .numerics import limits
 from .numerics.trees import replace
 from .recovery.active_set import active_set_start, suits_active_set
@@ -108,8 +111,19 @@ def _has_cheap_steps(form: StandardForm) -> bool:
     return has_one_ball(form) and form.layout.size > limits.FEW_VARIABLES
 
 
+def _is_fit(form: StandardForm) -> bool:
+    """Whether it is a nonlinear sum of squares plus P, whose Jacobian is small enough to hold."""
+    if form.residuals is None or form.row_count or form.hinges is not None:
+        return False
+    like = jax.ShapeDtypeStruct((form.layout.size,), form.layout.dtype)
+    count = jax.eval_shape(form.residuals_at, like).size
+    return form.algebra.is_direct and for_models(like.size, count, form.width, False).is_direct
+
+
 def _interior(form: StandardForm) -> Plan:
     """It raises `NoPattern`, with the cause, if another route suits the problem."""
+    if form.is_small and _is_fit(form):
+        raise NoBarrier("the problem is a small sum of squares with no constraint")
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
     if form.is_small and not is_accelerator() and not (form.has_barrier and form.row_count):
         if form.domain_row_count:
@@ -131,7 +145,9 @@ def _interior(form: StandardForm) -> Plan:
 def _by_prox(form: StandardForm, cause: NoPattern) -> Plan:
     models = _factoring(form, "models") if isinstance(cause, NoBarrier) and _may_factor(form) else None
     methods = _proximal_methods(form, isinstance(models, Factoring) and models.has_hessian)
-    route = "proximal Newton" if isinstance(methods[0], Newton) else "first-order"
+    if models is None and _is_fit(form):
+        methods = *methods[:-1], GaussNewton()
+    route = "proximal Newton" if isinstance(methods[0], Newton | GaussNewton) else "first-order"
     return Plan(route, str(cause), methods, patterns=() if models is None else (("models", models),))
 
 

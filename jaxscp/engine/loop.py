@@ -58,6 +58,7 @@ class Run(NamedTuple):
     # The objective at the last kink that was left, and how many were left in a row without lowering it.
     kink_objective: Array
     futile_escapes: Array
+    is_indefinite: Array  # as the last step found
     # From the certificate: prox steps in each variable's own unit, or zeros if one step serves them all.
     natural_steps: Array | None = None
     # From the oracle's last answer, for the derivative: those at `point` that are not constant.
@@ -95,6 +96,7 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
         _blank_history(x, settings),
         point.objective + jnp.inf,
         count,
+        jnp.array(False),
     )
     return recorded(run)
 
@@ -115,6 +117,7 @@ def blank_run(x: Array, row_count: int, settings: Settings) -> Run:
         _blank_history(x, settings),
         zero,
         count,
+        jnp.array(False),
     )
 
 
@@ -140,6 +143,7 @@ def after_step(form: StandardForm, run: Run, step: Step, settings: Settings) -> 
         status=jnp.where(goes_on, RUNNING, status),
         steps=run.steps + 1,
         accepted_steps=run.accepted_steps + step.accepted,
+        is_indefinite=jnp.asarray(step.is_indefinite),
     )
 
 

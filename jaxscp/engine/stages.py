@@ -9,7 +9,7 @@ from jax import Array
 
 from ..form import StandardForm
 from ..kkt.oracle import with_constants
-from ..methods import Algorithm, Augmented, Elastic, Interior, Newton
+from ..methods import Algorithm, Augmented, Elastic, GaussNewton, Interior, Newton
 from ..numerics.arrays import all_finite, largest, positive_or
 from ..numerics.branches import any_member
 from ..numerics.probes import probe_like
@@ -51,9 +51,9 @@ def run_methods(
     # A start may give one number for all rows.
     known = jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape).astype(like.dtype), known, blank)
     # A paper's method is run as it was published.
-    is_default = bool(methods) and type(methods[0]) in (Interior, Newton, Elastic, Augmented)
+    is_default = bool(methods) and type(methods[0]) in (Interior, Newton, GaussNewton, Elastic, Augmented)
 
-    def solving(form: StandardForm, run: Run, has_run: Array) -> Run:
+    def solving(form: StandardForm, run: Run, settings: Settings, has_run: Array) -> Run:
         by_methods, is_near = partial(_by_methods, methods, is_warm), has_run | is_warm
         if form.remainders is not None and is_warm is not True and is_default:
             return from_tangents(by_methods, form, run, settings, is_near)
@@ -62,9 +62,11 @@ def run_methods(
     if form.recovery is not None:
         # Its ℓ1 norm gives every entry the same unit, and it has one row. So the norms are its certificate.
         run = entered(begin(form, x, warm, settings), status, steps)
-        return with_infeasibility(form, solving(form, run, jnp.array(False))), None
+        return with_infeasibility(form, solving(form, run, settings, jnp.array(False))), None
     rescales = is_default and form.hinges is None
-    return certified(solving, form, Entry(x, known, status, steps), settings, rescales)
+    # Gauss and Newton's steps are the same in any units.
+    measures = rescales and not isinstance(methods[0], GaussNewton)
+    return certified(solving, form, Entry(x, known, is_warm, status, steps), settings, rescales, measures)
 
 
 def _way_in(

@@ -5,6 +5,7 @@ about the problem is checked here, entry by entry and on the functions that the 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,23 +15,27 @@ from jax import Array
 
 from ..form import StandardForm
 from ..form.certificate import Certificate, Start, certify, is_spread
+from ..form.curvature import curves_down
 from ..form.rays import falls_without_limit
 from ..form.standard import Derivatives, EntryUnits
 from ..kkt.oracle import answer_at, blank_entries, has_oracle, with_constants
 from ..kkt.structure import SparseStructure
 from ..numerics import tolerances
-from ..numerics.arrays import largest, tiny
+from ..numerics.arrays import all_finite, largest, tiny
 from ..numerics.branches import only_if
 from ..numerics.trees import replace, select
 from ..runtime.compilation import stage
-from ..runtime.driver import is_driven, rarely
+from ..runtime.driver import is_driven, rarely, seldom
 from ..runtime.packing import Packed
 from ..solution import History, WarmStart
 from ..status import RUNNING, Status
+from ..subproblems.projection import project
+from .detour import Detour, lacks_slope, pushed
 from .loop import Run, Settings, Snapshot, begin, blank_run, warm_start, with_infeasibility
+from .units import looks_unscaled, rescaling
 
-# Its last argument says whether it has run before.
-Solving = Callable[[StandardForm, Run, Array], Run]
+# Its last argument says whether it goes on from where it ended before.
+Solving = Callable[[StandardForm, Run, Settings, Array], Run]
 
 _ROUNDS = 5
 _NO_ENTRIES = Derivatives(None, None)
@@ -41,6 +46,7 @@ class Entry(NamedTuple):
 
     x: Array
     warm: WarmStart
+    is_warm: Any
     status: Array
     steps: Array
 
@@ -55,6 +61,15 @@ class _Round(NamedTuple):
     entry_units: Any  # the `EntryUnits` in which it must meet the tolerance
     warm: Any  # its `WarmStart`
     number: Array
+    is_fresh: Array  # the next round starts anew, and does not go on from this one's end
+    detour: Detour | None  # if the route may leave a saddle
+
+
+class _Limits(NamedTuple):
+    has_start: Array
+    is_warm: Array
+    is_measuring: Array  # the round took no step, and only measures the units at the start
+    max_steps: Array
 
 
 class _Rounds(NamedTuple):
@@ -67,25 +82,36 @@ class _Rounds(NamedTuple):
 
 
 def certified(
-    solving: Solving, form: StandardForm, entry: Entry, settings: Settings, rescales: bool
+    solving: Solving, form: StandardForm, entry: Entry, settings: Settings, rescales: bool, measures: bool
 ) -> tuple[Run, Array | None]:
-    """Solve until the claim holds. Returns the run and, if it `rescales`, the units of its variables."""
+    """Solve until the claim holds. Returns the run and, if it `rescales`, the units of its variables.
+
+    If it also `measures`, a start that looks unscaled gets its units before the first step.
+    """
 
     def one_round(rounds: _Rounds) -> _Rounds:
         last = rounds.last.opened()
         factors, is_first = 1 if last.factors is None else last.factors, last.number == 0
         units, x = None if last.units is None else last.units * factors, last.run.point.x / factors
+        if last.detour is not None and form.domain_row_count:
+            x = seldom(last.is_fresh & last.detour.is_taken, partial(_projected, form, units), x)
         own = replace(form.in_units(units), entry_units=last.entry_units.in_units(factors))
         own = with_constants(own, x, last.warm.y, last.warm.lean)
         run = begin(own, x, last.warm, settings)
-        start = select(is_first, Start.of(run.point), last.start.in_units(factors))
+        has_no_start = is_first | ~all_finite(last.start.gradient)
+        start = select(has_no_start, Start.of(run.point), last.start.in_units(factors))
         run = _continued(run, last.run._replace(history=rounds.history), factors, is_first)
-        run = with_infeasibility(own, solving(own, run, ~is_first))
+        is_measuring = jnp.array(False)
+        if measures and entry.is_warm is not True:
+            is_cold = is_first & ~jnp.asarray(entry.is_warm) & (run.status == RUNNING) & ~run.assessment.is_optimal
+            is_measuring = is_cold & (run.steps < settings.max_steps) & looks_unscaled(form, run.point)
+        limited = settings._replace(max_steps=jnp.where(is_measuring, 0, settings.max_steps))
+        run = with_infeasibility(own, solving(own, run, limited, ~last.is_fresh))
         run, entries = _at_tight_point(own, run, is_first)
         own = replace(own, entries=entries.filled_from(own.entries))
-        outcome = _Round(run._replace(history=None), units, start, None, None, None, last.number)
-        may_go_on = (last.number + 1 < _ROUNDS) & (entry.status == RUNNING)
-        given = Packed((outcome, may_go_on, settings.max_steps)), form.tightened is not None
+        outcome = _Round(run._replace(history=None), units, start, None, None, None, last.number, is_first, last.detour)
+        limits = _Limits(entry.status == RUNNING, jnp.asarray(entry.is_warm), is_measuring, settings.max_steps)
+        given = Packed((outcome, limits)), form.tightened is not None
         needs_functions = own.entries.hessian is None or form.as_written is not None
         goes_on, judged = rarely(
             (run.status == Status.INFEASIBLE) | (run.status == Status.UNBOUNDED),
@@ -108,6 +134,9 @@ def certified(
         unknown,
         entry.warm,
         jnp.int32(0),
+        jnp.array(True),
+        # At a subtracted kink `loop.confirmed` looks for a way down.
+        Detour.none(entry.x, run.best.y) if rescales and not form.has_kinks else None,
     )
     entries = blank_entries(form) if keeps_entries and _has_entries(form) else _NO_ENTRIES
     end = jax.lax.while_loop(
@@ -117,35 +146,68 @@ def certified(
     return last.run._replace(history=end.history, entries=end.entries), last.units
 
 
+@stage("the projection")
+def _projected(form: StandardForm, units: Array, x: Array) -> Array:
+    return project(form, x * units)[0] / units
+
+
 @stage("the certificate")
 def _verdict(
-    form: StandardForm, given: Packed[tuple[_Round, Array, Array]], is_lifted: bool, may_be_ray: bool
+    form: StandardForm, given: Packed[tuple[_Round, _Limits]], is_lifted: bool, may_be_ray: bool
 ) -> tuple[Array, Packed[_Round]]:
     """Whether another round is due, and this one, judged. INFEASIBLE and UNBOUNDED rest on a ray."""
-    outcome, may_go_on, max_steps = given.opened()
-    run, start = outcome.run, outcome.start
-    found = certify(form, run.point, run.assessment, start, may_be_ray and run.status == Status.INFEASIBLE)
+    outcome, limits = given.opened()
+    run, start, detour = outcome.run, outcome.start, outcome.detour
+    is_farkas = may_be_ray and run.status == Status.INFEASIBLE
+    # At the start the cost has not yet fallen by anything that could be its unit.
+    assumed = start._replace(objective=start.objective + limits.is_measuring)
+    found, hessian = certify(form, run.point, run.assessment, assumed, is_farkas)
     run = _with_new_complementarity(run, found, outcome.number > 0)
     status, point = run.status, run.point
     holds = (status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
     run = _judged(run, found, holds | (may_be_ray and _ray_holds(form, run, found, start)))
-    changes = None if outcome.units is None else _rescaling(form, found, run)
+    changes = None if outcome.units is None else rescaling(form, found, run)
     is_rescaled = changes is not None and jnp.any(changes != 1)
     # Without new units or tighter bounds, a method that has given up would only do so again.
     may_mend = (run.status != status) & ((status != Status.INFEASIBLE) | is_lifted)
+    may_go_on = limits.has_start & (outcome.number + 1 < _ROUNDS * (1 if detour is None else 1 + detour.is_taken))
     goes_on = (may_mend | (is_rescaled & (run.status == Status.STALLED))) & may_go_on & point.is_finite
     warm = warm_start(run, Snapshot.of(point, run.assessment), status, changes)
-    is_spent = goes_on & (run.steps >= max_steps)
-    # The Jacobian may be large, and the next round has no use for it.
-    run = run._replace(point=point._replace(jacobian=None), status=jnp.where(is_spent, RUNNING, run.status))
+    is_spent = goes_on & (run.steps >= limits.max_steps)
+    run = run._replace(status=jnp.where(is_spent, RUNNING, run.status))
+    goes_on, is_fresh = (goes_on & ~is_spent) | limits.is_measuring, limits.is_measuring
+    is_refuted, x = status == Status.CONVERGED, point.x
+    if detour is not None:
+        assert changes is not None
+        returns = ~goes_on & detour.has_failed(run)
+        is_saddle = holds & _may_be_saddle(form, run, hessian, changes, limits.is_warm)
+        leaves = (is_saddle | (lacks_slope(run) & (outcome.number == 0))) & ~returns & ~detour.is_over
+        leaves &= may_go_on & (run.steps < limits.max_steps)
+        x = jnp.where(returns, detour.x / outcome.units, jnp.where(leaves, pushed(form, run, found), x))
+        warm = warm._replace(y=jnp.where(returns, detour.y, warm.y))
+        detour = select(leaves, Detour.leaving(form, run), select(returns, detour.ended(), detour))
+        is_fresh |= leaves
+        changes = jnp.where(returns | leaves, 1, changes)
+        goes_on, is_refuted = goes_on | returns | leaves, is_refuted & ~(returns | leaves)
     judged = outcome._replace(
-        run=run,
+        # The Jacobian may be large, and the next round has no use for it.
+        run=run._replace(point=point._replace(x=x, jacobian=None)),
         factors=changes,
-        entry_units=jax.tree.map(lambda each: jnp.where(status == Status.CONVERGED, each, 0), found.units),
+        entry_units=jax.tree.map(lambda each: jnp.where(is_refuted, each, 0), found.units),
         warm=warm._replace(lean=point.lean / (1 if changes is None else changes)),
         number=outcome.number + 1,
+        is_fresh=is_fresh,
+        detour=detour,
     )
-    return goes_on & ~is_spent, Packed(judged)
+    return goes_on, Packed(judged)
+
+
+def _may_be_saddle(form: StandardForm, run: Run, hessian: Array | None, units: Array, is_warm: Array) -> Array:
+    if hessian is not None:
+        return curves_down(form, run.point, run.assessment, hessian, units)
+    # A start that needs no step has had no factorisation. It is suspect if it has no slope in some variable.
+    is_flat = jnp.any(jnp.abs(run.point.gradient) <= run.assessment.tol * run.assessment.gradient_unit)
+    return run.is_indefinite | ((run.steps == 0) & ~is_warm & is_flat)
 
 
 def entered(run: Run, status: Array, steps: Array) -> Run:
@@ -235,9 +297,3 @@ def _judged(run: Run, found: Certificate, holds: Array) -> Run:
         is_spread(found.lengths, run.assessment), found.lengths * (found.lengths / found.energy), 0
     )
     return run._replace(assessment=assessment, best=best, status=status, natural_steps=steps)
-
-
-def _rescaling(form: StandardForm, found: Certificate, run: Run) -> Array:
-    """Powers of two, which change no digit of x. They are all one unless the lengths call for new units."""
-    lengths = jnp.clip(form.prox.pool(found.lengths), tiny(found.lengths), 1 / tiny(found.lengths))
-    return jnp.where(is_spread(lengths, run.assessment), lengths / jnp.frexp(lengths)[0], 1)

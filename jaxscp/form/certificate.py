@@ -4,7 +4,7 @@ Every unit here changes with its variable's or its row's, so their ratios to the
 the componentwise backward error of Oettli and Prager (1964), with the exception that Arioli, Demmel and
 Duff (1989) make for unknowns that are only rounding error. `docs/precision.md` states the promise.
 
-Sizes such as ‖Hᵢ ∘ x‖ are estimated from products with random signs, so no matrix is formed. An estimate
+Sizes such as ‖Hᵢ ∘ x‖ are estimated from products with random signs, so no matrix is needed. An estimate
 only grows with more products. So the first one that certifies the point ends the search.
 """
 
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..linear.maps import matmul, on_basis
 from ..numerics import tolerances
 from ..numerics.arrays import largest, positive_or, tiny
 from ..numerics.probes import SignProbes
@@ -63,8 +64,8 @@ class _Estimates(NamedTuple):
 
 def certify(
     form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any
-) -> Certificate:
-    """The residuals at `point`.
+) -> tuple[Certificate, Array | None]:
+    """The residuals at `point`, and the Lagrangian's Hessian if the algebra is dense.
 
     If `is_farkas`, the cost is left out. Stationarity then shows that no move lowers the sum of the rows
     under the multipliers, which Farkas' lemma asks of infeasible constraints.
@@ -86,7 +87,7 @@ def certify(
     unknown = Certificate(
         jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero, judge.fall
     )
-    return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2]
+    return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2], judge.matrix
 
 
 def is_spread(lengths: Array, assessment: Assessment) -> Array:
@@ -113,6 +114,10 @@ class _Judge:
         self.sizes = jnp.maximum(jnp.abs(point.x), MEMORY * jnp.abs(start.x))
         self.gradient, self.first_gradient = weight * point.gradient, jnp.abs(start.gradient)
         self.hessian, self.jacobian = _hessian(form, point, weight, self.length), form.jacobian(point)
+        self.matrix = None
+        if form.entries.hessian is None and form.algebra.is_direct and not form.lacks_curvature:
+            self.matrix = on_basis(lambda v: self.hessian(v[None])[0], point.x, form.width)
+            self.hessian = partial(matmul, b=self.matrix)
         self.violation = form.violation(point.rows)
         if form.as_written is not None:
             self.violation = jnp.maximum(self.violation, form.as_written(form.prox.unscaled(point.x))[1])

@@ -82,6 +82,9 @@ class StandardForm(eqx.Module):
     # If the objective has functions of kinks: 1, or 0 while their tangents stand for them; and their slopes.
     remainders: Array | None
     fold_weights_at: Callable[[Array], list[Array]] | None
+    # If f adds up the squares of nonlinear residuals: those, and whether the rest of f is affine.
+    residuals: Callable[[Array], Array] | None
+    is_sum_of_squares: bool = eqx.field(static=True)
     kinked: Callable[[Array, Array], Array]  # the subtracted terms that have kinks, with their sign
     kink_weight: Array
     hinges: Hinges | None
@@ -190,6 +193,10 @@ class StandardForm(eqx.Module):
     def smooth_part(self, x: Array) -> Array:
         return self.smooth(x, np.ones((), x.dtype) if self.remainders is None else self.remainders)
 
+    def residuals_at(self, x: Array) -> Array:
+        assert self.residuals is not None
+        return self.residuals(self.prox.unscaled(x))
+
     def functions(self, x: Array, lean: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """f and F as functions of x alone, for use at `x`."""
         unscaled = self.prox.unscaled
@@ -215,14 +222,14 @@ class StandardForm(eqx.Module):
 
     def without_functions(self) -> "StandardForm":
         """What a method that is given only numbers may know. An edit of a formula leaves it as it is."""
-        names = "smooth", "fold_weights_at", "kinked", "rows", "domain_rows", "tightened", "as_written"
-        facts = "constraint_layouts", "kinks_left", "width", "has_smooth", "may_be_steep", "has_barrier"
-        return replace(self, layout=self.layout.flat, **dict.fromkeys(names + facts))
+        names = "smooth residuals fold_weights_at kinked rows domain_rows tightened as_written"
+        facts = "is_sum_of_squares constraint_layouts kinks_left width has_smooth may_be_steep has_barrier"
+        return replace(self, layout=self.layout.flat, **dict.fromkeys([*names.split(), *facts.split()]))
 
     def without_objective(self) -> "StandardForm":
         blocks = tuple(block if block.is_constraint else Free(block.size) for block in self.blocks)
         prox = self.prox.without_terms()
-        return replace(self.without_kinks(), smooth=_zero, hinges=None, prox=prox, blocks=blocks)
+        return replace(self.without_kinks(), smooth=_zero, residuals=None, hinges=None, prox=prox, blocks=blocks)
 
     def evaluate(self, x: Array, y: Any, lean: Array, near: Point | RowSizes | None = None) -> Point:
         """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""
@@ -281,9 +288,17 @@ class StandardForm(eqx.Module):
         f, rows_of = self.functions(jax.lax.stop_gradient(x), lean)
         return jax.grad(lambda x: weight * f(x) + inner(y, rows_of(x)))(x)
 
-    def hessian(self, point: Point) -> LinearMap:
+    def model_gradient(self, x: Array, y: Array, lean: Array, weight: Any = 1, is_exact: Any = True) -> Array:
+        """Its derivative is the Lagrangian's Hessian or, unless it `is_exact`, Gauss and Newton's model of it."""
+        gradient = self.lagrangian_gradient(x, y, lean, weight)
+        if self.residuals is None or is_exact is True:
+            return gradient
+        residuals, pullback = jax.vjp(self.residuals_at, x)
+        return gradient - pullback(jnp.where(is_exact, 0, 2 * weight) * jax.lax.stop_gradient(residuals))[0]
+
+    def hessian(self, point: Point, is_exact: Any = True) -> LinearMap:
         """The Hessian of f + yᵀF. Where it is not finite, as for |x|^1.5 at 0, it counts as zero."""
-        _, linear = jax.linearize(lambda x: self.lagrangian_gradient(x, point.y, point.lean), point.x)
+        _, linear = jax.linearize(lambda x: self.model_gradient(x, point.y, point.lean, 1, is_exact), point.x)
 
         def apply(v: Array) -> Array:
             image = linear(v)

@@ -18,6 +18,7 @@ class Query(NamedTuple):
     x: Array
     y: Array
     weight: Array  # of the objective in the Hessian
+    is_exact: Array  # or else a sum of squares gives its Gauss-Newton model
 
 
 class Answer(NamedTuple):
@@ -28,11 +29,11 @@ class Answer(NamedTuple):
 @stage("your functions", fixes_constants=True)
 def oracle(form: StandardForm, lean: Array, query: Packed[Query]) -> Packed[Answer]:
     """The one place from which the interior method calls the user's functions. `form` has its constants."""
-    structure, (x, y, weight) = form.structure, query.opened()
+    structure, (x, y, weight, is_exact) = form.structure, query.opened()
     has_hessian = not (structure.is_quadratic or form.lacks_curvature)
     derivatives = Derivatives(
         None if structure.is_affine else jacobian_entries(form, x, lean),
-        hessian_entries(form, x, y, lean, weight) if has_hessian else None,
+        hessian_entries(form, x, y, lean, weight, is_exact) if has_hessian else None,
     )
     jacobian = derivatives.filled_from(form.entries).jacobian
     squares = (structure.jacobian.row_squares(jacobian, weights) for weights in (jnp.ones_like(x), x))
@@ -46,7 +47,7 @@ def has_oracle(form: StandardForm) -> bool:
 
 
 def answer_at(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1) -> Answer:
-    return oracle(form, lean, Packed(Query(x, y, jnp.asarray(weight, x.dtype)))).opened()
+    return oracle(form, lean, Packed(Query(x, y, jnp.asarray(weight, x.dtype), jnp.array(True)))).opened()
 
 
 def evaluated(form: StandardForm, x: Array, y: Array, lean: Array) -> Point:
@@ -81,10 +82,10 @@ def jacobian_entries(form: StandardForm, x: Array, lean: Array) -> Array:
     return form.structure.jacobian.entries(linear, x.dtype, form.width)
 
 
-def hessian_entries(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1) -> Array:
+def hessian_entries(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1, is_exact: Any = True) -> Array:
     form = form.without_kinks() if form.structure.omits_kinks else form
 
     def apply(v: Array) -> Array:
-        return jax.jvp(lambda x: form.lagrangian_gradient(x, y, lean, weight), (x,), (v,))[1]
+        return jax.jvp(lambda x: form.model_gradient(x, y, lean, weight, is_exact), (x,), (v,))[1]
 
     return form.structure.hessian.entries(LinearMap(apply, apply), x.dtype, form.width)

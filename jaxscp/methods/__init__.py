@@ -8,6 +8,7 @@ from .papers.smba import SMBA
 from .papers.ssqp import SSQP
 from .proximal.augmented import Augmented
 from .proximal.elastic import Elastic
+from .proximal.gauss_newton import GaussNewton
 from .proximal.newton import Newton
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Augmented",
     "Curvatures",
     "Elastic",
+    "GaussNewton",
     "Interior",
     "Method",
     "Newton",

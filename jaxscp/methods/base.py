@@ -34,6 +34,7 @@ class Step(NamedTuple):
     curvature: Array  # the Lagrangian's, measured and not merely assumed; zero if not measured
     exhausted: Array  # the method can make no more progress
     is_provisional: Any = False  # even if the trial is optimal, a better one is coming
+    is_indefinite: Any = False  # a factorisation has shown negative curvature along the constraints
 
 
 class Algorithm(Checked):
@@ -94,6 +95,14 @@ def smooth_change(point: Point, trial: Point, length: Array) -> Array:
 def objective_change(point: Point, trial: Point, length: Array) -> Array:
     terms = (trial.objective - trial.smooth) - (point.objective - point.smooth)
     return smooth_change(point, trial, length) + terms
+
+
+def has_settled(before: Array, after: Array) -> Array:
+    """Whether a sum of squares now falls so slowly that its exact Hessian should serve (Fletcher and Xu, 1987).
+
+    Until then the Gauss-Newton model is the better guide.
+    """
+    return jnp.abs(after - before) <= 1e-3 * jnp.abs(before)
 
 
 def value_noise(point: Point, y: Array) -> Array:

@@ -64,6 +64,10 @@ least_proximal_weight = _of_eps(1, 0.75)  # keeps iLPA's dual Hessian positive d
 repair_depth = _of_eps(10, 0.5)  # how far inside the constraints a repaired start must lie to stay there
 subgradient_step = _of_eps(1, 0.25)  # a prox step short enough to give a subgradient at x itself
 
+# Saddles.
+negative_curvature = _of_eps(1, 0.37)  # over the largest: any weaker may be the solution's own error
+saddle_push = _of_eps(0.5, 0.13)  # over x: the slope after it must be well above the tolerance
+
 # The interior method, in the units of its equilibration.
 least_mu = _of_eps(1e-2)  # products of slacks and multipliers seldom need to be less
 degenerate_mu = _of_eps(1e-10)  # they are never driven below this

@@ -33,6 +33,8 @@ from .user_functions import FlatMap, Traced, UserFunctions
 
 Rows = Callable[[Array, Array], Array]
 
+_OBJECTIVE = "The objective `smooth`"
+
 
 class _Placed(NamedTuple):
     """A term with its operand, which is a selection of x's entries or else a map."""
@@ -79,10 +81,14 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
         own = lowering.smooth.smooth(x) if folds is None else folds.smooth(x, remainders)
         return own.reshape(()).astype(x.dtype) + differentiable(x)
 
+    squares = functions.squares(_OBJECTIVE, lowering.smooth)
+    has_others = bool(hinges) or not all(part.summand.needs_prox for part in objective)
     return StandardForm(
         smooth=lowering.hoist(smooth, 1, jax.ShapeDtypeStruct((), layout.dtype)),
         remainders=None if folds is None else jnp.ones((), layout.dtype),
         fold_weights_at=None if folds is None else lowering.hoist(folds.weights_at, 1),
+        residuals=None if squares is None else lowering.hoist(squares.residuals, 1),
+        is_sum_of_squares=squares is not None and squares.is_whole and not has_others,
         kinked=lowering.hoist(kinked, 2),
         kink_weight=jnp.ones((), layout.dtype),
         hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
@@ -159,7 +165,7 @@ class _Lowering:
     def _objective(self, smooth: Callable[[Any, Any], Any] | None) -> Traced:
         if smooth is None:
             return Traced(lambda x: jnp.zeros((), x.dtype), None)
-        traced = self.functions.traced("The objective `smooth`", smooth, is_kept_low=True)
+        traced = self.functions.traced(_OBJECTIVE, smooth, is_kept_low=True)
         like = traced.returns
         if not isinstance(like, jax.ShapeDtypeStruct) or like.size != 1 or like.dtype.kind == "c":
             found = jax.tree.map(lambda leaf: f"{leaf.dtype} with shape {leaf.shape}", like)

@@ -1,5 +1,6 @@
 """Each of the user's functions, traced once, with its kinks unfolded and both modes of derivative."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from ..runtime.sources import UNREADABLE, equations_in
 from ..runtime.widths import widest_array
 from .differentiability import in_both_modes
 from .hoisting import Hoisted
+from .singularities import guarded
+from .squares import Squares, nonlinear_squares
 from .unfolding import Bound, Piece, Relaxation, may_have_kinks
 
 # Their slopes are infinite somewhere. What a callback does is unknown.
@@ -38,6 +41,7 @@ class Traced(NamedTuple):
     pieces: tuple[Piece, ...] = ()
     whole: FlatMap | None = None  # as it was written, if that is another function than `smooth`
     folds: Folds | None = None
+    bare: Hoisted | None = None  # `smooth` as it was traced, before it was given other derivatives
 
 
 class UserFunctions:
@@ -75,7 +79,23 @@ class UserFunctions:
                 self.kinks_left += relaxation.left
                 if unfolded is not None:
                     return unfolded
-        return Traced(self._supported(name, whole), whole.returns)
+        return Traced(self._supported(name, whole), whole.returns, bare=whole)
+
+    def squares(self, name: str, traced: Traced) -> Squares | None:
+        """Those that a scalar function adds up, if it is a nonlinear sum of squares."""
+        if traced.bare is None or traced.folds is not None:
+            return None
+        try:
+            found = nonlinear_squares(traced.bare)
+        except UNREADABLE:
+            return None
+        if found is None:
+            return None
+        # Only their first derivatives are needed, so it does not matter if they have no others.
+        reason, size = self.lacks_curvature, traced.bare.jaxpr.invars[0].aval.size
+        residuals = self._supported(name, self._hoisted(found.residuals, size))
+        self.lacks_curvature = reason
+        return found._replace(residuals=residuals)
 
     def _unfolded(self, name: str, relaxation: Relaxation, whole: Hoisted) -> Traced:
         def supported(function: FlatMap) -> FlatMap:
@@ -83,14 +103,15 @@ class UserFunctions:
 
         bounds = [bound._replace(rows=supported(bound.rows)) for bound in relaxation.bounds]
         pieces = tuple(piece._replace(operand=supported(piece.operand)) for piece in relaxation.pieces)
-        smooth, size, end, folds = supported(relaxation), self._layout.size, relaxation.end, None
+        size, end, folds = self._layout.size, relaxation.end, None
+        bare = self._hoisted(relaxation, end)
         if relaxation.has_folds:
             switched = self._supported(
                 name, self._hoisted(lambda v: relaxation(v[:end], v[end] > 0), end + 1)
             )
             folds = Folds(lambda v, on: switched(jnp.append(v[:end], on)), relaxation.fold_weights_at)
         self.size, self.bounds, self.has_unfolded = end, self.bounds + bounds, True
-        return Traced(smooth, whole.returns, pieces, lambda v: whole(v[:size]), folds)
+        return Traced(self._supported(name, bare), whole.returns, pieces, lambda v: whole(v[:size]), folds, bare)
 
     def _hoisted(self, function: FlatMap, size: int) -> Hoisted:
         hoisted = Hoisted(function, jax.ShapeDtypeStruct((size,), self._layout.dtype))
@@ -98,6 +119,9 @@ class UserFunctions:
         return hoisted
 
     def _supported(self, name: str, function: Hoisted) -> FlatMap:
+        with contextlib.suppress(*UNREADABLE):
+            if (safe := guarded(function)) is not None:
+                function = self._hoisted(safe, function.jaxpr.invars[0].aval.size)
         supported, reason = in_both_modes(name, function)
         self.lacks_curvature, size = self.lacks_curvature or reason, function.jaxpr.invars[0].aval.size
         return lambda v: supported(v if v.size == size else v[:size])

@@ -17,9 +17,9 @@ from ...numerics.arrays import inner, largest, positive_or
 from ...numerics.branches import only_if
 from ...numerics.packing import as_vector, switch, unchanged
 from ...numerics.trees import select
-from ..base import Algorithm, Step
+from ..base import Algorithm, Step, has_settled
 from ..quasi_newton import bfgs_updated
-from . import line_search, polish, restoration, start
+from . import inertia, line_search, polish, restoration, start
 from .barrier import Barrier, Iterate, Values
 from .direction import Search
 from .filter import Filter, Reference
@@ -73,7 +73,7 @@ class Steps(Lifted):
         never = zero + jnp.inf
         state = State(
             stage=jnp.where(is_warm, WARM, COLD).astype(jnp.int32),
-            query=Query(point.x, point.y, zero),
+            query=Query(point.x, point.y, zero, no | is_warm),
             is_convex=jnp.array(self.may_be_convex),
             feasibility=count + UNSEEN,
             first_x=point.x,
@@ -156,7 +156,10 @@ class Steps(Lifted):
         is_first_seen = is_feasible & is_finite & (following.feasibility == UNSEEN)
 
         is_here = accepted | (stage <= WARM)
+        is_exact = has_settled(state.values.objective, values.objective)
+        is_exact = jnp.where(accepted & (stage == SEARCH), is_exact, state.query.is_exact)
         following = following._replace(
+            query=state.query._replace(is_exact=is_exact),
             feasibility=jnp.where(is_first_seen, SEEN, following.feasibility),
             derivatives=select(is_here, derivatives, state.derivatives),
             secant=state.secant and select(is_here, (point.x, point.gradient), state.secant),
@@ -181,6 +184,7 @@ class Steps(Lifted):
             jnp.where(accepted, curvature, 0),
             exhausted,
             (awaits_polish | is_bought) & ~exhausted,
+            ~state.is_convex & (state.delta_w[0] > inertia.FIRST),
         )
 
     def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:
@@ -223,7 +227,8 @@ class Steps(Lifted):
         y = self.lifting.pulled_back(trial.y * units.multipliers)[0]
         x = jnp.where(is_cold, start.pushed(form, x, state.length, state.push), x)
         y = jnp.where(is_cold & ~state.is_near, 0, y)
-        return state._replace(query=Query(x, y, (~state.restoration.is_on).astype(x.dtype)))
+        is_exact = state.query.is_exact | (state.stage == POLISH)
+        return state._replace(query=Query(x, y, (~state.restoration.is_on).astype(x.dtype), is_exact))
 
     def _with_curvature(self, state: State, answer: Answer) -> Derivatives:
         """Where the functions have no second derivatives, BFGS updates stand in for them."""

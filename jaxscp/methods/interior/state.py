@@ -154,7 +154,9 @@ class Lifted:
 
     def barrier(self, state: State) -> Barrier:
         is_on, anchor = state.restoration[:2]
-        leeway = jnp.where(is_on | state.is_convex, 0, RELAXATION * state.mu)
+        # Rounding alone may close a row's interior, and its multiplier would then grow without limit.
+        rounding = state.values.noise[0] / max(self.lifting.row_count, 1)
+        leeway = jnp.where(is_on | state.is_convex, 0, jnp.maximum(RELAXATION * state.mu, rounding))
         return Barrier(self.lifting, state.units, state.sides, is_on, anchor, leeway)
 
     def kkt(self, state: State, is_curved: Any = True) -> KKT:

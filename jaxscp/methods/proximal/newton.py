@@ -16,7 +16,7 @@ from ...numerics.probes import probe_like
 from ...numerics.trees import select
 from ...subproblems.multipliers import Model, ModelSolution, solve_model
 from ...subproblems.projection import rounding_gap
-from ..base import Curvatures, Method, Step, objective_change, value_noise
+from ..base import Curvatures, Method, Step, has_settled, objective_change, value_noise
 from ..quasi_newton import Pairs
 from .penalty import first_penalty, penalised, reach, row_weights
 
@@ -51,6 +51,7 @@ class _State(NamedTuple):
     best_error: Array
     idle: Array
     is_new: Array
+    is_exact: Array  # the Hessian is, and not Gauss and Newton's model of it
     pairs: Pairs | None  # where the functions have no second derivative
 
 
@@ -108,6 +109,7 @@ class Newton(Method):
             infinite,
             count,
             ~false,
+            known.penalty > 0,
             pairs,
         )
 
@@ -117,9 +119,10 @@ class Newton(Method):
         # function's own give its true Hessian.
         own = form.dual(point.rows, merit.center, merit.penalty * merit.weights)
         weighed = point._replace(y=jnp.where(state.cautious | (merit.setbacks > 1), own, point.y))
-        hessian = (
-            form.hessian(weighed) if state.pairs is None else state.pairs.hessian(form.algebra.is_direct)
-        )
+        if state.pairs is None:
+            hessian = form.hessian(weighed, state.is_exact)
+        else:
+            hessian = state.pairs.hessian(form.algebra.is_direct)
         sample = probe_like(point.x)
         bent, scaled_bent = jax.vmap(hessian.apply)(jnp.stack([sample, sample * point.x]))
         unit = jnp.maximum(assessment.slope / length, norm(bent) / sample.size**0.5)
@@ -192,6 +195,7 @@ class Newton(Method):
             idle=jnp.where(progressed, 0, state.idle + 1),
             # The penalty is set by the first curvature that is known.
             is_new=jnp.array(False) if state.pairs is None else ~jnp.any(state.pairs.moves != 0),
+            is_exact=jnp.where(accepted, has_settled(point.smooth, trial.smooth), state.is_exact),
             pairs=state.pairs and state.pairs.after(form, point, trial, accepted),
         )
         # Each setback raises the penalty tenfold; after this many the objective no longer counts.

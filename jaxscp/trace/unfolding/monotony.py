@@ -11,6 +11,8 @@ from .recognition import NORM, kink_at, power_of
 
 _SUMS = {*MOVES, *COPIES, "add", "add_any", "reduce_sum", "cumsum", "dynamic_update_slice"}
 _PICKS = {"gather", "dynamic_slice", "select_n", "scatter-add", "scatter_add"}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+_OTHER_AFFINE = {"neg", "sub", "scatter", "fft", "real", "imag", "complex", "conj", "name"}
 _RISING = {"exp", "exp2", "expm1", "tanh", "logistic", "atan", "erf", "sinh", "asinh"}
 # These rise or fall only on one side of an edge: each has its slope's sign there, and the edge.
 _ONE_SIDED = {"log": (1, 0.0), "log1p": (1, -1.0), "sqrt": (1, 0.0), "cbrt": (1, 0.0), "rsqrt": (-1, 0.0)}
@@ -29,6 +31,19 @@ class Slopes(NamedTuple):
     is_linear: bool = False
     factor: int | None = None  # the input that multiplies the other, if its sign is only presumed
     edge: float | None = None  # the signs hold only while the varying input stays on its side of this
+
+
+def is_affine(graph: Graph, value: int) -> bool:
+    """Whether `value` is an affine function of its step's inputs that vary with x."""
+    if value not in graph.makers or not graph.varies[value]:
+        return True
+    step = graph.makers[value]
+    varying = [i for i, each in enumerate(step.inputs) if graph.varies[each]]
+    if any(getattr(graph.types[step.inputs[i]].dtype, "kind", "") not in ("f", "c") for i in varying):
+        return False
+    if step.name in _PRODUCTS:
+        return len(varying) == 1
+    return varying == [0] if step.name == "div" else step.name in _SUMS | _PICKS | _OTHER_AFFINE
 
 
 class Monotony:

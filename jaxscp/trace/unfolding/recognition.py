@@ -42,7 +42,7 @@ def kink_at(graph: Graph, value: int) -> Kink | None:
     if step.name in ("reduce_max", "reduce_min"):
         return Kink(TOP, [_reduced(Part(step.inputs[0], _as_pieces), step.parameters["axes"])], convexity)
     is_root = step.name == "sqrt" or (step.name == "pow" and graph.number(step.inputs[1]) == 0.5)
-    parts = _squared_parts(graph, step.inputs[0]) if is_root else None
+    parts = squared_parts(graph, step.inputs[0]) if is_root else None
     return None if parts is None else Kink(NORM, parts)
 
 
@@ -60,7 +60,7 @@ def power_of(graph: Graph, value: int) -> tuple[int, float] | None:
     return None if exponent is None else (step.inputs[0], exponent)
 
 
-def _squared_parts(graph: Graph, value: int, depth: int = 0) -> list[Part] | None:
+def squared_parts(graph: Graph, value: int, depth: int = 0) -> list[Part] | None:
     """The parts whose squares add up to `value`. With a constant among them, its root is smooth."""
     value = graph.source(value)
     step, shape = graph.makers.get(value), graph.types[value].shape
@@ -68,6 +68,8 @@ def _squared_parts(graph: Graph, value: int, depth: int = 0) -> list[Part] | Non
         return None
     if (power := power_of(graph, value)) is not None:
         base = graph.makers.get(power[0])
+        if power[1] == 2 and base is not None and base.name == "sqrt":
+            return squared_parts(graph, base.inputs[0], depth + 1) or [Part(power[0], _as_pieces)]
         bare = base.inputs[0] if base is not None and base.name == "abs" else power[0]
         return [Part(bare, _as_pieces)] if power[1] == 2 else None
     if step.name == "real" and (product := graph.makers.get(step.inputs[0])) and product.name == "mul":
@@ -81,7 +83,7 @@ def _squared_parts(graph: Graph, value: int, depth: int = 0) -> list[Part] | Non
     is_reshape &= graph.types[step.inputs[0]].size == graph.types[value].size if is_reshape else False
     if step.name not in ("add", "reduce_sum") and not is_reshape:
         return None
-    found = [_squared_parts(graph, i, depth + 1) for i in step.inputs]
+    found = [squared_parts(graph, i, depth + 1) for i in step.inputs]
     if any(each is None for each in found) or (step.name == "reshape" and step.parameters["dimensions"]):
         return None
     parts = [part for each in found for part in each or ()]

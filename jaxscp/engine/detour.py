@@ -1,0 +1,73 @@
+"""Pushing a solve off a saddle, or off a start without a derivative, and going back if that gains nothing.
+
+A damped step amplifies any move along negative curvature, so a push in general position is enough, and no
+eigenvector is needed (Jin and others, 2017).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..form import StandardForm
+from ..form.certificate import Certificate, is_spread
+from ..numerics import tolerances
+from ..numerics.arrays import all_finite, positive_or
+from ..numerics.probes import probe_like
+from ..status import Status
+from .loop import Run
+
+_NONE, _AWAY, _BACK = range(3)
+
+
+class Detour(NamedTuple):
+    """The point that the last push left, in the user's units."""
+
+    x: Array
+    y: Array
+    objective: Array  # the one to beat
+    phase: Array
+
+    @classmethod
+    def none(cls, x: Array, y: Array) -> "Detour":
+        return cls(x, y, jnp.zeros((), x.dtype), jnp.int32(_NONE))
+
+    @classmethod
+    def leaving(cls, form: StandardForm, run: Run) -> "Detour":
+        point, assessment = run.point, run.assessment
+        margin = 10 * assessment.tol * (jnp.abs(point.objective) + assessment.gradient_unit * assessment.length)
+        objective = jnp.where(point.is_finite, point.objective - margin, jnp.inf)
+        return cls(form.prox.unscaled(point.x), point.y, objective, jnp.int32(_AWAY))
+
+    @property
+    def is_taken(self) -> Array:
+        return self.phase != _NONE
+
+    @property
+    def is_over(self) -> Array:
+        return self.phase == _BACK
+
+    def ended(self) -> "Detour":
+        return self._replace(phase=jnp.int32(_BACK))
+
+    def has_failed(self, run: Run) -> Array:
+        """Whether `run` ended no lower than the point that it left."""
+        is_converged = run.status == Status.CONVERGED
+        objective = jnp.where(is_converged, run.point.objective, run.best.objective)
+        is_feasible = is_converged | (run.best.residuals[1] <= run.assessment.tol)
+        is_lower = (is_feasible & (objective < self.objective)) | (run.status == Status.UNBOUNDED)
+        return (self.phase == _AWAY) & ~jnp.where(self.objective < jnp.inf, is_lower, run.point.is_finite)
+
+
+def lacks_slope(run: Run) -> Array:
+    """Whether only a derivative was not finite at the start, as a norm's is at zero."""
+    return (run.status == Status.NONFINITE) & all_finite(run.point.x, run.point.objective, run.point.rows)
+
+
+def pushed(form: StandardForm, run: Run, found: Certificate) -> Array:
+    """A point near the run's, within P's domain. An entry on a bound is pushed inwards."""
+    x, is_measured = run.point.x, is_spread(found.lengths, run.assessment) & (run.steps > 0)
+    lengths = jnp.where(is_measured, found.lengths, positive_or(run.scales.length, 1))
+    push = tolerances.saddle_push(x) * jnp.where(run.steps > 0, lengths, positive_or(jnp.abs(x), lengths))
+    ahead, behind = (form.prox.project(x + sign * push * probe_like(x)) for sign in (1, -1))
+    return form.prox.project(jnp.where(ahead == x, behind, ahead))

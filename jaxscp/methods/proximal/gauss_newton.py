@@ -1,0 +1,142 @@
+"""The Levenberg-Marquardt method of Moré (1978), for a sum of squares plus P."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...form import Point, StandardForm
+from ...form.optimality import Assessment
+from ...linear.base import Symmetric
+from ...linear.maps import LinearMap, matmul, on_basis
+from ...numerics import tolerances
+from ...numerics.arrays import all_finite, inner, largest, norm, positive_or, power_of_two
+from ...numerics.branches import only_if
+from ...subproblems.multipliers import Model, solve_model
+from ..base import Curvatures, Method, Step, objective_change, value_noise
+
+# σ: a step may leave the region by this share of its radius.
+_SLACK = 0.1
+# Above this relative decrease the residuals are falling fast, and the Gauss-Newton model serves (Fletcher and Xu).
+_FAST = 0.2
+_DAMPINGS, _PATIENCE = 30, 10
+
+
+class _State(NamedTuple):
+    scales: Array  # D, the largest norm so far of each column of the Jacobian
+    radius: Array  # Δ, or zero before the first step
+    is_exact: Array  # whether the model has the residuals' own curvature
+    best_error: Array
+    idle: Array
+
+
+class GaussNewton(Method):
+    """A quadratic model in the trust region ‖D move‖ ≤ Δ, which no change of the variables' units alters.
+
+    Large residuals make the Gauss-Newton model converge slowly. So the exact Hessian is taken whenever it
+    would have predicted the last step better, as in Dennis, Gay and Welsch (1981).
+    """
+
+    name: ClassVar[str] = "gauss-newton"
+
+    def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
+        zero = jnp.zeros_like(point.objective)
+        return _State(0 * point.x, zero, jnp.array(False), zero + jnp.inf, jnp.int32(0))
+
+    def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
+        x, (residuals, linear) = point.x, jax.linearize(form.residuals_at, point.x)
+        columns = on_basis(linear, x, form.width)
+        hessian = gram = 2 * matmul(columns, columns.T)
+        if not form.lacks_curvature and not form.is_sum_of_squares:
+            hessian = form.hessian(point, state.is_exact).matrix
+        elif not form.lacks_curvature:
+            hessian = only_if(state.is_exact, lambda _: form.hessian(point).matrix, gram)
+        seen = jnp.maximum(state.scales, jnp.sqrt(jnp.maximum(gram.diagonal(), hessian.diagonal())))
+        cost = inner(residuals, residuals)
+        # A variable that has had no effect yet may move about as far as the others are large.
+        scales = positive_or(seen, positive_or(jnp.sqrt(cost), 1) / assessment.length)
+        if not form.prox.is_zero:
+            # Powers of two keep x exactly on its bounds.
+            scales = power_of_two(form.prox.pool(scales))
+        radius = positive_or(state.radius, jnp.maximum(norm(scales * x), 1e-3 * jnp.sqrt(cost)))
+        radius = jnp.where((state.radius == 0) & (largest(x) == 0), jnp.sqrt(cost), radius)
+        radius = positive_or(radius, 1)
+
+        reached = _in_region(form, point, assessment, hessian / scales / scales[:, None], scales, radius)
+        trial = form.evaluate(jnp.where(all_finite(reached), reached, x), point.y, point.lean)
+        move = trial.x - x
+        slope = inner(point.gradient, move) + form.prox.value(trial.x) - form.prox.value(x)
+        predicted = slope + inner(move, matmul(hessian, move)) / 2
+        actual = objective_change(point, trial, assessment.length)
+        # A small residual is the difference of large numbers, and has their rounding error.
+        spreads = matmul(jnp.abs(x), jnp.abs(columns))
+        noise = value_noise(point, point.y) + tolerances.value_rounding(x) * inner(jnp.abs(residuals), spreads)
+        ratio = jnp.where(trial.is_finite, (actual - noise) / jnp.minimum(predicted - noise, -noise), -1)
+        accepted, length = ratio > 1e-4, norm(scales * move)
+
+        # Section 4: the radius shrinks to where a parabola along the step is least.
+        share = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - actual))), 0.1, 0.5)
+        shrunk = jnp.where(actual <= 0, 0.5, share) * positive_or(jnp.minimum(length, radius), radius)
+        radius = jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), jnp.where(ratio > 0.25, radius, shrunk))
+
+        bend = 2 * inner(residuals, form.residuals_at(trial.x) - residuals - matmul(move, columns))
+        missed, other = actual - predicted, actual - predicted + jnp.where(state.is_exact, bend, -bend)
+        switches = (jnp.abs(other) < jnp.abs(missed) / 2) & (jnp.abs(missed) > 0.1 * jnp.abs(predicted) + noise)
+        is_exact = (state.is_exact ^ switches) & (jnp.abs(actual) < _FAST * cost)
+
+        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -noise))
+        # A refused step counts only once the region is too small for any gain to show.
+        idle = jnp.where(progressed, 0, state.idle + (accepted | ~(predicted < -noise)))
+        state = _State(seen, radius, is_exact, jnp.minimum(state.best_error, assessment.error), idle)
+        curvature = largest(hessian.diagonal() * x) / positive_or(largest(x), 1)
+        return Step(trial, accepted, state, curvature, idle > _PATIENCE)
+
+    def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
+        return known
+
+
+def _in_region(
+    form: StandardForm, point: Point, assessment: Assessment, hessian: Array, scales: Array, radius: Array
+) -> Array:
+    """The model's minimiser under the least damping λ that keeps it in the region (section 5).
+
+    `hessian` is in the scaled variables, where its diagonal is at most one.
+    """
+    x, gradient, eye = point.x * scales, point.gradient / scales, jnp.eye(len(scales), dtype=scales.dtype)
+    scaled = form.in_units((1 if form.units is None else form.units) / scales)
+
+    def divided(matrix: Array, vector: Array) -> Array:
+        system = Symmetric(lambda v: matmul(matrix, v), vector, True, lambda: matrix)
+        return form.algebra.factor(system)(vector, 0 * radius).x
+
+    def minimised(damping: Array) -> tuple[Array, Array, Array]:
+        if form.prox.is_zero:
+            move = divided(hessian + damping * eye, -gradient)
+            return point.x + move / scales, move, damping
+        no_rows = LinearMap.of_matrix(jnp.zeros((0, x.size), x.dtype))
+        model = Model(
+            scaled, x, gradient, point.rows, no_rows, point.rows, np.zeros(0, bool), 0.0, LinearMap.of_matrix(hessian)
+        )
+        pull = assessment.subgradient / scales
+        solved = solve_model(model, point.y, pull, damping, 10 * jnp.ones_like(damping), 0 * damping)
+        return solved.x / scales, solved.x - x, solved.damping
+
+    def tried(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        reached, move, damping = minimised(carry[1])
+        length = norm(move)
+        goes_on = ~(length <= (1 + _SLACK) * radius) & (carry[2] < _DAMPINGS)
+
+        def raised(damping: Array) -> Array:
+            """Hebden's step (5.4), in the entries that P lets move. NaN means that the model is not convex."""
+            is_free = (move != 0) | form.prox.is_zero
+            matrix = jnp.where(is_free & is_free[:, None], hessian, eye) + damping * eye
+            rise = (length / radius - 1) * length**2 / inner(move, divided(matrix, move))
+            least = damping * (_SLACK if form.prox.is_zero else 1)
+            return jnp.where(rise > 0, damping + jnp.maximum(rise, least), 8 * damping + tolerances.distinct(x))
+
+        return reached, only_if(goes_on, raised, damping), carry[2] + 1, goes_on
+
+    first = point.x, tolerances.sum_rounding(x) + 0 * radius, jnp.int32(0), jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[3], tried, first)[0]

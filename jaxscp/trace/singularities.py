@@ -1,0 +1,118 @@
+"""Keeping 0 × ∞ out of the derivatives of a function whose value is finite.
+
+An entry that is zero for every x, such as a dose of zero, has a zero tangent, and a root's or a logarithm's
+slope there is infinite. An entry that is infinite has a zero cotangent. Either way the product should be
+zero, so the steps that may meet such entries treat them as constants.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics.probes import probe_like
+from ..numerics.trees import is_traced
+from ..runtime.sources import equations_in
+from .hoisting import Hoisted
+from .sparsity.rules import MOVES
+from .unfolding.graph import COPIES, Graph, Step
+
+_ROOTS = {"sqrt", "rsqrt", "cbrt", "pow", "log"}
+_CARRIERS = {*MOVES, *COPIES, "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "select_n"}
+_KEEP_ZERO = {"neg", "abs", "square", "integer_pow", "reduce_sum", "cumsum", "sin", "tanh", "sqrt", "cbrt"}
+_KEEP_INFINITY = _CARRIERS | {"add", "sub", "neg", "mul", "exp", "pow"}
+
+
+def guarded(function: Hoisted) -> Callable[[Array], Any] | None:
+    """The same function with such entries held constant, or None if it can have none."""
+    names = {each.primitive.name for each in equations_in(function.jaxpr)}
+    if not (names & _ROOTS or {"exp", "div"} <= names):
+        return None
+    graph = Graph(function)
+    if not (suspects := _suspects(graph)):
+        return None
+    # A base that is zero at this point too is taken to be zero everywhere.
+    elsewhere = 1 + probe_like(jnp.zeros(graph.types[0].shape, graph.types[0].dtype)) / 4
+    bases = [graph.makers[value].inputs[0] for value, has_zeros in suspects.items() if has_zeros]
+    there = graph.evaluate(bases, elsewhere, {})
+    overrides = {
+        value: partial(_held, step, there[step.inputs[0]] == 0 if suspects[value] else False)
+        for value, step in ((value, graph.makers[value]) for value in suspects)
+    }
+
+    def call(x: Array) -> Any:
+        values = graph.evaluate(graph.outputs, x, overrides)
+        return jax.tree.unflatten(jax.tree.structure(function.returns), [values[i] for i in graph.outputs])
+
+    return call
+
+
+def _held(step: Step, is_always_zero: Any, values: dict[int, Any]) -> Array:
+    operands = [jnp.asarray(values[i], atom.aval.dtype) for i, atom in zip(step.inputs, step.equation.invars, strict=True)]
+    if step.name == "exp":
+        overflows = operands[0] > np.log(jnp.finfo(operands[0].dtype).max)
+        return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, operands[0])))
+    is_held = operands[1] == 0 if step.name == "div" else is_always_zero & (operands[0] == 0)
+    is_held = reduce(jnp.logical_or, map(jnp.isinf, operands), is_held)
+    moving = step(*(jnp.where(is_held, 1, each) for each in operands))[0]
+    return jnp.where(is_held, step(*map(jax.lax.stop_gradient, operands))[0], moving)
+
+
+def _suspects(graph: Graph) -> dict[int, bool]:
+    """The steps to guard, each with whether its first input may have entries that are always zero."""
+    bases, divisors = _feeding(graph, _ROOTS, 0, _CARRIERS), _feeding(graph, {"div"}, 1, {"add", "mul"})
+    divisors |= _feeding(graph, {"pow"}, 0, {"add", "mul"})
+    zero, infinite, opaque, suspects = set(), set(), set(), {}
+    for value in graph.ancestors(graph.outputs):
+        if getattr(graph.types[value].dtype, "kind", "") != "f" or value == 0:
+            continue
+        if value in graph.constants:
+            known = None if is_traced(graph.constants[value]) else np.asarray(graph.constants[value])
+            zero |= {value} if known is None or np.any(known == 0) else set()
+            infinite |= {value} if known is not None and known.ndim and np.isinf(known).any() else set()
+            continue
+        step = graph.makers[value]
+        name, (first, *rest) = step.name, step.inputs or (None,)
+        if graph.is_opaque(value) or opaque.intersection(step.inputs):
+            opaque.add(value)
+        if _may_be_zero(graph, step, zero):
+            zero.add(value)
+        is_pole = (
+            (name in ("log", "rsqrt") and first in zero)
+            or (name == "div" and value in bases and rest[0] in zero and not graph.varies[rest[0]])
+            or (name == "exp" and value in divisors)
+        )
+        meets_infinity = bool(infinite.intersection(step.inputs[:1] if name == "div" else step.inputs))
+        if is_pole or (meets_infinity and name in _KEEP_INFINITY | {"div"}):
+            infinite.add(value)
+        has_zeros = name in _ROOTS and first in zero and graph.varies[first] and value not in opaque
+        if graph.varies[value] and name in _ROOTS | {"mul", "div", "exp"}:
+            if has_zeros or meets_infinity or is_pole:
+                suspects[value] = has_zeros
+    return suspects
+
+
+def _may_be_zero(graph: Graph, step: Step, zero: set[int]) -> bool:
+    """Whether an entry of the result may be zero for every x. `zero` has the inputs of which that is so."""
+    if step.name in ("add", "sub"):
+        # A difference of variables is zero on the diagonal of a table of distances.
+        cancels = step.name == "sub" and len({graph.varies[i] for i in step.inputs}) == 1
+        return cancels or zero.issuperset(step.inputs)
+    if step.name in ("div", "pow"):
+        return step.inputs[0] in zero
+    if step.name in _CARRIERS | _KEEP_ZERO | {"mul", "dot_general", "max", "min"}:
+        return bool(zero.intersection(step.inputs))
+    return not graph.varies[step.outputs[0]] and step.name != "exp"
+
+
+def _feeding(graph: Graph, names: set[str], position: int, through: set[str]) -> set[int]:
+    """The values that reach the input at `position` of a step with one of these `names`."""
+    found = {step.inputs[position] for step in graph.makers.values() if step.name in names}
+    for value in sorted(graph.makers, reverse=True):
+        if value in found and graph.makers[value].name in through | COPIES:
+            found.update(graph.makers[value].inputs)
+    return found
