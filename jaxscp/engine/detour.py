@@ -35,7 +35,9 @@ class Detour(NamedTuple):
     @classmethod
     def leaving(cls, form: StandardForm, run: Run) -> "Detour":
         point, assessment = run.point, run.assessment
-        margin = 10 * assessment.tol * (jnp.abs(point.objective) + assessment.gradient_unit * assessment.length)
+        margin = (
+            10 * assessment.tol * (jnp.abs(point.objective) + assessment.gradient_unit * assessment.length)
+        )
         objective = jnp.where(point.is_finite, point.objective - margin, jnp.inf)
         return cls(form.prox.unscaled(point.x), point.y, objective, jnp.int32(_AWAY))
 

@@ -103,14 +103,20 @@ def certified(
         run = _continued(run, last.run._replace(history=rounds.history), factors, is_first)
         is_measuring = jnp.array(False)
         if measures and entry.is_warm is not True:
-            is_cold = is_first & ~jnp.asarray(entry.is_warm) & (run.status == RUNNING) & ~run.assessment.is_optimal
+            is_cold = (
+                is_first & ~jnp.asarray(entry.is_warm) & (run.status == RUNNING) & ~run.assessment.is_optimal
+            )
             is_measuring = is_cold & (run.steps < settings.max_steps) & looks_unscaled(form, run.point)
         limited = settings._replace(max_steps=jnp.where(is_measuring, 0, settings.max_steps))
         run = with_infeasibility(own, solving(own, run, limited, ~last.is_fresh))
         run, entries = _at_tight_point(own, run, is_first)
         own = replace(own, entries=entries.filled_from(own.entries))
-        outcome = _Round(run._replace(history=None), units, start, None, None, None, last.number, is_first, last.detour)
-        limits = _Limits(entry.status == RUNNING, jnp.asarray(entry.is_warm), is_measuring, settings.max_steps)
+        outcome = _Round(
+            run._replace(history=None), units, start, None, None, None, last.number, is_first, last.detour
+        )
+        limits = _Limits(
+            entry.status == RUNNING, jnp.asarray(entry.is_warm), is_measuring, settings.max_steps
+        )
         given = Packed((outcome, limits)), form.tightened is not None
         needs_functions = own.entries.hessian is None or form.as_written is not None
         goes_on, judged = rarely(
@@ -170,7 +176,9 @@ def _verdict(
     is_rescaled = changes is not None and jnp.any(changes != 1)
     # Without new units or tighter bounds, a method that has given up would only do so again.
     may_mend = (run.status != status) & ((status != Status.INFEASIBLE) | is_lifted)
-    may_go_on = limits.has_start & (outcome.number + 1 < _ROUNDS * (1 if detour is None else 1 + detour.is_taken))
+    may_go_on = limits.has_start & (
+        outcome.number + 1 < _ROUNDS * (1 if detour is None else 1 + detour.is_taken)
+    )
     goes_on = (may_mend | (is_rescaled & (run.status == Status.STALLED))) & may_go_on & point.is_finite
     warm = warm_start(run, Snapshot.of(point, run.assessment), status, changes)
     is_spent = goes_on & (run.steps >= limits.max_steps)
@@ -202,7 +210,9 @@ def _verdict(
     return goes_on, Packed(judged)
 
 
-def _may_be_saddle(form: StandardForm, run: Run, hessian: Array | None, units: Array, is_warm: Array) -> Array:
+def _may_be_saddle(
+    form: StandardForm, run: Run, hessian: Array | None, units: Array, is_warm: Array
+) -> Array:
     if hessian is not None:
         return curves_down(form, run.point, run.assessment, hessian, units)
     # A start that needs no step has had no factorisation. It is suspect if it has no slope in some variable.

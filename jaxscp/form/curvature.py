@@ -15,7 +15,9 @@ from .standard import Point, StandardForm
 _WEAK = 100
 
 
-def curves_down(form: StandardForm, point: Point, assessment: Assessment, hessian: Array, units: Array) -> Array:
+def curves_down(
+    form: StandardForm, point: Point, assessment: Assessment, hessian: Array, units: Array
+) -> Array:
     """By a factorisation of the augmented Lagrangian's Hessian, in the variables x / `units`.
 
     Under a stiff penalty that matrix is definite just where the Lagrangian's is so on the face (Finsler's
@@ -25,7 +27,10 @@ def curves_down(form: StandardForm, point: Point, assessment: Assessment, hessia
     x, pull = point.x, point.gradient + point.reaction
     scaled = jnp.where(jnp.isfinite(hessian), hessian, 0) * units * units[:, None]
     size = positive_or(largest(scaled), 1)
-    stiffness, weak = size / tolerances.negative_curvature(x), _WEAK * assessment.tol * assessment.gradient_unit
+    stiffness, weak = (
+        size / tolerances.negative_curvature(x),
+        _WEAK * assessment.tol * assessment.gradient_unit,
+    )
     if not form.prox.is_zero:
         steps, domain, part = units**2 / stiffness, form.prox.domain, form.prox.domain_part
         if domain is not None:

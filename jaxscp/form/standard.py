@@ -229,7 +229,9 @@ class StandardForm(eqx.Module):
     def without_objective(self) -> "StandardForm":
         blocks = tuple(block if block.is_constraint else Free(block.size) for block in self.blocks)
         prox = self.prox.without_terms()
-        return replace(self.without_kinks(), smooth=_zero, residuals=None, hinges=None, prox=prox, blocks=blocks)
+        return replace(
+            self.without_kinks(), smooth=_zero, residuals=None, hinges=None, prox=prox, blocks=blocks
+        )
 
     def evaluate(self, x: Array, y: Any, lean: Array, near: Point | RowSizes | None = None) -> Point:
         """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""

@@ -82,7 +82,9 @@ def jacobian_entries(form: StandardForm, x: Array, lean: Array) -> Array:
     return form.structure.jacobian.entries(linear, x.dtype, form.width)
 
 
-def hessian_entries(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1, is_exact: Any = True) -> Array:
+def hessian_entries(
+    form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1, is_exact: Any = True
+) -> Array:
     form = form.without_kinks() if form.structure.omits_kinks else form
 
     def apply(v: Array) -> Array:

@@ -1,7 +1,16 @@
 """Ready models. Each takes the keywords of `solve`."""
 
 from .completion import complete_matrix
+from .fitting import fit
 from .lq import admission_control, lq_decode, lq_svm
 from .recovery import recovery_path, sparse_recovery
 
-__all__ = ["admission_control", "complete_matrix", "lq_decode", "lq_svm", "recovery_path", "sparse_recovery"]
+__all__ = [
+    "admission_control",
+    "complete_matrix",
+    "fit",
+    "lq_decode",
+    "lq_svm",
+    "recovery_path",
+    "sparse_recovery",
+]

@@ -68,6 +68,10 @@ subgradient_step = _of_eps(1, 0.25)  # a prox step short enough to give a subgra
 negative_curvature = _of_eps(1, 0.37)  # over the largest: any weaker may be the solution's own error
 saddle_push = _of_eps(0.5, 0.13)  # over x: the slope after it must be well above the tolerance
 
+# Fits.
+undetermined = _of_eps(1, 2 / 3)  # a singular value of a Jacobian with unit columns that is only rounding
+short_series = _of_eps(1, 0.2)  # below this, five terms of a power series are exact
+
 # The interior method, in the units of its equilibration.
 least_mu = _of_eps(1e-2)  # products of slacks and multipliers seldom need to be less
 degenerate_mu = _of_eps(1e-10)  # they are never driven below this

@@ -52,7 +52,10 @@ def guarded(function: Hoisted) -> Callable[[Array], Any] | None:
 
 
 def _held(step: Step, is_always_zero: Any, values: dict[int, Any]) -> Array:
-    operands = [jnp.asarray(values[i], atom.aval.dtype) for i, atom in zip(step.inputs, step.equation.invars, strict=True)]
+    operands = [
+        jnp.asarray(values[i], atom.aval.dtype)
+        for i, atom in zip(step.inputs, step.equation.invars, strict=True)
+    ]
     if step.name == "exp":
         overflows = operands[0] > np.log(jnp.finfo(operands[0].dtype).max)
         return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, operands[0])))

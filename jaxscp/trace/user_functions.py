@@ -111,7 +111,9 @@ class UserFunctions:
             )
             folds = Folds(lambda v, on: switched(jnp.append(v[:end], on)), relaxation.fold_weights_at)
         self.size, self.bounds, self.has_unfolded = end, self.bounds + bounds, True
-        return Traced(self._supported(name, bare), whole.returns, pieces, lambda v: whole(v[:size]), folds, bare)
+        return Traced(
+            self._supported(name, bare), whole.returns, pieces, lambda v: whole(v[:size]), folds, bare
+        )
 
     def _hoisted(self, function: FlatMap, size: int) -> Hoisted:
         hoisted = Hoisted(function, jax.ShapeDtypeStruct((size,), self._layout.dtype))

@@ -72,18 +72,24 @@ class GaussNewton(Method):
         actual = objective_change(point, trial, assessment.length)
         # A small residual is the difference of large numbers, and has their rounding error.
         spreads = matmul(jnp.abs(x), jnp.abs(columns))
-        noise = value_noise(point, point.y) + tolerances.value_rounding(x) * inner(jnp.abs(residuals), spreads)
+        noise = value_noise(point, point.y) + tolerances.value_rounding(x) * inner(
+            jnp.abs(residuals), spreads
+        )
         ratio = jnp.where(trial.is_finite, (actual - noise) / jnp.minimum(predicted - noise, -noise), -1)
         accepted, length = ratio > 1e-4, norm(scales * move)
 
         # Section 4: the radius shrinks to where a parabola along the step is least.
         share = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - actual))), 0.1, 0.5)
         shrunk = jnp.where(actual <= 0, 0.5, share) * positive_or(jnp.minimum(length, radius), radius)
-        radius = jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), jnp.where(ratio > 0.25, radius, shrunk))
+        radius = jnp.where(
+            ratio > 0.75, jnp.maximum(radius, 2 * length), jnp.where(ratio > 0.25, radius, shrunk)
+        )
 
         bend = 2 * inner(residuals, form.residuals_at(trial.x) - residuals - matmul(move, columns))
         missed, other = actual - predicted, actual - predicted + jnp.where(state.is_exact, bend, -bend)
-        switches = (jnp.abs(other) < jnp.abs(missed) / 2) & (jnp.abs(missed) > 0.1 * jnp.abs(predicted) + noise)
+        switches = (jnp.abs(other) < jnp.abs(missed) / 2) & (
+            jnp.abs(missed) > 0.1 * jnp.abs(predicted) + noise
+        )
         is_exact = (state.is_exact ^ switches) & (jnp.abs(actual) < _FAST * cost)
 
         progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -noise))
@@ -117,7 +123,15 @@ def _in_region(
             return point.x + move / scales, move, damping
         no_rows = LinearMap.of_matrix(jnp.zeros((0, x.size), x.dtype))
         model = Model(
-            scaled, x, gradient, point.rows, no_rows, point.rows, np.zeros(0, bool), 0.0, LinearMap.of_matrix(hessian)
+            scaled,
+            x,
+            gradient,
+            point.rows,
+            no_rows,
+            point.rows,
+            np.zeros(0, bool),
+            0.0,
+            LinearMap.of_matrix(hessian),
         )
         pull = assessment.subgradient / scales
         solved = solve_model(model, point.y, pull, damping, 10 * jnp.ones_like(damping), 0 * damping)
@@ -134,7 +148,9 @@ def _in_region(
             matrix = jnp.where(is_free & is_free[:, None], hessian, eye) + damping * eye
             rise = (length / radius - 1) * length**2 / inner(move, divided(matrix, move))
             least = damping * (_SLACK if form.prox.is_zero else 1)
-            return jnp.where(rise > 0, damping + jnp.maximum(rise, least), 8 * damping + tolerances.distinct(x))
+            return jnp.where(
+                rise > 0, damping + jnp.maximum(rise, least), 8 * damping + tolerances.distinct(x)
+            )
 
         return reached, only_if(goes_on, raised, damping), carry[2] + 1, goes_on
 
