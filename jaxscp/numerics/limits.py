@@ -38,6 +38,8 @@ LARGEST_MATRIX = 2**27
 CACHED_ENTRIES = 2**18 + 2**15
 # On a CPU a chunk of a batch has at most this many members, and their own data at most this many entries.
 CHUNK_MEMBERS, CHUNK_ENTRIES = 64, 2**22
+# A chunk's call costs as much as several tiny solves. So a batch of this many has chunks four times as long.
+LONG_BATCH = 4096
 # An accelerator's memory if it does not tell, and the bytes of it for each entry of a member's largest array.
 # A solve holds several such arrays, and should leave most of the memory to the model round it.
 ASSUMED_MEMORY, MEMORY_PER_ENTRY = 2**34, 1536

@@ -63,9 +63,8 @@ def map_members(
     )
     own = [a for a in own if a is not None]
     count, entries = shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)
-    most, room = (
-        (count, batch_entries()) if is_accelerator() else (limits.CHUNK_MEMBERS, limits.CHUNK_ENTRIES)
-    )
+    most, room = limits.CHUNK_MEMBERS * (4 if count >= limits.LONG_BATCH else 1), limits.CHUNK_ENTRIES
+    most, room = (count, batch_entries()) if is_accelerator() else (most, room)
     chunk = min(count, most, max(1, room // max(entries, 1)))
     if mesh is not None:
         return _across_mesh(function, shared, own, chunk, mesh)

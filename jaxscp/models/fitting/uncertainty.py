@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...linear.maps import matmul
 from ...numerics import tolerances
 from ...numerics.arrays import positive_or
+from ...runtime.turns import taking_turns
 
 
 class Uncertainty(NamedTuple):
@@ -24,21 +24,28 @@ def on_face(jacobian: Array, is_held: Array, normals: Array) -> Uncertainty:
     """
     jacobian, eye = jnp.where(is_held, 0, jacobian), jnp.eye(is_held.size, dtype=jacobian.dtype)
     units = 1 / positive_or(jnp.linalg.norm(jax.lax.stop_gradient(jacobian), axis=0), 1)
-    scaled, free, cutoff = jacobian * units, eye * ~is_held, tolerances.undetermined(jacobian)
+    scaled, free = jacobian * units, eye * ~is_held
     if len(normals):
         normals = jnp.where(is_held, 0, normals * units)
         normals /= positive_or(jnp.linalg.norm(jax.lax.stop_gradient(normals), axis=1, keepdims=True), 1)
-        free -= matmul(jnp.linalg.pinv(normals, rtol=cutoff), normals)
-        scaled = matmul(scaled, free)
+        free -= _inverse_gram(normals.T, normals.T)[0]
+        scaled = jnp.matmul(scaled, free)
     # The directions off the face get rows of their own, so that only undetermined ones are singular.
-    whole = jnp.concatenate([scaled, eye - free])
-    fixed = jnp.nan_to_num(jax.lax.stop_gradient(whole))
-    _, values, directions = jnp.linalg.svd(jnp.linalg.qr(fixed, mode="r"))
-    is_seen = values > cutoff
+    inverse, unseen = _inverse_gram(jnp.concatenate([scaled, eye - free]), units[:, None] * free)
+    rank = jnp.round(jax.lax.stop_gradient(jnp.trace(free)) - jnp.sum(unseen)).astype(jnp.int32)
+    return Uncertainty(inverse, unseen <= tolerances.undetermined(unseen), rank)
+
+
+def _inverse_gram(matrix: Array, outer: Array) -> tuple[Array, Array]:
+    """outer (MᵀM)⁺ outerᵀ, and the diagonal of the projection onto M's null space, if M is not wide."""
+    fixed = jnp.nan_to_num(jax.lax.stop_gradient(matrix))
+    # A batched call to LAPACK waits for XLA's threads, and two at once can hold them all for ever.
+    _, values, directions = taking_turns(
+        lambda: tuple(jnp.linalg.svd(jnp.linalg.qr(fixed, mode="r"), full_matrices=False))
+    )
+    is_seen = values > tolerances.undetermined(values)
     basis = directions.T * jnp.where(is_seen, 1 / values, 0)
     # One Newton step for the inverse changes no value, and has a derivative even where the SVD has none.
-    image, basis = matmul(whole, basis), units[:, None] * matmul(free, basis)
-    inverse = matmul(matmul(basis, 2 * eye - matmul(image.T, image)), basis.T)
-    unseen = jnp.sum(jnp.where(is_seen[:, None], 0, directions**2), axis=0)
-    rank = jnp.sum(is_seen) - jnp.round(jnp.trace(jax.lax.stop_gradient(eye - free))).astype(int)
-    return Uncertainty(inverse, unseen <= cutoff, rank)
+    image, basis = jnp.matmul(matrix, basis), jnp.matmul(outer, basis)
+    inverse = 2 * jnp.eye(values.size, dtype=values.dtype) - jnp.matmul(image.T, image)
+    return jnp.matmul(jnp.matmul(basis, inverse), basis.T), jnp.matmul((~is_seen).astype(values.dtype), directions**2)
