@@ -74,9 +74,7 @@ def references(folder, names, seconds):
             table.row(name, number, steps, *misses, off, 1e3 * own, 1e3 * other, ratios[-1], first)
         jax.clear_caches()
     mean = np.exp(np.mean(np.log(ratios)))
-    print(
-        f"right {right} of {len(ratios)}; SciPy's time over ours: geometric mean {mean:.1f}, least {min(ratios):.1f}"
-    )
+    print(f"right {right} of {len(ratios)}; SciPy's time over ours: mean {mean:.1f}, least {min(ratios):.1f}")
     require(right == len(ratios), "a fit missed NIST's certified values")
 
 

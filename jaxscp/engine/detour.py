@@ -6,6 +6,7 @@ eigenvector is needed (Jin and others, 2017).
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +15,9 @@ from ..form.certificate import Certificate, is_spread
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite, positive_or
 from ..numerics.probes import probe_like
+from ..runtime.compilation import stage
 from ..status import Status
+from ..subproblems.projection import project
 from .loop import Run
 
 _NONE, _AWAY, _BACK = range(3)
@@ -71,5 +74,14 @@ def pushed(form: StandardForm, run: Run, found: Certificate) -> Array:
     x, is_measured = run.point.x, is_spread(found.lengths, run.assessment) & (run.steps > 0)
     lengths = jnp.where(is_measured, found.lengths, positive_or(run.scales.length, 1))
     push = tolerances.saddle_push(x) * jnp.where(run.steps > 0, lengths, positive_or(jnp.abs(x), lengths))
-    ahead, behind = (form.prox.project(x + sign * push * probe_like(x)) for sign in (1, -1))
+    # The alternating part keeps each entry, and each difference of neighbours, well away from zero.
+    push *= probe_like(x) / 2 + (1 - 2 * (jnp.arange(x.size) % 2)).astype(x.dtype)
+    ahead, behind = form.prox.project(x + push), form.prox.project(x - push)
     return form.prox.project(jnp.where(ahead == x, behind, ahead))
+
+
+@stage("the projection")
+def into_polyhedron(form: StandardForm, units: Array, left: Array, x: Array) -> Array:
+    """The projection of a pushed x, or of the opposite push if that ends further from the point `left`."""
+    ends = jax.lax.map(lambda each: project(form, each)[0], jnp.stack([x * units, 2 * left - x * units]))
+    return ends[jnp.argmax(jnp.sum(((ends - left) / units) ** 2, axis=1))] / units

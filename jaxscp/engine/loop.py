@@ -216,7 +216,8 @@ def _status(
     horizon = tolerances.runaway(point.x)
     size = jnp.maximum(scales.start_length, 1)
     fall = scales.start_objective - point.objective
-    far = (largest(point.x) > horizon * size) & (fall > 0)
+    # Units that were measured next to a maximum can be tiny, so x must be huge in the user's own too.
+    far = (largest(point.x) > horizon * size) & (largest(form.prox.unscaled(point.x)) > horizon) & (fall > 0)
     far |= fall > horizon**1.5 * (jnp.abs(scales.start_objective) + size)
     nearly_feasible = form.violation(point.rows) <= assessment.tol**0.5 * (
         assessment.row_units + point.row_spreads

@@ -10,7 +10,7 @@ from ..numerics import limits
 from ..numerics.arrays import tiny
 from .loop import Run
 
-# The standard deviation, in decades, of sizes that may be in different units. Chance alone gives half a decade.
+# Sizes with this standard deviation, in decades, may be in different units. Chance alone gives half a decade.
 _DECADES = 1.5
 
 

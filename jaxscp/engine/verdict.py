@@ -29,8 +29,7 @@ from ..runtime.driver import is_driven, rarely, seldom
 from ..runtime.packing import Packed
 from ..solution import History, WarmStart
 from ..status import RUNNING, Status
-from ..subproblems.projection import project
-from .detour import Detour, lacks_slope, pushed
+from .detour import Detour, into_polyhedron, lacks_slope, pushed
 from .loop import Run, Settings, Snapshot, begin, blank_run, warm_start, with_infeasibility
 from .units import looks_unscaled, rescaling
 
@@ -94,7 +93,9 @@ def certified(
         factors, is_first = 1 if last.factors is None else last.factors, last.number == 0
         units, x = None if last.units is None else last.units * factors, last.run.point.x / factors
         if last.detour is not None and form.domain_row_count:
-            x = seldom(last.is_fresh & last.detour.is_taken, partial(_projected, form, units), x)
+            x = seldom(
+                last.is_fresh & last.detour.is_taken, partial(into_polyhedron, form, units, last.detour.x), x
+            )
         own = replace(form.in_units(units), entry_units=last.entry_units.in_units(factors))
         own = with_constants(own, x, last.warm.y, last.warm.lean)
         run = begin(own, x, last.warm, settings)
@@ -152,11 +153,6 @@ def certified(
     return last.run._replace(history=end.history, entries=end.entries), last.units
 
 
-@stage("the projection")
-def _projected(form: StandardForm, units: Array, x: Array) -> Array:
-    return project(form, x * units)[0] / units
-
-
 @stage("the certificate")
 def _verdict(
     form: StandardForm, given: Packed[tuple[_Round, _Limits]], is_lifted: bool, may_be_ray: bool
@@ -186,7 +182,7 @@ def _verdict(
     goes_on, is_fresh = (goes_on & ~is_spent) | limits.is_measuring, limits.is_measuring
     is_refuted, x = status == Status.CONVERGED, point.x
     if detour is not None:
-        assert changes is not None
+        assert changes is not None and outcome.units is not None
         returns = ~goes_on & detour.has_failed(run)
         is_saddle = holds & _may_be_saddle(form, run, hessian, changes, limits.is_warm)
         leaves = (is_saddle | (lacks_slope(run) & (outcome.number == 0))) & ~returns & ~detour.is_over

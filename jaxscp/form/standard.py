@@ -291,7 +291,7 @@ class StandardForm(eqx.Module):
         return jax.grad(lambda x: weight * f(x) + inner(y, rows_of(x)))(x)
 
     def model_gradient(self, x: Array, y: Array, lean: Array, weight: Any = 1, is_exact: Any = True) -> Array:
-        """Its derivative is the Lagrangian's Hessian or, unless it `is_exact`, Gauss and Newton's model of it."""
+        """Its derivative is the Lagrangian's Hessian or, unless it `is_exact`, the Gauss-Newton model."""
         gradient = self.lagrangian_gradient(x, y, lean, weight)
         if self.residuals is None or is_exact is True:
             return gradient

@@ -34,7 +34,7 @@ class Step(NamedTuple):
     curvature: Array  # the Lagrangian's, measured and not merely assumed; zero if not measured
     exhausted: Array  # the method can make no more progress
     is_provisional: Any = False  # even if the trial is optimal, a better one is coming
-    is_indefinite: Any = False  # a factorisation has shown negative curvature along the constraints
+    is_indefinite: Any = False  # the last factorisation leaves negative curvature on the face possible
 
 
 class Algorithm(Checked):
@@ -98,9 +98,9 @@ def objective_change(point: Point, trial: Point, length: Array) -> Array:
 
 
 def has_settled(before: Array, after: Array) -> Array:
-    """Whether a sum of squares now falls so slowly that its exact Hessian should serve (Fletcher and Xu, 1987).
+    """Whether a sum of squares now falls so slowly that its exact Hessian should serve.
 
-    Until then the Gauss-Newton model is the better guide.
+    Until then the Gauss-Newton model is the better guide (Fletcher and Xu, 1987).
     """
     return jnp.abs(after - before) <= 1e-3 * jnp.abs(before)
 

@@ -22,6 +22,7 @@ from .sparsity.rules import MOVES
 from .unfolding.graph import COPIES, Graph, Step
 
 _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow", "log"}
+_GUARDED = _ROOTS | {"mul", "div", "exp"}
 _CARRIERS = {*MOVES, *COPIES, "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "select_n"}
 _KEEP_ZERO = {"neg", "abs", "square", "integer_pow", "reduce_sum", "cumsum", "sin", "tanh", "sqrt", "cbrt"}
 _KEEP_INFINITY = _CARRIERS | {"add", "sub", "neg", "mul", "exp", "pow"}
@@ -69,7 +70,7 @@ def _suspects(graph: Graph) -> dict[int, bool]:
     """The steps to guard, each with whether its first input may have entries that are always zero."""
     bases, divisors = _feeding(graph, _ROOTS, 0, _CARRIERS), _feeding(graph, {"div"}, 1, {"add", "mul"})
     divisors |= _feeding(graph, {"pow"}, 0, {"add", "mul"})
-    zero, infinite, opaque, suspects = set(), set(), set(), {}
+    zero, infinite, opaque, suspects = set[int](), set[int](), set[int](), {}
     for value in graph.ancestors(graph.outputs):
         if getattr(graph.types[value].dtype, "kind", "") != "f" or value == 0:
             continue
@@ -93,9 +94,8 @@ def _suspects(graph: Graph) -> dict[int, bool]:
         if is_pole or (meets_infinity and name in _KEEP_INFINITY | {"div"}):
             infinite.add(value)
         has_zeros = name in _ROOTS and first in zero and graph.varies[first] and value not in opaque
-        if graph.varies[value] and name in _ROOTS | {"mul", "div", "exp"}:
-            if has_zeros or meets_infinity or is_pole:
-                suspects[value] = has_zeros
+        if graph.varies[value] and name in _GUARDED and (has_zeros or meets_infinity or is_pole):
+            suspects[value] = has_zeros
     return suspects
 
 

@@ -175,6 +175,8 @@ class Steps(Lifted):
         is_bought = (bought > 100 * tol * jnp.maximum(jnp.abs(point.objective), 1)) & (
             following.idle < PATIENCE // 2
         )
+        # The estimates of the multipliers can make a start optimal before any Hessian has been factored.
+        is_unfactored = (stage == REFRESH) & (state.best_error == jnp.inf)
         bending = self.kkt(following).diagonal * state.units.pulls / state.units.variables
         curvature = largest(bending[: point.x.size] * point.x) / positive_or(largest(point.x), 1)
         return Step(
@@ -184,7 +186,7 @@ class Steps(Lifted):
             jnp.where(accepted, curvature, 0),
             exhausted,
             (awaits_polish | is_bought) & ~exhausted,
-            ~state.is_convex & (state.delta_w[0] > inertia.FIRST),
+            ~state.is_convex & ((state.delta_w[0] > inertia.FIRST) | is_unfactored),
         )
 
     def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:

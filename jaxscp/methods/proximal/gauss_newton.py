@@ -1,6 +1,6 @@
 """The Levenberg-Marquardt method of Moré (1978), for a sum of squares plus P."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from ..base import Curvatures, Method, Step, objective_change, value_noise
 
 # σ: a step may leave the region by this share of its radius.
 _SLACK = 0.1
-# Above this relative decrease the residuals are falling fast, and the Gauss-Newton model serves (Fletcher and Xu).
+# While a step removes this share of the squares, the Gauss-Newton model serves (Fletcher and Xu, 1987).
 _FAST = 0.2
 _DAMPINGS, _PATIENCE = 30, 10
 
@@ -47,22 +47,19 @@ class GaussNewton(Method):
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         x, (residuals, linear) = point.x, jax.linearize(form.residuals_at, point.x)
-        columns = on_basis(linear, x, form.width)
-        hessian = gram = 2 * matmul(columns, columns.T)
-        if not form.lacks_curvature and not form.is_sum_of_squares:
-            hessian = form.hessian(point, state.is_exact).matrix
-        elif not form.lacks_curvature:
-            hessian = only_if(state.is_exact, lambda _: form.hessian(point).matrix, gram)
+        columns, cost = on_basis(linear, x, form.width), inner(residuals, residuals)
+        gram = 2 * matmul(columns, columns.T)
+        hessian = _model_hessian(form, point, gram, state.is_exact)
         seen = jnp.maximum(state.scales, jnp.sqrt(jnp.maximum(gram.diagonal(), hessian.diagonal())))
-        cost = inner(residuals, residuals)
+        misfit = positive_or(jnp.sqrt(cost), 1)
         # A variable that has had no effect yet may move about as far as the others are large.
-        scales = positive_or(seen, positive_or(jnp.sqrt(cost), 1) / assessment.length)
+        scales = positive_or(seen, misfit / assessment.length)
         if not form.prox.is_zero:
             # Powers of two keep x exactly on its bounds.
             scales = power_of_two(form.prox.pool(scales))
-        radius = positive_or(state.radius, jnp.maximum(norm(scales * x), 1e-3 * jnp.sqrt(cost)))
-        radius = jnp.where((state.radius == 0) & (largest(x) == 0), jnp.sqrt(cost), radius)
-        radius = positive_or(radius, 1)
+        # The first step may be as long as x. A start at or near zero tells nothing, and the misfit stands in.
+        first = jnp.maximum(positive_or(norm(scales * x), misfit), 1e-3 * misfit)
+        radius = positive_or(state.radius, first)
 
         reached = _in_region(form, point, assessment, hessian / scales / scales[:, None], scales, radius)
         trial = form.evaluate(jnp.where(all_finite(reached), reached, x), point.y, point.lean)
@@ -71,36 +68,47 @@ class GaussNewton(Method):
         predicted = slope + inner(move, matmul(hessian, move)) / 2
         actual = objective_change(point, trial, assessment.length)
         # A small residual is the difference of large numbers, and has their rounding error.
-        spreads = matmul(jnp.abs(x), jnp.abs(columns))
-        noise = value_noise(point, point.y) + tolerances.value_rounding(x) * inner(
-            jnp.abs(residuals), spreads
-        )
+        cancelled = inner(jnp.abs(x), jnp.sqrt(cost * gram.diagonal()))
+        noise = value_noise(point, point.y) + tolerances.value_rounding(x) * cancelled
         ratio = jnp.where(trial.is_finite, (actual - noise) / jnp.minimum(predicted - noise, -noise), -1)
-        accepted, length = ratio > 1e-4, norm(scales * move)
+        accepted = ratio > 1e-4
 
-        # Section 4: the radius shrinks to where a parabola along the step is least.
-        share = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - actual))), 0.1, 0.5)
-        shrunk = jnp.where(actual <= 0, 0.5, share) * positive_or(jnp.minimum(length, radius), radius)
-        radius = jnp.where(
-            ratio > 0.75, jnp.maximum(radius, 2 * length), jnp.where(ratio > 0.25, radius, shrunk)
-        )
-
-        bend = 2 * inner(residuals, form.residuals_at(trial.x) - residuals - matmul(move, columns))
-        missed, other = actual - predicted, actual - predicted + jnp.where(state.is_exact, bend, -bend)
-        switches = (jnp.abs(other) < jnp.abs(missed) / 2) & (
-            jnp.abs(missed) > 0.1 * jnp.abs(predicted) + noise
-        )
-        is_exact = (state.is_exact ^ switches) & (jnp.abs(actual) < _FAST * cost)
+        # The exact model differs from the other by the residuals times their own change of second order.
+        pull = point.gradient if form.is_sum_of_squares else 2 * matmul(columns, residuals)
+        bend = 2 * inner(residuals, form.residuals_at(trial.x) - residuals) - inner(pull, move)
+        missed = jnp.abs(actual - predicted)
+        other = jnp.abs(actual - predicted + jnp.where(state.is_exact, bend, -bend))
+        switches = (other < missed / 2) & (missed > 0.1 * jnp.abs(predicted) + noise)
 
         progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -noise))
-        # A refused step counts only once the region is too small for any gain to show.
-        idle = jnp.where(progressed, 0, state.idle + (accepted | ~(predicted < -noise)))
-        state = _State(seen, radius, is_exact, jnp.minimum(state.best_error, assessment.error), idle)
+        state = _State(
+            scales=seen,
+            radius=_next_radius(radius, norm(scales * move), ratio, slope, actual),
+            is_exact=(state.is_exact ^ switches) & (jnp.abs(actual) < _FAST * cost),
+            best_error=jnp.minimum(state.best_error, assessment.error),
+            # A refused step counts only once the region is too small for any gain to show.
+            idle=jnp.where(progressed, 0, state.idle + (accepted | ~(predicted < -noise))),
+        )
         curvature = largest(hessian.diagonal() * x) / positive_or(largest(x), 1)
-        return Step(trial, accepted, state, curvature, idle > _PATIENCE)
+        return Step(trial, accepted, state, curvature, state.idle > _PATIENCE)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known
+
+
+def _model_hessian(form: StandardForm, point: Point, gram: Array, is_exact: Array) -> Any:
+    if form.lacks_curvature:
+        return gram
+    if form.is_sum_of_squares:
+        return only_if(is_exact, lambda _: cast(Array, form.hessian(point).matrix), gram)
+    return form.hessian(point, is_exact).matrix
+
+
+def _next_radius(radius: Array, length: Array, ratio: Array, slope: Array, actual: Array) -> Array:
+    """Section 4. After a rise, the radius shrinks to where a parabola along the step is least."""
+    share = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - actual))), 0.1, 0.5)
+    shrunk = jnp.where(actual <= 0, 0.5, share) * positive_or(jnp.minimum(length, radius), radius)
+    return jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), jnp.where(ratio > 0.25, radius, shrunk))
 
 
 def _in_region(
@@ -143,7 +151,7 @@ def _in_region(
         goes_on = ~(length <= (1 + _SLACK) * radius) & (carry[2] < _DAMPINGS)
 
         def raised(damping: Array) -> Array:
-            """Hebden's step (5.4), in the entries that P lets move. NaN means that the model is not convex."""
+            """Hebden's step (5.4), in the entries that P lets move. It is NaN if the model is not convex."""
             is_free = (move != 0) | form.prox.is_zero
             matrix = jnp.where(is_free & is_free[:, None], hessian, eye) + damping * eye
             rise = (length / radius - 1) * length**2 / inner(move, divided(matrix, move))

@@ -53,9 +53,9 @@ def fit(
     Args:
         model: A function of the parameters and `x`, which returns an array or a pytree like `y`.
         x: Any pytree. Values whose `x` is NaN are left out.
-        y: The data, which may be complex. NaN marks a missing value. Leading axes beyond the model's make a batch.
+        y: The data, real or complex, with NaN for a missing value. Axes before the model's make a batch.
         start: The first guess at the parameters, a pytree; or an earlier `Fit`.
-        weights: One over each value's standard deviation, as in lmfit: a number, or an array or pytree like `y`.
+        weights: One over each value's standard deviation, as in lmfit: a number, or a pytree like `y`.
         loss: "squares", or one of SciPy's robust losses: "soft_l1", "huber", "cauchy" and "arctan".
         loss_scale: The weighted residual beyond which a robust loss grows more slowly.
         bounds: A `Box`, or the pair of its ends. Equal ends fix a parameter.
@@ -77,7 +77,7 @@ def fit(
     options, earlier = Options.checked(**keywords), start.solution if isinstance(start, Fit) else start
     x = as_args(jax.tree.map(lambda a: _numbers("x", a) if _is_values(a) else a, x, is_leaf=_is_values))
     y, (start, warm) = _as_values("y", y), as_start(earlier)
-    start = _at_precision(start, precision_of(*jax.tree.leaves(y)))
+    start = _at_precision(start, precision_of(*map(jax.typeof, jax.tree.leaves(y))))
     has_nan = any(eqx.is_inexact_array(a) and (is_traced(a) or np.isnan(a).any()) for a in jax.tree.leaves(x))
     statement = Statement(
         model, loss, _problem(bounds, constraints, penalty), bool(scale_covariance), has_nan
@@ -132,13 +132,16 @@ def _at_precision(start: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: converted(leaf) if eqx.is_inexact_array(leaf) else leaf, start)
 
 
+def _require_structure(subject: str, tree: Any, y: Any) -> None:
+    found: Any = jax.tree.structure(tree)
+    if found != jax.tree.structure(y):
+        raise ValueError(f"{subject} the structure {found}, but y has {jax.tree.structure(y)}.")
+
+
 def _weights_like(y: Any, weights: Any) -> Any:
     weights = _as_values("weights", 1.0 if weights is None else weights)
     weights = jax.tree.map(lambda _: weights, y) if eqx.is_array(weights) else weights
-    if jax.tree.structure(weights) != jax.tree.structure(y):
-        raise ValueError(
-            f"weights has the structure {jax.tree.structure(weights)}, but y has {jax.tree.structure(y)}."
-        )
+    _require_structure("weights has", weights, y)
     jax.tree.map(lambda own, values: require_broadcast("weights", own, values.shape), weights, y)
     return weights
 
@@ -177,9 +180,7 @@ def _predictions(arrays: list[Any], rest: Any) -> Any:
 def _ranks(statement: Statement, data: Data, start: Any, warm: Any, batch_rank: int) -> list[int | None]:
     """How many axes each leaf has in one member. `batch_rank` counts those of a start that is a batch."""
     predictions = _predictions.eval_shape(*separate((statement.model, start, data.x, batch_rank)))
-    if jax.tree.structure(predictions) != jax.tree.structure(data.y):
-        found, wanted = jax.tree.structure(predictions), jax.tree.structure(data.y)
-        raise ValueError(f"The model returns the structure {found}, but y has {wanted}.")
+    _require_structure("The model returns", predictions, data.y)
     ranks = [each.ndim for each in jax.tree.leaves(predictions)]
     for own, y in zip(jax.tree.leaves(predictions), jax.tree.leaves(data.y), strict=True):
         if y.shape[max(y.ndim - own.ndim, 0) :] != own.shape:

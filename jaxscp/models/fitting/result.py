@@ -16,7 +16,7 @@ class Fit(Fitted):
     """A model's fitted parameters, and how well the data determine them. `fit[i]` is a member of a batch."""
 
     standard_errors: Any
-    """Shaped like the parameters. One is infinite if its parameter is not determined, and zero if it is held."""
+    """Shaped like the parameters: infinite for one that is not determined, and zero for one that is held."""
     covariance: Array
     """Of the parameters as one vector, in the order of `jax.tree.leaves`."""
     is_determined: Any

@@ -85,16 +85,16 @@ def fit_one(statement: Statement, data: Data, start: Any, warm: Any, options: Op
         covariance *= losses.variance(statement.loss, scale, misfits, counts, jnp.maximum(freedom, 1))
         covariance = jnp.where(freedom > 0, covariance, jnp.nan)
     covariance = jnp.where(solution.success, covariance, jnp.nan)
-    errors = jnp.where(found.is_determined, safe_sqrt(jnp.abs(covariance.diagonal())), jnp.inf)
-    is_finite = found.is_determined & found.is_determined[:, None]
+    is_finite = (found.is_determined & found.is_determined[:, None]) | ~solution.success
+    covariance = jnp.where(
+        is_finite, covariance, jnp.where(jnp.eye(point.size, dtype=bool), jnp.inf, jnp.nan)
+    )
     predictions = as_variables(model(solution.x, x))
     is_curve = eqx.is_array(x) and x.ndim == 1 and all(each.shape == x.shape for each in jax.tree.leaves(y))
     return Fit(
         solution=solution,
-        standard_errors=layout.arrays(errors),
-        covariance=jnp.where(
-            is_finite, covariance, jnp.where(jnp.eye(point.size, dtype=bool), jnp.inf, jnp.nan)
-        ),
+        standard_errors=layout.arrays(safe_sqrt(jnp.abs(covariance.diagonal()))),
+        covariance=covariance,
         is_determined=_flags(layout, found.is_determined),
         is_held=_flags(layout, is_held),
         predictions=predictions,

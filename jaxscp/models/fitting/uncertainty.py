@@ -48,4 +48,6 @@ def _inverse_gram(matrix: Array, outer: Array) -> tuple[Array, Array]:
     # One Newton step for the inverse changes no value, and has a derivative even where the SVD has none.
     image, basis = jnp.matmul(matrix, basis), jnp.matmul(outer, basis)
     inverse = 2 * jnp.eye(values.size, dtype=values.dtype) - jnp.matmul(image.T, image)
-    return jnp.matmul(jnp.matmul(basis, inverse), basis.T), jnp.matmul((~is_seen).astype(values.dtype), directions**2)
+    return jnp.matmul(jnp.matmul(basis, inverse), basis.T), jnp.matmul(
+        (~is_seen).astype(values.dtype), directions**2
+    )
