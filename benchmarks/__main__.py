@@ -20,6 +20,7 @@ SELF_CONTAINED = [
     "lq",
     "structured",
     "batches",
+    "fits",
     "first_call",
 ]
 
@@ -51,6 +52,7 @@ def main():
             ["hock_schittkowski", options.data / "hock_schittkowski.json"],
             ["structured", "--maros", options.data / "maros_meszaros"],
             ["structured", "--pglib", options.data / "pglib"],
+            ["fits", "--nist", options.data / "nist"],
             ["waiting", options.data / "pglib"],
             ["hock_schittkowski", options.data / "hock_schittkowski.json", "--starts"],
             ["conic", "--sdplib", options.data / "sdplib"],

@@ -35,19 +35,29 @@ SECONDS = 60
 
 
 def stationarity(case, solution):
-    """The projected gradient of the Lagrangian, over the objective's gradient or one."""
+    """The projected gradient of the Lagrangian, and its change if x moves in its last digit.
+
+    Both are over the objective's gradient or one.
+    """
     x, (of_h, of_g) = np.asarray(solution.x), solution.multipliers
-    pull = jax.jit(jax.grad(lambda x: case.f(x) + of_h @ case.h(x) + of_g @ case.g(x)))(x)
-    slack = np.max(np.abs(np.minimum(of_g, -case.g(x))), initial=0)
+    gradient = jax.jit(jax.grad(lambda x: case.f(x) + of_h @ case.h(x) + of_g @ case.g(x)))
+    pull, slack = gradient(x), np.max(np.abs(np.minimum(of_g, -case.g(x))), initial=0)
     moved = np.abs(np.clip(x - pull, case.lower, case.upper) - x).max()
-    return max(moved, slack) / max(1, np.abs(jax.jit(jax.grad(case.f))(x)).max())
+    nearby = x + np.spacing(x) * np.random.default_rng(0).choice([-2, 2], x.size)
+    sizes = np.array([max(moved, slack), np.abs(gradient(nearby) - pull).max()])
+    return sizes / max(1, np.abs(jax.jit(jax.grad(case.f))(x)).max())
 
 
 def ours(case):
     solution = scp.solve(case.problem(), case.x0, throw=False)
     verdict = scp.Status(int(solution.status)).name
-    if solution.success and (case.violation(solution.x) > 1e-6 or stationarity(case, solution) > 1e-5):
-        verdict = "REFUTED"
+    if solution.success:
+        residual, rounding = stationarity(case, solution)
+        if case.violation(solution.x) > 1e-6 or residual > max(1e-5, 10 * rounding):
+            verdict = "REFUTED"
+        elif residual > 1e-5:
+            # Under a huge multiplier the check is all rounding error. Such a solve does not count.
+            verdict = "UNCHECKED"
     return verdict, int(solution.stats.steps), float(solution.objective)
 
 

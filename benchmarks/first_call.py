@@ -32,14 +32,11 @@ def peer():
 def calls():
     import jaxscp as scp
 
+    from .waiting import hs71
+
     rng = np.random.default_rng(0)
     A = rng.standard_normal((20, 40))
     b, target = A[:, 3] - 2 * A[:, 17], rng.standard_normal(10)
-    hs71 = scp.Problem(
-        lambda x, _: x[0] * x[3] * x[:3].sum() + x[2],
-        constraints=[scp.Inequality(lambda x, _: 25 - x.prod()), scp.Equality(lambda x, _: x @ x - 40)],
-        domain=scp.Box(1, 5),
-    )
     bound = scp.Inequality(lambda x, b: jnp.sum((A @ x - b) ** 2) - 0.1)
     sparse = scp.Problem(nonsmooth=scp.L1() - scp.L2(0.5), constraints=[bound])
 
@@ -56,7 +53,7 @@ def calls():
     }
     return {
         "Rosenbrock": lambda: scp.solve(scp.Problem(rosenbrock), np.array([-1.2, 1])).x,
-        "HS71": lambda: scp.solve(hs71, np.array([1.0, 5, 5, 1])).x,
+        "HS71": lambda: scp.solve(*hs71(None)).x,
         "ℓ1 − ℓ2 under a bound": lambda: scp.solve(sparse, np.zeros(40), b).x,
         "its gradient": lambda: jax.grad(lambda b: scp.solve(sparse, np.zeros(40), b).x[3])(b),
         "sparse_recovery": lambda: scp.models.sparse_recovery(A, b, 1e-4).x,

@@ -141,9 +141,18 @@ class Case:
     def stationarity(self, x):
         return self.conditions(x)[0]
 
-    def is_local_minimum(self, x):
+    def is_optimum(self, x, optimum):
+        """It needs no multipliers. HS13's minimiser has none, and those next to it are too large to fit."""
+        return abs(self.f(jnp.asarray(x)) - optimum) <= 1e-7 * max(1, abs(optimum))
+
+    def is_refuted(self, x, optimum):
+        return self.violation(x) > 1e-6 or not (self.is_optimum(x, optimum) or self.stationarity(x) <= 1e-5)
+
+    def is_local_minimum(self, x, optimum):
         if not (np.isfinite(x).all() and self.violation(x) <= 1e-6):
             return False
+        if self.is_optimum(x, optimum):
+            return True
         residual, curvature = self.conditions(x)
         return residual <= 1e-4 and curvature >= -1e-5
 
@@ -158,10 +167,12 @@ def other_starts(optima):
         starts = [0 * case.x0, 0 * case.x0 + 1, *np.repeat([0.1, 1, 10, 100], 2)[:, None] * normals]
         problem, peer = case.problem(), case.ipopt()
         own = [scp.solve(problem, x0, throw=False, max_steps=3000) for x0 in starts]
-        found = [each.success and case.is_local_minimum(each.x) for each in own]
+        found = [each.success and case.is_local_minimum(each.x, optimum) for each in own]
         given = scp.solve(problem, case.x0, throw=False)
-        solved = bool(given.success) and case.solved(given.x, optimum) and case.stationarity(given.x) <= 1e-5
-        peers = [each["ok"] and case.is_local_minimum(each["x"]) for each in map(peer, starts)]
+        solved = (
+            bool(given.success) and case.solved(given.x, optimum) and not case.is_refuted(given.x, optimum)
+        )
+        peers = [each["ok"] and case.is_local_minimum(each["x"], optimum) for each in map(peer, starts)]
         counts.append((solved, sum(found), sum(peers)))
         others = (f"{i}:{scp.Status(int(each.status)).name}" for i, each in enumerate(own) if not found[i])
         table.row(name, *counts[-1], " ".join(others))
@@ -180,7 +191,7 @@ def first_order(optima):
         result = case.with_first_derivatives()
         solved = result.success and case.solved(result.x, optimum)
         table.row(name, scp.Status(result.status).name, solved, result.nfev)
-        require(not result.success or case.stationarity(result.x) <= 1e-5, f"{name} is no KKT point")
+        require(not (result.success and case.is_refuted(result.x, optimum)), f"{name} is no KKT point")
         count += solved
     print(f"solved {count} of {len(optima)}")
 
@@ -217,7 +228,7 @@ def given_starts(optima):
         sol, jitted, compile_time = timed(lambda: solve(x0), 21)
         driven = timed(lambda: scp.solve(problem, x0, throw=False), 21)[1]
         peer_x, peer, _ = timed(case.slsqp(), 21)
-        refuted = bool(sol.success) and (case.violation(sol.x) > 1e-6 or case.stationarity(sol.x) > 1e-5)
+        refuted = bool(sol.success) and case.is_refuted(sol.x, optimum)
         solved, peer_solved = bool(sol.success) and case.solved(sol.x, optimum), case.solved(peer_x, optimum)
         status, times = scp.Status(int(sol.status)).name, (1e3 * jitted, 1e3 * driven, compile_time)
         table.row(name, status, solved, sol.stats.steps, *times, peer_solved, 1e3 * peer)

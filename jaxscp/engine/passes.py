@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..kkt.oracle import Answer, Query, oracle, with_constants
+from ..kkt.oracle import Answer, Query, oracle
 from ..methods import Algorithm, Interior, Method
 from ..methods.interior.method import Steps
 from ..methods.interior.state import State
@@ -65,7 +65,6 @@ def _goes_on(run: Run, settings: Settings) -> Array:
 def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -> Run:
     """Only the oracle has the user's functions. The method, and the test for optimality, get its numbers."""
     point, limits = run.point, Settings(settings.tol, settings.max_steps)
-    form = with_constants(form, point.x, point.y, point.lean)
     numbers = form.without_functions()
 
     def one_pass(last: _Passed, _: Any) -> _Passed:

@@ -14,6 +14,7 @@ from ..numerics.arrays import all_finite, largest, positive_or
 from ..numerics.branches import any_member
 from ..numerics.probes import probe_like
 from ..numerics.trees import replace, select
+from ..runtime.driver import rare
 from ..solution import WarmStart
 from ..status import RUNNING, Status
 from ..subproblems.projection import project
@@ -131,7 +132,7 @@ def _in_order(
             form, run = whole, reassessed(whole, run, settings)
         resumed = run._replace(status=jnp.where(run.status == Status.STALLED, RUNNING, run.status))
         # XLA lifts a loop's invariants out of it, and would compute them even for no step at all.
-        take_over = partial(_taken_over, form, method, settings)
+        take_over = rare(partial(_taken_over, form, method, settings))
         run = jax.lax.cond(any_member(resumed.status == RUNNING), take_over, lambda run: run, resumed)
     return run
 

@@ -100,6 +100,9 @@ def stage(name: str, fixes_constants: bool = False) -> Callable[[Callable[..., T
             result = jitted(data, rest, None, 0, driver.is_driven())
             if driver.is_driven():
                 program, like, _ = result.rest
+                if not driver.is_rare():
+                    # It then compiles while the rest is traced, and not when its loop is first entered.
+                    program.prepare()
                 outputs = driver.in_python(program, jax.tree.leaves(data), jax.tree.leaves(like))
                 result = jax.tree.unflatten(jax.tree.structure(like), outputs)
             return combine(result.data, result.rest)

@@ -25,6 +25,7 @@ from .pieces import Piece
 T = TypeVar("T")
 
 _IS_DRIVEN = contextvars.ContextVar("is_driven", default=False)
+_IS_RARE = contextvars.ContextVar("is_rare", default=False)
 _pause = core.Primitive("pause")
 _pause.multiple_results = True
 _pause.def_abstract_eval(lambda *inputs, function, types: types)
@@ -44,6 +45,24 @@ def tracing(driven: bool) -> Iterator[None]:
         _IS_DRIVEN.reset(token)
 
 
+def is_rare() -> bool:
+    """Whether few solves reach the code that is being traced."""
+    return _IS_RARE.get()
+
+
+def rare(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, whose stages are compiled only once they are reached."""
+
+    def marked(*arguments: Any) -> T:
+        token = _IS_RARE.set(True)
+        try:
+            return function(*arguments)
+        finally:
+            _IS_RARE.reset(token)
+
+    return marked
+
+
 def in_python(function: Callable[..., Sequence[Any]], inputs: Sequence[Any], like: Sequence[Any]) -> Any:
     """`function(*inputs)`, called between two compiled pieces. Its results are typed as `like`."""
     return _pause.bind(*inputs, function=function, types=tuple(map(jax.typeof, like)))
@@ -54,7 +73,7 @@ def rarely(condition: Any, general: Callable[[], T], usual: Callable[[], T]) -> 
 
     A driven program compiles the general one only once it is needed.
     """
-    return jax.lax.cond(condition, general, usual) if is_driven() else general()
+    return jax.lax.cond(condition, rare(general), usual) if is_driven() else general()
 
 
 def seldom(condition: Any, update: Callable[[T], T], value: T) -> T:
@@ -63,7 +82,7 @@ def seldom(condition: Any, update: Callable[[T], T], value: T) -> T:
         return only_if(condition, update, value)
     # Unlike a `cond`, a loop reads its flag as it is, with no compiled piece before it.
     return jax.lax.while_loop(
-        lambda each: each[0], lambda each: (np.False_, update(each[1])), (condition, value)
+        lambda each: each[0], lambda each: (np.False_, rare(update)(each[1])), (condition, value)
     )[1]
 
 
