@@ -3,6 +3,7 @@ nav:
   - index.md
   - modelling.md
   - structure.md
+  - fitting.md
   - models.md
   - methods.md
   - interior.md
