@@ -2,7 +2,8 @@
 
 An entry that is zero for every x, such as a dose of zero, has a zero tangent, and a root's or a logarithm's
 slope there is infinite. An entry that is infinite has a zero cotangent. Either way the product should be
-zero, so the steps that may meet such entries treat them as constants.
+zero, so the steps that may meet such entries treat them as constants. The same goes for the entries of a
+branch that `where` discards, which may be NaN.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.probes import probe_like
-from ..numerics.trees import is_traced
+from ..numerics.trees import flat_unless, is_traced
 from ..runtime.sources import equations_in
 from .hoisting import Hoisted
 from .sparsity.rules import MOVES
@@ -23,27 +24,52 @@ from .unfolding.graph import COPIES, Graph, Step
 
 _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow", "log"}
 _GUARDED = _ROOTS | {"mul", "div", "exp"}
+# These have no finite value or slope somewhere.
+_PARTIAL = _ROOTS | {"div", "exp", "expm1", "log1p", "asin", "acos", "acosh", "atanh"}
+_ENTRYWISE = (
+    _PARTIAL
+    | COPIES
+    | set("integer_pow add sub neg mul square abs sin cos tanh erf erfc max min select_n".split())
+)
 _CARRIERS = {*MOVES, *COPIES, "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "select_n"}
 _KEEP_ZERO = {"neg", "abs", "square", "integer_pow", "reduce_sum", "cumsum", "sin", "tanh", "sqrt", "cbrt"}
 _KEEP_INFINITY = _CARRIERS | {"add", "sub", "neg", "mul", "exp", "pow"}
+
+# The conditions of some `where`s, each with the case that it must pick for an entry to be kept.
+Choices = tuple[tuple[int, int], ...]
 
 
 def guarded(function: Hoisted) -> Callable[[Array], Any] | None:
     """The same function with such entries held constant, or None if it can have none."""
     names = {each.primitive.name for each in equations_in(function.jaxpr)}
-    if not (names & _ROOTS or {"exp", "div"} <= names):
+    if not (names & _ROOTS or {"exp", "div"} <= names or ("select_n" in names and names & _PARTIAL)):
         return None
     graph = Graph(function)
-    if not (suspects := _suspects(graph)):
+    suspects, branches = _suspects(graph), _branches(graph)
+    if not suspects and not branches:
         return None
     # A base that is zero at this point too is taken to be zero everywhere.
     elsewhere = 1 + probe_like(jnp.zeros(graph.types[0].shape, graph.types[0].dtype)) / 4
     bases = [graph.makers[value].inputs[0] for value, has_zeros in suspects.items() if has_zeros]
     there = graph.evaluate(bases, elsewhere, {})
-    overrides = {
-        value: partial(_held, step, there[step.inputs[0]] == 0 if suspects[value] else False)
-        for value, step in ((value, graph.makers[value]) for value in suspects)
-    }
+
+    def safely(value: int, values: dict[int, Any]) -> Array:
+        step = graph.makers[value]
+        operands = [jnp.asarray(values[i], graph.types[i].dtype) for i in step.inputs]
+        for condition, case in branches.get(value, ()):
+            known = values if condition in values else graph.evaluate([condition], values[0], {})
+            is_kept = jnp.broadcast_to(known[condition] == case, graph.types[value].shape)
+            operands = [
+                each
+                if branches.get(i) == branches[value] or graph.number(i) is not None
+                else flat_unless(is_kept, each)
+                for i, each in zip(step.inputs, operands, strict=True)
+            ]
+        if value not in suspects:
+            return step(*operands)[0]
+        return _held(step, suspects[value] and there[step.inputs[0]] == 0, operands)
+
+    overrides = {value: partial(safely, value) for value in {*suspects, *branches}}
 
     def call(x: Array) -> Any:
         values = graph.evaluate(graph.outputs, x, overrides)
@@ -52,11 +78,7 @@ def guarded(function: Hoisted) -> Callable[[Array], Any] | None:
     return call
 
 
-def _held(step: Step, is_always_zero: Any, values: dict[int, Any]) -> Array:
-    operands = [
-        jnp.asarray(values[i], atom.aval.dtype)
-        for i, atom in zip(step.inputs, step.equation.invars, strict=True)
-    ]
+def _held(step: Step, is_always_zero: Any, operands: list[Array]) -> Array:
     if step.name == "exp":
         overflows = operands[0] > np.log(jnp.finfo(operands[0].dtype).max)
         return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, operands[0])))
@@ -64,6 +86,26 @@ def _held(step: Step, is_always_zero: Any, values: dict[int, Any]) -> Array:
     is_held = reduce(jnp.logical_or, map(jnp.isinf, operands), is_held)
     moving = step(*(jnp.where(is_held, 1, each) for each in operands))[0]
     return jnp.where(is_held, step(*map(jax.lax.stop_gradient, operands))[0], moving)
+
+
+def _branches(graph: Graph) -> dict[int, Choices]:
+    """The entrywise steps that feed only one branch of a `where`, if one of them is not defined everywhere."""
+    choices: dict[int, Choices] = dict.fromkeys(graph.outputs, ())
+    found = {}
+    for value in reversed(graph.ancestors(graph.outputs)):
+        if value not in graph.makers:
+            continue
+        step, like = graph.makers[value], graph.types[value]
+        is_entrywise = step.name in _ENTRYWISE and getattr(like.dtype, "kind", "") == "f"
+        own = choices[value] if is_entrywise else ()
+        found |= {value: own} if own and graph.varies[value] and step.name != "select_n" else {}
+        for position, operand in enumerate(step.inputs):
+            passed = (*own, (step.inputs[0], position - 1)) if step.name == "select_n" and position else own
+            passed = passed if graph.types[operand].shape == like.shape else ()
+            # A value with several uses is discarded only where all of them are.
+            choices[operand] = tuple(each for each in choices.get(operand, passed) if each in passed)
+    risky = {own for value, own in found.items() if graph.makers[value].name in _PARTIAL}
+    return {value: own for value, own in found.items() if own in risky}
 
 
 def _suspects(graph: Graph) -> dict[int, bool]:

@@ -81,6 +81,16 @@ def test_nists_mgh10_from_its_far_start():
     assert_close(result.standard_errors / np.array([1.5687892471e-4, 23.309021107, 0.78486103508]), 1, 1e-5)
 
 
+def test_a_flat_valley_is_followed_to_its_end():
+    def model(b, x):
+        return b[:3] @ jnp.exp(-b[3:, None] * x)
+
+    x, start = np.linspace(0, 1.15, 24), np.array([1.2, 5.6, 6.5, 0.3, 5.5, 7.6])
+    y = np.round(model(np.array([0.0951, 0.8607, 1.5576, 1, 3, 5]), x), 4)
+    # These are NIST's Lanczos3, whose certified sum of squares this is.
+    assert_close(fit(model, x, y, start).chi_square / 1.6117193594e-8, 1, 1e-7)
+
+
 def test_large_residuals_converge_fast_through_plain_solve():
     # Brown and Dennis's function, on which Gauss-Newton steps alone take hundreds.
     t = np.arange(1, 21) / 5

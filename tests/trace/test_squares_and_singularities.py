@@ -67,6 +67,8 @@ CURVES = {
     "its logarithm": lambda b, x: 1 / (1 + jnp.exp(b[0] * (jnp.log(b[1]) - jnp.log(x)))),
     "a root": lambda b, x: jnp.sqrt(b[0] * x) * b[1],
     "an overflow": lambda b, x: 1 / (1 + jnp.exp(b[0] * 400 * x - b[1])),
+    "a discarded branch": lambda b, x: jnp.where(x > b[0], b[1] * jnp.sqrt(x - b[0]), b[1] * x),
+    "nested branches": lambda b, x: jnp.where(x < 3, jnp.where(x > 0, jnp.log((3 - x) * x * b[0]), b[1]), 0),
     "a table of distances": lambda b, x: jnp.sqrt((b[:, None] - b) ** 2 + (b[:, None] ** 2 - b**2) ** 2),
 }
 

@@ -12,7 +12,7 @@ from ...form.optimality import Assessment
 from ...linear.base import Symmetric
 from ...linear.maps import LinearMap, matmul, on_basis
 from ...numerics import tolerances
-from ...numerics.arrays import all_finite, inner, largest, norm, positive_or, power_of_two
+from ...numerics.arrays import all_finite, epsilon, inner, largest, norm, positive_or, power_of_two
 from ...numerics.branches import only_if
 from ...subproblems.multipliers import Model, solve_model
 from ..base import Curvatures, Method, Step, objective_change, value_noise
@@ -21,13 +21,17 @@ from ..base import Curvatures, Method, Step, objective_change, value_noise
 _SLACK = 0.1
 # While a step removes this share of the squares, the Gauss-Newton model serves (Fletcher and Xu, 1987).
 _FAST = 0.2
+# α: the acceleration is used while it is at most this share of the step.
+_TURN = 0.2
 _DAMPINGS, _PATIENCE = 30, 10
 
 
 class _State(NamedTuple):
     scales: Array  # D, the largest norm so far of each column of the Jacobian
     radius: Array  # Δ, or zero before the first step
+    is_slow: Array  # the last step was not `_FAST`
     is_exact: Array  # whether the model has the residuals' own curvature
+    first_cost: Array
     best_error: Array
     idle: Array
 
@@ -43,7 +47,9 @@ class GaussNewton(Method):
 
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         zero = jnp.zeros_like(point.objective)
-        return _State(0 * point.x, zero, jnp.array(False), zero + jnp.inf, jnp.int32(0))
+        return _State(
+            0 * point.x, zero, jnp.array(False), jnp.array(False), zero, zero + jnp.inf, jnp.int32(0)
+        )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         x, (residuals, linear) = point.x, jax.linearize(form.residuals_at, point.x)
@@ -61,10 +67,22 @@ class GaussNewton(Method):
         first = jnp.maximum(positive_or(norm(scales * x), misfit), 1e-3 * misfit)
         radius = positive_or(state.radius, first)
 
-        reached = _in_region(form, point, assessment, hessian / scales / scales[:, None], scales, radius)
-        trial = form.evaluate(jnp.where(all_finite(reached), reached, x), point.y, point.lean)
-        move = trial.x - x
-        slope = inner(point.gradient, move) + form.prox.value(trial.x) - form.prox.value(x)
+        scaled = hessian / scales / scales[:, None]
+        reached, damping = _in_region(form, point, assessment, scaled, scales, radius)
+        reached = jnp.where(all_finite(reached), reached, x)
+        move, is_damped = reached - x, damping > tolerances.beyond_rounding(x)
+
+        def along_valley(reached: Array) -> Array:
+            """The geodesic acceleration of Transtrum and Sethna (2012), which follows the valley's bend."""
+            _, bend = jax.jvp(lambda x: jax.jvp(form.residuals_at, (x,), (move,))[1], (x,), (move,))
+            turn = _divided(form, scaled, damping, move, -2 * matmul(columns, bend) / scales)
+            is_small = norm(turn) <= _TURN * norm(scales * move)
+            return jnp.where(is_small, form.prox.project(reached + turn / scales / 2), reached)
+
+        is_crawling = state.is_slow & is_damped & ~state.is_exact
+        bent = reached if form.lacks_curvature else only_if(is_crawling, along_valley, reached)
+        trial = form.evaluate(bent, point.y, point.lean)
+        slope = inner(point.gradient, move) + form.prox.value(reached) - form.prox.value(x)
         predicted = slope + inner(move, matmul(hessian, move)) / 2
         actual = objective_change(point, trial, assessment.length)
         # A small residual is the difference of large numbers, and has their rounding error.
@@ -80,17 +98,24 @@ class GaussNewton(Method):
         other = jnp.abs(actual - predicted + jnp.where(state.is_exact, bend, -bend))
         switches = (other < missed / 2) & (missed > 0.1 * jnp.abs(predicted) + noise)
 
+        is_slow = jnp.abs(actual) < _FAST * cost
         progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -noise))
         state = _State(
             scales=seen,
             radius=_next_radius(radius, norm(scales * move), ratio, slope, actual),
-            is_exact=(state.is_exact ^ switches) & (jnp.abs(actual) < _FAST * cost),
+            is_slow=jnp.where(accepted, is_slow, state.is_slow),
+            # An exact model that needs damping may be indefinite, and its steps then far too short.
+            is_exact=is_slow & jnp.where(state.is_exact, ~switches & ~is_damped, switches),
+            first_cost=positive_or(state.first_cost, cost),
             best_error=jnp.minimum(state.best_error, assessment.error),
             # A refused step counts only once the region is too small for any gain to show.
             idle=jnp.where(progressed, 0, state.idle + (accepted | ~(predicted < -noise))),
         )
         curvature = largest(hessian.diagonal() * x) / positive_or(largest(x), 1)
-        return Step(trial, accepted, state, curvature, state.idle > _PATIENCE)
+        # In a flat valley the slope is within the tolerance long before the squares are least.
+        may_gain = (predicted < -noise) & (is_damped | (predicted < -assessment.tol * cost))
+        is_exhausted, is_zero = state.idle > _PATIENCE, cost < epsilon(x) ** 2 * state.first_cost
+        return Step(trial, accepted, state, curvature, is_exhausted, may_gain & ~is_zero & ~is_exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known
@@ -111,36 +136,35 @@ def _next_radius(radius: Array, length: Array, ratio: Array, slope: Array, actua
     return jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), jnp.where(ratio > 0.25, radius, shrunk))
 
 
+def _divided(form: StandardForm, hessian: Array, damping: Array, move: Array, vector: Array) -> Array:
+    """By the damped `hessian`, in the entries that P has let `move`. It is NaN unless that is definite."""
+    is_free, eye = (move != 0) | form.prox.is_zero, jnp.eye(move.size, dtype=move.dtype)
+    matrix = jnp.where(is_free & is_free[:, None], hessian, eye) + damping * eye
+    system = Symmetric(lambda v: matmul(matrix, v), vector, True, lambda: matrix)
+    return form.algebra.factor(system)(jnp.where(is_free, vector, 0), 0 * damping).x
+
+
 def _in_region(
     form: StandardForm, point: Point, assessment: Assessment, hessian: Array, scales: Array, radius: Array
-) -> Array:
-    """The model's minimiser under the least damping λ that keeps it in the region (section 5).
+) -> tuple[Array, Array]:
+    """The model's minimiser under a damping λ that just keeps it in the region, and that λ (section 5).
 
     `hessian` is in the scaled variables, where its diagonal is at most one.
     """
-    x, gradient, eye = point.x * scales, point.gradient / scales, jnp.eye(len(scales), dtype=scales.dtype)
+    x, gradient = point.x * scales, point.gradient / scales
     scaled = form.in_units((1 if form.units is None else form.units) / scales)
-
-    def divided(matrix: Array, vector: Array) -> Array:
-        system = Symmetric(lambda v: matmul(matrix, v), vector, True, lambda: matrix)
-        return form.algebra.factor(system)(vector, 0 * radius).x
 
     def minimised(damping: Array) -> tuple[Array, Array, Array]:
         if form.prox.is_zero:
-            move = divided(hessian + damping * eye, -gradient)
+            move = _divided(form, hessian, damping, x, -gradient)
             return point.x + move / scales, move, damping
-        no_rows = LinearMap.of_matrix(jnp.zeros((0, x.size), x.dtype))
-        model = Model(
-            scaled,
-            x,
-            gradient,
+        no_rows = (
             point.rows,
-            no_rows,
+            LinearMap.of_matrix(jnp.zeros((0, x.size), x.dtype)),
             point.rows,
             np.zeros(0, bool),
-            0.0,
-            LinearMap.of_matrix(hessian),
         )
+        model = Model(scaled, x, gradient, *no_rows, hessian=LinearMap.of_matrix(hessian))
         pull = assessment.subgradient / scales
         solved = solve_model(model, point.y, pull, damping, 10 * jnp.ones_like(damping), 0 * damping)
         return solved.x / scales, solved.x - x, solved.damping
@@ -151,16 +175,13 @@ def _in_region(
         goes_on = ~(length <= (1 + _SLACK) * radius) & (carry[2] < _DAMPINGS)
 
         def raised(damping: Array) -> Array:
-            """Hebden's step (5.4), in the entries that P lets move. It is NaN if the model is not convex."""
-            is_free = (move != 0) | form.prox.is_zero
-            matrix = jnp.where(is_free & is_free[:, None], hessian, eye) + damping * eye
-            rise = (length / radius - 1) * length**2 / inner(move, divided(matrix, move))
-            least = damping * (_SLACK if form.prox.is_zero else 1)
-            return jnp.where(
-                rise > 0, damping + jnp.maximum(rise, least), 8 * damping + tolerances.distinct(x)
-            )
+            """By Hebden's step (5.4), or by a fixed factor where the model is not convex."""
+            slope = inner(move, _divided(form, hessian, damping, move, move)) / length**2
+            # An entry that has reached its bound counts as free here, which makes the rise too small.
+            rise = jnp.maximum((length / radius - 1) / slope, damping * (not form.prox.is_zero))
+            return jnp.where(rise > 0, damping + rise, 8 * damping + tolerances.distinct(x))
 
         return reached, only_if(goes_on, raised, damping), carry[2] + 1, goes_on
 
     first = point.x, tolerances.sum_rounding(x) + 0 * radius, jnp.int32(0), jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[3], tried, first)[0]
+    return jax.lax.while_loop(lambda carry: carry[3], tried, first)[:2]
