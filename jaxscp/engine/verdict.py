@@ -179,31 +179,46 @@ def _verdict(
     warm = warm_start(run, Snapshot.of(point, run.assessment), status, changes)
     is_spent = goes_on & (run.steps >= limits.max_steps)
     run = run._replace(status=jnp.where(is_spent, RUNNING, run.status))
-    goes_on, is_fresh = (goes_on & ~is_spent) | limits.is_measuring, limits.is_measuring
-    is_refuted, x = status == Status.CONVERGED, point.x
-    if detour is not None:
-        assert changes is not None and outcome.units is not None
-        returns = ~goes_on & detour.has_failed(run)
+    goes_on = (goes_on & ~is_spent) | limits.is_measuring
+    judged = outcome._replace(
+        run=run,
+        factors=changes,
+        entry_units=jax.tree.map(lambda each: jnp.where(status == Status.CONVERGED, each, 0), found.units),
+        warm=warm,
+        number=outcome.number + 1,
+        is_fresh=limits.is_measuring,
+    )
+    if detour is not None and changes is not None:
         is_saddle = holds & _may_be_saddle(form, run, hessian, changes, limits.is_warm)
+        returns = ~goes_on & detour.has_failed(run)
         leaves = (is_saddle | (lacks_slope(run) & (outcome.number == 0))) & ~returns & ~detour.is_over
         leaves &= may_go_on & (run.steps < limits.max_steps)
-        x = jnp.where(returns, detour.x / outcome.units, jnp.where(leaves, pushed(form, run, found), x))
-        warm = warm._replace(y=jnp.where(returns, detour.y, warm.y))
-        detour = select(leaves, Detour.leaving(form, run), select(returns, detour.ended(), detour))
-        is_fresh |= leaves
-        changes = jnp.where(returns | leaves, 1, changes)
-        goes_on, is_refuted = goes_on | returns | leaves, is_refuted & ~(returns | leaves)
-    judged = outcome._replace(
-        # The Jacobian may be large, and the next round has no use for it.
-        run=run._replace(point=point._replace(x=x, jacobian=None)),
-        factors=changes,
-        entry_units=jax.tree.map(lambda each: jnp.where(is_refuted, each, 0), found.units),
-        warm=warm._replace(lean=point.lean / (1 if changes is None else changes)),
-        number=outcome.number + 1,
-        is_fresh=is_fresh,
-        detour=detour,
+        judged = select(leaves, _pushed_off(form, judged, found), select(returns, _back(judged), judged))
+        goes_on |= returns | leaves
+    # The Jacobian may be large, and the next round has no use for it.
+    run = judged.run._replace(point=judged.run.point._replace(jacobian=None))
+    warm = judged.warm._replace(lean=point.lean / (1 if judged.factors is None else judged.factors))
+    return goes_on, Packed(judged._replace(run=run, warm=warm))
+
+
+def _pushed_off(form: StandardForm, last: _Round, found: Certificate) -> _Round:
+    moved = _moved(last, pushed(form, last.run, found))
+    return moved._replace(is_fresh=jnp.array(True), detour=Detour.leaving(form, last.run))
+
+
+def _back(last: _Round) -> _Round:
+    """At the point that a failed detour left, where the next round needs no step."""
+    assert last.detour is not None and last.units is not None
+    moved = _moved(last, last.detour.x / last.units)
+    return moved._replace(warm=last.warm._replace(y=last.detour.y), detour=last.detour.ended())
+
+
+def _moved(last: _Round, x: Array) -> _Round:
+    """With the next round to start from `x`, in the same units."""
+    run = last.run._replace(point=last.run.point._replace(x=x))
+    return last._replace(
+        run=run, factors=jnp.ones_like(x), entry_units=jax.tree.map(jnp.zeros_like, last.entry_units)
     )
-    return goes_on, Packed(judged)
 
 
 def _may_be_saddle(
