@@ -26,11 +26,8 @@ _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow", "log"}
 _GUARDED = _ROOTS | {"mul", "div", "exp"}
 # These have no finite value or slope somewhere.
 _PARTIAL = _ROOTS | {"div", "exp", "expm1", "log1p", "asin", "acos", "acosh", "atanh"}
-_ENTRYWISE = (
-    _PARTIAL
-    | COPIES
-    | set("integer_pow add sub neg mul square abs sin cos tanh erf erfc max min select_n".split())
-)
+_TOTAL = "integer_pow add sub neg mul square abs sin cos tanh erf erfc max min select_n"
+_ENTRYWISE = {*_PARTIAL, *COPIES, *_TOTAL.split()}
 _CARRIERS = {*MOVES, *COPIES, "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "select_n"}
 _KEEP_ZERO = {"neg", "abs", "square", "integer_pow", "reduce_sum", "cumsum", "sin", "tanh", "sqrt", "cbrt"}
 _KEEP_INFINITY = _CARRIERS | {"add", "sub", "neg", "mul", "exp", "pow"}
@@ -89,7 +86,7 @@ def _held(step: Step, is_always_zero: Any, operands: list[Array]) -> Array:
 
 
 def _branches(graph: Graph) -> dict[int, Choices]:
-    """The entrywise steps that feed only one branch of a `where`, if one of them is not defined everywhere."""
+    """The entrywise steps that feed only one branch of a `where`, if one is not defined everywhere."""
     choices: dict[int, Choices] = dict.fromkeys(graph.outputs, ())
     found = {}
     for value in reversed(graph.ancestors(graph.outputs)):
