@@ -15,16 +15,18 @@ _DECADES = 1.5
 
 
 def looks_unscaled(form: StandardForm, point: Point) -> Array:
-    """Whether the start, the widths of the bounds or the slopes suggest units of very different sizes.
+    """Whether the start or the widths of the bounds, or else the slopes, suggest very different units.
 
+    Slopes come last, since a small regulariser makes them differ in any units.
     It is only a reason to measure them, which the certificate does from the second derivatives too.
     """
-    signs, domain = [point.x, point.gradient], form.prox.domain
+    signs, domain = [point.gradient, point.x], form.prox.domain
     if isinstance(domain, Box):
         signs.append(form.prox.domain_part.put(0 * point.x, domain.upper - domain.lower))
     sizes = jnp.abs(jnp.stack(signs))
     is_known = (sizes > 0) & (sizes < limits.INFINITE)
-    return jnp.any(jnp.std(jnp.log10(jnp.where(is_known, sizes, 1)), axis=1, where=is_known) > _DECADES)
+    is_wide = jnp.std(jnp.log10(jnp.where(is_known, sizes, 1)), axis=1, where=is_known) > _DECADES
+    return jnp.where(jnp.any(is_known[1:]), jnp.any(is_wide[1:]), is_wide[0])
 
 
 def rescaling(form: StandardForm, found: Certificate, run: Run) -> Array:

@@ -117,3 +117,8 @@ def test_dense_rows_share_a_front(size):
     pattern = np.triu(np.ones((2 * size, 2 * size)), 1)
     pattern[size:] = 0
     assert Schedule(2 * size, *np.nonzero(pattern), 2**30).entry_count <= 2 * (2 * size) ** 2
+
+
+def test_a_patterns_entries_have_one_order_however_it_is_stored():
+    stored = [sp.csr_array((np.ones(3), order, [0, 3]), (1, 3)) for order in ([0, 1, 2], [2, 0, 1])]
+    assert [Colouring(each).columns.tolist() for each in stored] == [[0, 1, 2]] * 2

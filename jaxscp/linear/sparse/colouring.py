@@ -22,7 +22,8 @@ class Colouring:
     """
 
     def __init__(self, pattern: Any, is_symmetric: bool = False):
-        pattern = sp.csr_array(pattern)
+        # Equal patterns must list their entries in one order, or they would not share a program.
+        pattern = sp.csr_array(pattern).sorted_indices()
         height, width = self.shape = pattern.shape
         self.is_symmetric = is_symmetric
         self.rows, self.columns = (sp.triu(pattern) if is_symmetric else pattern).nonzero()
