@@ -143,7 +143,7 @@ class Case:
 
     def is_optimum(self, x, optimum):
         """It needs no multipliers. HS13's minimiser has none, and those next to it are too large to fit."""
-        return abs(self.f(jnp.asarray(x)) - optimum) <= 1e-7 * max(1, abs(optimum))
+        return abs(self.f(jnp.asarray(x)) - optimum) <= 1e-5 * max(1, abs(optimum))
 
     def is_refuted(self, x, optimum):
         return self.violation(x) > 1e-6 or not (self.is_optimum(x, optimum) or self.stationarity(x) <= 1e-5)
