@@ -88,7 +88,7 @@ def _held(step: Step, is_always_zero: Any, operands: list[Array]) -> Array:
 def _branches(graph: Graph) -> dict[int, Choices]:
     """The entrywise steps that feed only one branch of a `where`, if one is not defined everywhere."""
     choices: dict[int, Choices] = dict.fromkeys(graph.outputs, ())
-    found = {}
+    found: dict[int, Choices] = {}
     for value in reversed(graph.ancestors(graph.outputs)):
         if value not in graph.makers:
             continue
