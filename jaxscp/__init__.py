@@ -5,7 +5,7 @@ The names in `__all__`, here and in `jaxscp.models`, are the public interface.
 
 from . import _moved, models  # noqa: F401
 from .batch import multistart, solve_batch
-from .cones import Cone, NonnegativeCone, NormCone, PSDCone, SecondOrderCone
+from .cones import Cone, ExponentialCone, NonnegativeCone, NormCone, PowerCone, PSDCone, SecondOrderCone
 from .domains import Ball, Box, Polyhedron, Simplex
 from .layer import Layer
 from .methods import ILPA, SCP, SMBA, SSQP, SCPls
@@ -43,6 +43,7 @@ __all__ = [
     "SCAD", "MCP", "CappedL1", "LogPenalty", "Lq", "LqHinge",
     # Constraints and cones
     "Inequality", "Equality", "Conic", "Cone", "NonnegativeCone", "SecondOrderCone", "NormCone", "PSDCone",
+    "ExponentialCone", "PowerCone",
     # Domains
     "Box", "Ball", "Simplex", "Polyhedron",
     # Methods

@@ -1,11 +1,15 @@
 """Every choice of a method and of its algebra. It is made while tracing, from the problem alone."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 
+from .cones import ExponentialCone, NormCone, PowerCone, PSDCone
 from .form import StandardForm
+from .form.blocks import Block
+from .form.cone_block import ConeBlock
 from .form.recovery import SparseRecovery
 from .kkt.lifting import NoBarrier
 from .kkt.structure import SparseStructure, Structure, find_structure
@@ -120,12 +124,21 @@ def _is_fit(form: StandardForm) -> bool:
     return form.algebra.is_direct and for_models(like.size, count, form.width, False).is_direct
 
 
+def _is_hard_cone(block: Block) -> bool:
+    """Whether its projection is too dear, or too often degenerate, for Newton's models."""
+    if not isinstance(block, ConeBlock):
+        return False
+    is_p_norm = isinstance(block.cone, NormCone) and 1 < block.cone.p < math.inf and block.cone.p != 2
+    return is_p_norm or isinstance(block.cone, PSDCone | ExponentialCone | PowerCone)
+
+
 def _interior(form: StandardForm) -> Plan:
     """It raises `NoPattern`, with the cause, if another route suits the problem."""
     if form.is_small and _is_fit(form):
         raise NoBarrier("the problem is a small sum of squares with no constraint")
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
-    if form.is_small and not is_accelerator() and not (form.has_barrier and form.row_count):
+    needs_barrier = (form.has_barrier and form.row_count) or any(map(_is_hard_cone, form.blocks))
+    if form.is_small and not is_accelerator() and not needs_barrier:
         if form.domain_row_count:
             raise NoBarrier("a small Polyhedron is kept to by its projection")
         if all(each is None for each in form.constraint_layouts) or jacobian_product(form).is_constant:

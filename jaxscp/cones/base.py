@@ -1,8 +1,9 @@
 """The interface of a cone."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,3 +41,22 @@ class Cone(Checked):
     def is_malformed(self, z: Array) -> Array:
         """Whether `z` is outside the linear space that the cone lives in."""
         return jnp.array(False)
+
+
+class ThreeDimensional(Cone):
+    """A cone of points (x, y, z). Its `centre` is minus its barrier's gradient there."""
+
+    centre: eqx.AbstractClassVar[Any]
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != (3,):
+            raise ValueError(
+                f"{type(self).__name__} needs points (x, y, z) along the last axis, but that has {shape[0]} "
+                "entries. Join three arrays with `jnp.stack([x, y, z], axis=-1)`."
+            )
+
+    def interior(self, z: Array) -> Array:
+        return jnp.array(self.centre, z.dtype)
+
+    def smoothed(self, z: Array, mu: Array) -> Array:
+        raise TypeError(f"SMBA has no smoothing of {type(self).__name__}. Use method=None.")

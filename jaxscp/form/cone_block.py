@@ -49,12 +49,13 @@ class ConeBlock(Block):
         return -y
 
 
+def embedded(z: Array) -> Array:
+    """The real form of a stack of complex matrices."""
+    return jnp.block([[z.real, -z.imag], [z.imag, z.real]])
+
+
 class HermitianBlock(ConeBlock):
     """A Hermitian matrix A + iB is semidefinite exactly if the real matrix [[A, −B], [B, A]] is."""
-
-    @staticmethod
-    def embedded(z: Array) -> Array:
-        return jnp.block([[z.real, -z.imag], [z.imag, z.real]]).ravel()
 
     def reported(self, y: Array) -> Array:
         half = self.shape[0] // 2

@@ -9,8 +9,9 @@ from ..form.standard import Derivatives
 from ..linear.condensed import Blocks
 from ..linear.maps import matmul
 from ..numerics import tolerances
+from ..numerics.flat import join
 from ..numerics.indexing import take
-from .lifting import HEAD, Lifting
+from .lifting import HEAD, TAIL, Lifting
 from .structure import Structure
 from .system import KKT, Diagonals, Outcome, Shifts, Solve, Units
 
@@ -48,24 +49,35 @@ class DenseKKT(KKT):
         return jnp.where(is_condensed, tolerances.condensed_shift(balance) / balance, 0)
 
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve:
-        """A cone's rows are turned into its frame, in which D is diagonal. That takes one row more."""
-        lifting, (axis, along, across, against) = self.lifting, diagonals.frame
-        size, cones, first_cone = lifting.size, lifting.cones, lifting.span(HEAD).start
+        """A cone's rows are turned into its frame, in which D is diagonal.
+
+        A second-order cone then takes one row more, and those rows come last.
+        """
+        lifting, frames, lorentz = self.lifting, diagonals.frames, self.lifting.lorentz
+        size, first_cone, own = lifting.size, lifting.first_cone, lifting.span(HEAD, TAIL)
 
         def turned(rows: Array) -> Array:
-            if not cones.count:
+            if not lifting.cones.count:
                 return rows
-            return jnp.concatenate([rows[:first_cone], cones.resolved(axis, rows[first_cone:])])
+            resolved = lorentz.resolved(frames[0].axis, rows[own]) if lorentz.count else rows[own]
+            blocks = self._turned_blocks(frames, rows)
+            return join(
+                [rows[:first_cone], resolved[: lorentz.owners.size], blocks, resolved[lorentz.owners.size :]],
+                rows.dtype,
+            )
 
-        compliances = jnp.concatenate([diagonals.compliances, along, cones.on_tails(across), against])
-        diagonal = jnp.concatenate([self.diagonal + diagonals.curvatures, -compliances])
+        compliances = [diagonals.compliances, *(frames[index].values for index, *_ in lifting.cones.blocks)]
+        if lorentz.count:
+            _, along, across, against = frames[0]
+            compliances = [compliances[0], along, lorentz.on_tails(across), *compliances[1:], against]
+        diagonal = jnp.concatenate([self.diagonal + diagonals.curvatures, -join(compliances, lifting.dtype)])
         shifts = shifts._replace(scale=jnp.where(diagonals.is_held, 0, shifts.scale))
-        shifts = Shifts(*(jnp.append(each, each[size + first_cone :][: cones.count]) for each in shifts))
+        shifts = Shifts(*(jnp.append(each, each[size + first_cone :][: lorentz.count]) for each in shifts))
         above = jnp.where(jnp.eye(size, dtype=bool), 0, self.hessian)
         solve = self._factored(
-            Blocks(above, jax.vmap(turned, 1, 1)(self.jacobian) if cones.count else self.jacobian),
+            Blocks(above, jax.vmap(turned, 1, 1)(self.jacobian) if frames else self.jacobian),
             diagonal,
-            np.repeat(np.array([1, -1], np.int8), [size, compliances.size]),
+            np.repeat(np.array([1, -1], np.int8), [size, diagonal.size - size]),
             shifts._replace(scale=jnp.where(diagonal == -jnp.inf, 0, shifts.scale)),
         )
 

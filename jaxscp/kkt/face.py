@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
-from ..numerics.lorentz import Frame
-from .lifting import HEAD, Duals, Lifting
+from .lifting import Duals, Lifting
 from .system import Diagonals, Units
 
 
@@ -19,11 +18,12 @@ class Face(NamedTuple):
     diagonals: Diagonals
     v: Array  # with the held entries on their bounds
     y: Array  # with the slack rows' multipliers at the ends of their ranges
+    yielded: Array  # D y
 
 
 def bounds_of(lifting: Lifting, units: Units) -> Array:
     """The lower and the upper bounds of w."""
-    ranges = lifting.ranges / units.multipliers[: lifting.span(HEAD).start]
+    ranges = lifting.ranges / units.multipliers[: lifting.first_cone]
     return jnp.concatenate([lifting.bounds / units.variables, ranges], axis=1)
 
 
@@ -34,18 +34,14 @@ def sides_at(bounds: Array, v: Array, y: Array, rows: Array, pull: Array) -> Arr
 
 
 def face_with(lifting: Lifting, bounds: Array, v: Array, y: Array, rows: Array, sides: Array) -> Face:
-    cones, first_cone = lifting.cones, lifting.span(HEAD).start
+    cones, first_cone = lifting.cones, lifting.first_cone
     is_held = (sides != 0) | (bounds[0] == bounds[1])
     w = jnp.where(is_held, jnp.where(sides < 0, bounds[0], bounds[1]), jnp.concatenate([v, y[:first_cone]]))
-    larger, smaller, axis = cones.spectrum((y + rows)[first_cone:])
-    on_boundary, is_slack = (larger > 0) & (smaller < 0), smaller >= 0
-    across = jnp.where(on_boundary, larger / -smaller, 0)
-    frame = Frame(axis, jnp.where(on_boundary, jnp.inf, across), across, jnp.zeros_like(across))
-    kept = Frame(axis, *((~flag).astype(y.dtype) for flag in (on_boundary | is_slack, is_slack, is_slack)))
+    own = cones.face(rows[first_cone:], y[first_cone:])
     diagonals = Diagonals(
-        jnp.zeros_like(v), jnp.zeros_like(y[:first_cone]), frame, jnp.append(is_held, cones.on_rows(is_slack))
+        jnp.zeros_like(v), jnp.zeros_like(y[:first_cone]), own.frames, jnp.append(is_held, own.is_held)
     )
-    return Face(diagonals, w[: v.size], jnp.append(w[v.size :], cones.apply(kept, y[first_cone:])))
+    return Face(diagonals, w[: v.size], jnp.append(w[v.size :], own.y), jnp.pad(own.yielded, (first_cone, 0)))
 
 
 def lifted_multipliers(

@@ -58,7 +58,7 @@ def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0)
     columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), _SMALLEST_COLUMN)
     is_pinned = np.pad(kkt.structure.is_pinned, (0, size - kkt.structure.is_pinned.size))
     columns *= jnp.where(is_pinned, _PINNED, 1)
-    compliances = jnp.concatenate([diagonals.compliances, lifting.cones.on_rows(diagonals.frame.across)])
+    compliances = jnp.concatenate([diagonals.compliances, lifting.cones.compliances(diagonals.frames)])
     rows = 1 / positive_or(
         lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1
     )

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..numerics.arrays import largest, positive_or, power_of_two
 from ..runtime.devices import unrolls
-from .lifting import HEAD, KINK
+from .lifting import KINK
 from .system import KKT, Units
 
 _EQUILIBRATIONS = 6
@@ -33,7 +33,7 @@ def equilibrated(kkt: KKT, gradient: Array, values: Array) -> Units:
     variables, rows = jax.lax.fori_loop(0, _EQUILIBRATIONS, refined, first, unroll=unrolls(_EQUILIBRATIONS))
     slope = jnp.maximum(largest(gradient * variables), largest(1 / rows[lifting.span(KINK)]))
     # The slope grows on the way into the cones, and with too small a unit their slacks would round to zero.
-    outside = -lifting.cones.spectrum((rows * values)[lifting.span(HEAD).start :])[1]
+    outside = lifting.cones.shortfall((rows * values)[lifting.first_cone :])
     growth = largest(kkt.diagonal * variables**2) * jnp.max(outside, initial=1e-2)
     objective = positive_or(jnp.maximum(slope, growth), 1)
     return Units(*map(power_of_two, (variables, 1 / rows, objective)))

@@ -1,13 +1,15 @@
 """The KKT matrix as a list of entries."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..form.standard import Derivatives
 from ..numerics import tolerances
+from ..numerics.flat import join
 from ..numerics.indexing import added, largest_at, opaque, summed, take
-from .lifting import Lifting
+from .lifting import BLOCK, Lifting
 from .structure import SparseStructure
 from .system import KKT, Diagonals, Outcome, Shifts, Solve, Units
 
@@ -56,26 +58,48 @@ class SparseKKT(KKT):
         A barrier's curvatures span many decades, so no one shift suits every row.
         """
         total = summed(self.jacobian**2 * take(yields, self._columns), self._rows, self.lifting.row_count)
-        return tolerances.row_shift(total) * total
+        return tolerances.row_shift(total) * self._pooled_in_blocks(total)
+
+    def _pooled_in_blocks(self, sizes: Array) -> Array:
+        first = self.lifting.span(BLOCK).start
+        return (
+            jnp.append(sizes[:first], self.lifting.pooled(sizes)[first:]) if self.structure.fibres else sizes
+        )
 
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve:
-        """Each cone has two unknowns more, which carry the part of its D that is not diagonal."""
-        lifting, (axis, along, across, against) = self.lifting, diagonals.frame
-        size, cones, extra = lifting.size, lifting.cones, (0, 2 * lifting.cone_count)
+        """The rows of `Blocks` are turned into their frames, in which D is diagonal.
+
+        A second-order cone may be long. It has two unknowns more, which carry the rest of its D.
+        """
+        lifting, frames, lorentz = self.lifting, diagonals.frames, self.lifting.lorentz
+        size, first_block, extra = lifting.size, lifting.span(BLOCK).start, (0, 2 * lorentz.count)
+        axis, along, across, against = frames[0] if lorentz.count else lorentz.identity(lifting.dtype)
         ratio = jnp.where(along > across, across / along, 1)
         up, down = jnp.sqrt(across * (1 - ratio) / 2), jnp.sqrt(jnp.maximum(across - against, 0) / 2)
-        ties = up, cones.on_tails(up) * axis, down, -cones.on_tails(down) * axis
-        dual = -diagonals.compliances, -cones.on_rows(across)
+        ties = up, lorentz.on_tails(up) * axis, down, -lorentz.on_tails(down) * axis
+        dual = [-diagonals.compliances, -lorentz.on_rows(across)]
+        entries = [self.above, take(self.jacobian, self.structure.unturned)]
+        for (index, family, _), fibres in zip(lifting.cones.blocks, self.structure.fibres, strict=True):
+            basis, values = frames[index]
+            table = summed(
+                take(self.jacobian, fibres.entries), fibres.places, fibres.cones.size * family.width
+            )
+            entries.append(family.turned(take(basis, fibres.cones), table.reshape(-1, family.width)))
+            dual.append(-values)
         scale = jnp.pad(jnp.where(diagonals.is_held, 0, shifts.scale), extra, constant_values=1)
         solve = self._factored(
-            jnp.concatenate([self.above, self.jacobian, *ties]),
-            jnp.concatenate([self.diagonal + diagonals.curvatures, *dual, ratio, -jnp.ones_like(ratio)]),
+            join([*entries, *ties], lifting.dtype),
+            join([self.diagonal + diagonals.curvatures, *dual, ratio, -jnp.ones_like(ratio)], lifting.dtype),
             self.structure.signs,
             Shifts(scale, jnp.pad(shifts.factored, extra), jnp.pad(shifts.kept, extra)),
         )
 
+        def turned(rows: Array) -> Array:
+            return join([rows[:first_block], self._turned_blocks(frames, rows)], rows.dtype)
+
         def solved(first: Array, second: Array, tolerance: Array) -> Outcome:
-            unknowns, *rest = solve(jnp.pad(jnp.concatenate([first, second]), extra), tolerance)
-            return Outcome(unknowns[:size], unknowns[size : size + lifting.row_count], *rest)
+            unknowns, *rest = solve(jnp.pad(jnp.concatenate([first, turned(second)]), extra), tolerance)
+            dy = jax.linear_transpose(turned, second)(unknowns[size : size + lifting.row_count])[0]
+            return Outcome(unknowns[:size], dy, *rest)
 
         return solved

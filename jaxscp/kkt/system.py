@@ -15,7 +15,8 @@ from jax import Array
 
 from ..linear.base import Entries, Symmetric
 from ..numerics.arrays import norm
-from ..numerics.lorentz import Frame
+from ..numerics.flat import join
+from .barriers import Frames
 from .lifting import Lifting
 from .structure import Structure
 
@@ -43,7 +44,7 @@ class Units(NamedTuple):
 class Diagonals(NamedTuple):
     curvatures: Array
     compliances: Array  # D, on the rows before the cones
-    frame: Frame  # D, on the cones
+    frames: Frames  # D, on the cones
     is_held: Array  # the entries of (dv, dy) that stay zero, as if their diagonal entry were infinite
 
 
@@ -101,6 +102,14 @@ class KKT(abc.ABC):
 
     @abc.abstractmethod
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve: ...
+
+    def _turned_blocks(self, frames: Frames, rows: Array) -> Array:
+        """The rows of the `Blocks`, each in its frame."""
+        own = rows[self.lifting.first_cone :]
+        blocks = self.lifting.cones.blocks
+        return join(
+            [each.turned(frames[i].basis, each.each(own[span])) for i, each, span in blocks], rows.dtype
+        )
 
     def _factored(
         self, entries: Any, diagonal: Array, signs: np.ndarray, shifts: Shifts

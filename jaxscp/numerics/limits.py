@@ -17,6 +17,8 @@ CONDENSED_VARIABLES, CONDENSED_PRODUCTS = 3000, 40_000_000_000
 # Its passes grow with the rows and Newton's steps do not. Beyond this many for each variable those win,
 # unless a term with a kink makes their models dear.
 CONDENSED_ROWS_EACH = 1000
+# A nuclear norm's barrier has a variable for each entry of two matrices, of this order together.
+NUCLEAR_ORDER = 40
 # Forming H takes a pass over the user's functions for each variable. Beyond a few variables, more
 # entries than this in all those passes cost more than CG.
 ALWAYS_DENSE_VARIABLES, DENSE_WORK = 64, 30_000_000
@@ -24,6 +26,8 @@ ALWAYS_DENSE_VARIABLES, DENSE_WORK = 64, 30_000_000
 DIRECT_DERIVATIVE, FALLBACK_DERIVATIVE = 96, 2000
 # A call to BLAS, or to LAPACK, costs more than the work on this many entries, or unknowns.
 INLINE_PRODUCT, INLINE_SOLVE = 4095, 48
+# Products of stacked matrices of up to this order are written out entry by entry.
+WRITTEN_OUT_ORDER = 4
 
 # An array of up to this many entries costs less to copy than to pass between two compiled pieces.
 SMALL_ARRAY = 512

@@ -9,6 +9,7 @@ from jax import Array
 
 from . import tolerances
 from .arrays import epsilon, positive_or
+from .trees import stop_gradient
 
 _MAX_EVALUATIONS = 200
 
@@ -94,3 +95,27 @@ def _bisect(low: Array, high: Array, evaluations: Array, typical: Any) -> Array:
     downward = jnp.where((low < 0) & (evaluations > 1), 0, high / stride)
     bounded = jnp.where(low > 0, middle, downward)
     return jnp.where(jnp.isfinite(high), bounded, positive_or(low * stride, typical))
+
+
+def bisected(holds: Callable[[Array], Array], low: Array, high: Array, halvings: int) -> Array:
+    """Entry by entry, nearly the least t between `low` and `high` from which `holds(t)`, or else `high`."""
+
+    def halved(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        end, width = carry
+        return jnp.where(holds(end - width), end - width, end), width / 2
+
+    return jax.lax.fori_loop(0, halvings, halved, (high, (high - low) / 2))[0]
+
+
+def smooth_root(rising: Callable[[Array], Array], reach: float, like: Array) -> Array:
+    """The root within ±`reach` of a smooth function that changes sign once, from negative to positive.
+
+    Bisection finds it to about 1e-6, and two of Newton's steps then carry its first two derivatives.
+    """
+    end = jnp.full_like(like, reach)
+    t = stop_gradient(bisected(lambda t: stop_gradient(rising(t)) >= 0, -end, end, 27))
+    for _ in range(2):
+        value, slope = jax.jvp(rising, (t,), (jnp.ones_like(t),))
+        is_near = jnp.abs(value) < 1e-2 * slope
+        t -= jnp.where(is_near, value, 0) / jnp.where(is_near, slope, 1)
+    return t

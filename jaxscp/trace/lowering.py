@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..cones import Cone, PSDCone, SecondOrderCone
+from ..cones import Cone, PSDCone
 from ..domains import Domain, Polyhedron
 from ..form.blocks import Block, Epigraph, KinkBound, Nonpositive, TermBlock, Zero
-from ..form.cone_block import ConeBlock, HermitianBlock
+from ..form.cone_block import ConeBlock, HermitianBlock, embedded
 from ..form.hinges import Hinges
 from ..form.joint_prox import JointProx
 from ..form.kinks import leaning
@@ -245,11 +245,8 @@ class _Lowering:
 
     def bound_block(self, bound: Bound) -> tuple[Block, Rows]:
         like = jax.eval_shape(bound.rows, self.like)
-        block = (
-            ConeBlock(like.size, SecondOrderCone(), like.shape[-1:])
-            if bound.is_cone
-            else KinkBound(like.size)
-        )
+        cone = bound.cone
+        block = KinkBound(like.size) if cone is None else ConeBlock(like.size, cone, like.shape[-cone.rank :])
         return block, lambda x, lean: bound.rows(x)
 
     def _cone_block(self, name: str, cone: Cone, values: Layout) -> ConeBlock:
@@ -278,7 +275,7 @@ class _Lowering:
         if isinstance(constraint, Conic):
             block = self._cone_block(name, constraint.cone, values)
             if isinstance(block, HermitianBlock):
-                return block, lambda x, lean: block.embedded(as_one_array(function(x))), values
+                return block, lambda x, lean: embedded(as_one_array(function(x))).ravel(), values
             return block, lambda x, lean: values.flatten(function(x)), values
         assert isinstance(constraint, Inequality)
         parts = self.placed(constraint.nonsmooth, pieces)

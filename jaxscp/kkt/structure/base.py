@@ -14,8 +14,8 @@ from ..lifting import Lifting
 
 
 class Structure:
-    """The KKT matrix's unknowns are v, the multipliers of R, and two for each cone, which carry the part of
-    the cone's scaling that is not diagonal.
+    """The KKT matrix's unknowns are v, the multipliers of R, and two for each second-order cone, which carry the
+    part of its scaling that is not diagonal.
 
     Two structures are equal if they give the same matrix, however its entries are found.
     """
@@ -33,7 +33,7 @@ class Structure:
         # The variables that an equality of their own fixes, as far as that is known.
         self.is_pinned = np.zeros(lifting.x_size, bool)
         self.signs = np.repeat(
-            np.array([1, -1, 1, -1], np.int8), [lifting.size, lifting.row_count, *[lifting.cone_count] * 2]
+            np.array([1, -1, 1, -1], np.int8), [lifting.size, lifting.row_count, *[lifting.lorentz.count] * 2]
         )
 
     def _identify(self, *tables: Any) -> None:

@@ -13,16 +13,17 @@ from ...linear.sparse.ordering import TooLarge
 from ...linear.sparse.schedule import Schedule
 from ...numerics import limits
 from ...trace.sparsity import NoPattern, Product
-from ..lifting import EQUAL, HEAD, TAIL, Lifting
+from ..lifting import BLOCK, EQUAL, HEAD, TAIL, Lifting
 from .base import Structure, hessian_product, jacobian_product, named_pattern
 from .dense import may_be_dense
+from .fibres import Fibres
 
 _DEARER = "gradient steps are cheaper than its factors"
 
 
 class SparseStructure(Structure):
-    """The KKT matrix's entries are H's above the diagonal, R's Jacobian, and those that tie each cone's rows
-    to its two unknowns."""
+    """The KKT matrix's entries are H's above the diagonal, R's Jacobian, and those that tie each
+    second-order cone's rows to its two unknowns."""
 
     def __init__(self, form: StandardForm, is_last_resort: bool):
         groups: dict[int, np.ndarray] = {}
@@ -55,6 +56,7 @@ class SparseStructure(Structure):
             raise NoPattern("the Hessian is diagonal, which suits gradient steps")
         self.jacobian, self.hessian = Colouring(jacobian), Colouring(hessian, is_symmetric=True)
         self._link(lifting, count)
+        self._fill(lifting, few)
         unknowns, pairs = self.signs.size, self._pairs(lifting)
         late = slice(lifting.size, lifting.size + lifting.counts[EQUAL])
         try:
@@ -65,7 +67,7 @@ class SparseStructure(Structure):
             )
         except TooLarge as error:
             raise NoPattern(str(error)) from None
-        self._identify(*pairs, self.links, self.factors, self.jacobian.rows, self.jacobian.columns)
+        self._identify(*pairs, self.links, self.rows, self.factors, self.jacobian.rows, self.jacobian.columns)
 
     def _link(self, lifting: Lifting, count: int) -> None:
         """Each entry of R's Jacobian is a coefficient times an entry of F's, or times one."""
@@ -88,13 +90,24 @@ class SparseStructure(Structure):
         self.is_pinned = np.isin(np.arange(lifting.x_size), self.columns[alone])
 
     def _pairs(self, lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
-        size, cones = lifting.size, lifting.cones
+        size, lorentz = lifting.size, lifting.lorentz
+        pairs = [self.hessian.pairs, (size + self.rows[self.unturned], self.columns[self.unturned])]
+        for (_, family, span), fibres in zip(lifting.cones.blocks, self.fibres, strict=True):
+            rows, columns = fibres.pairs(family)
+            pairs.append((size + lifting.first_cone + span.start + rows, columns))
         in_cones = size + np.arange(lifting.row_count)[lifting.span(HEAD, TAIL)]
-        extra = size + lifting.row_count + np.r_[: cones.count, cones.labels]
-        return (
-            np.r_[self.hessian.pairs[0], size + self.rows, in_cones, in_cones],
-            np.r_[self.hessian.pairs[1], self.columns, extra, extra + cones.count],
-        )
+        extra = size + lifting.row_count + lorentz.owners
+        rows, columns = np.concatenate([*pairs, (in_cones, extra), (in_cones, extra + lorentz.count)], axis=1)
+        return rows, columns
+
+    def _fill(self, lifting: Lifting, few: int) -> None:
+        self.unturned = np.flatnonzero(self.rows < lifting.span(BLOCK).start).astype(np.int32)
+        self.fibres, filled = [], 0
+        for _, family, span in lifting.cones.blocks:
+            self.fibres.append(Fibres.of(family, self.rows - lifting.first_cone - span.start, self.columns))
+            filled += self.fibres[-1].cones.size * family.width
+        if filled > min(limits.SPARSE_SHARE * lifting.size * lifting.row_count + few, limits.DENSE_ENTRIES):
+            raise NoPattern("a cone's scaling mixes its rows, which makes the Jacobian dense")
 
     def __str__(self) -> str:
         schedule, jacobian, hessian = self.algebra.schedule, self.jacobian, self.hessian

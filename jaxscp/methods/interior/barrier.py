@@ -101,7 +101,7 @@ class Barrier:
     ):
         self.leeway = leeway
         self.lifting, self.units, self.is_restoring, self.anchor = lifting, units, is_restoring, anchor
-        self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.span(HEAD).start
+        self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.first_cone
         self.bounds, self.is_paired, self.is_fixed = sides
         self.is_variable = np.arange(self.size + self.first_cone) < self.size
 
@@ -111,7 +111,7 @@ class Barrier:
 
     @property
     def pair_count(self) -> Array:
-        return jnp.sum(self.is_paired, dtype=self.lifting.dtype) + self.cones.count
+        return jnp.sum(self.is_paired, dtype=self.lifting.dtype) + self.cones.degrees.sum()
 
     def is_of_kind(self, kind: int) -> np.ndarray:
         """For each entry of w, whether it is such a row's multiplier."""
@@ -135,6 +135,15 @@ class Barrier:
         lower, upper = self.bounds[:, : self.size]
         margins = jnp.minimum(margin, (upper - lower) / 4)
         return jnp.clip(v, lower + margins, upper - margins)
+
+    def lifts(self, rows: Array, room: Any, share: float = 1) -> Array:
+        """How far along its centre each cone's rows must move, to be `room` inside it."""
+        lifts = room + share * self.cones.shortfall(rows[self.first_cone :])
+        # A ball's slack is exact, so that no step leaves it.
+        return jnp.where(self.lifting.is_ball, 0, lifts)
+
+    def cone_slacks(self, rows: Array, lifts: Array) -> Array:
+        return rows[self.first_cone :] + self.cones.along_centres(lifts)
 
     def values(self, point: Point, it: Iterate) -> Values:
         lifting, units = self.lifting, self.units
@@ -192,17 +201,18 @@ class Barrier:
             self.is_one_sided, _DAMPING * mu, 0
         )
         pairs = jnp.where(self.is_paired, costs, 0) * it.s - mu * jnp.log(jnp.where(self.is_paired, it.s, 1))
-        cones = jnp.sum(jnp.log(self.cones.determinant(it.cone_slack))) / 2
         restoring = jnp.where(
             self.lifting.is_elastic, RHO * it.v, self.proximity(mu) * (it.v - self.anchor) ** 2 / 2
         )
         objective = jnp.where(self.is_restoring, jnp.sum(restoring), values.objective)
-        return jnp.sum(jnp.abs(self.gaps(it, values.rows))), objective + jnp.sum(pairs) - mu * cones
+        return jnp.sum(jnp.abs(self.gaps(it, values.rows))), objective + jnp.sum(
+            pairs
+        ) + mu * self.cones.barrier(it.cone_slack)
 
     def errors(self, it: Iterate, values: Values, mu: Array) -> Errors:
         dual = jnp.where(self.is_fixed[: self.size], 0, self.pull(it, values, mu) - self.summed(it.z)[0])
         gaps, forces = self.gaps(it, values.rows), self.summed(it.z, 1)[0]
-        by_cones = self.cones.product(it.cone_slack, -it.y[self.first_cone :])[: self.cones.count]
+        by_cones = self.cones.products(it.cone_slack, -it.y[self.first_cone :])
         products = jnp.append(jnp.where(self.is_paired, it.s * it.z, mu), by_cones)
         total_force = jnp.sum(jnp.abs(jnp.concatenate([it.y, forces])))
         scale = jnp.maximum(total_force / (it.y.size + self.size) / _S_MAX, 1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...kkt import KKT, Diagonals
+from ...kkt.barriers import Scalings
 from ...numerics.flat import join
 from .barrier import SIDES, Barrier, Iterate
 
@@ -15,7 +16,8 @@ class Targets(NamedTuple):
     """What the products of slacks and multipliers should be after a step."""
 
     pairs: Array
-    cones: Array
+    cones: Array  # as in `Scaling.target`
+    kept: Array  # the share of the residuals that the step leaves
 
 
 class Search(NamedTuple):
@@ -25,6 +27,12 @@ class Search(NamedTuple):
     length: Array  # α, of v and the slacks
     dual_length: Array  # α_z, of the multipliers that have a bound
     free_length: Array  # of the equalities' multipliers
+
+    @classmethod
+    def within(cls, move: Iterate, approach: Array, tau: Any) -> "Search":
+        """With the longest steps that keep 1 − `tau` of every slack and multiplier."""
+        length, dual_length = tau / jnp.maximum(approach, tau)
+        return cls(move, length, dual_length, length)
 
     def shortened(self, length: Array) -> "Search":
         return self._replace(length=length, free_length=length)
@@ -47,50 +55,56 @@ class NewtonSystem:
     """The optimality conditions at an iterate, with the pairs eliminated. `damping` is `Barrier.damping`."""
 
     def __init__(self, barrier: Barrier, kkt: KKT, it: Iterate, pull: Array, rows: Array, damping: Any):
-        self.barrier, self.kkt, self.it, self.rows, cones = barrier, kkt, it, rows, barrier.cones
+        self.barrier, self.kkt, self.it, self.rows = barrier, kkt, it, rows
         self.pull, self.row_damping = pull + damping[0], damping[1]
         # One side of each pair is its unknown's distance from the bound. The other is eliminated.
         self.own = jnp.where(barrier.is_variable, it.s, it.z)
         self.other = jnp.where(barrier.is_variable, it.z, it.s)
         self.curvatures, self.compliances = barrier.summed(self.other / self.own, 1)
-        self.cone_multiplier = -it.y[barrier.first_cone :]
-        self.sizes = [jnp.sqrt(cones.determinant(each)) for each in (it.cone_slack, self.cone_multiplier)]
-        self.scaling = cones.scaling(it.cone_slack, self.cone_multiplier, *self.sizes)
+        self.scalings = Scalings(barrier.cones, it.cone_slack, -it.y[barrier.first_cone :])
 
     @property
     def diagonals(self) -> Diagonals:
-        return Diagonals(self.curvatures, self.compliances, self.scaling.power(2), self.barrier.is_held)
+        return Diagonals(self.curvatures, self.compliances, self.scalings.frames, self.barrier.is_held)
+
+    def residuals(self) -> tuple[Array, Array]:
+        """Of the dual equations and of the primal ones."""
+        barrier = self.barrier
+        dual = jnp.where(barrier.is_fixed[: barrier.size], 0, self.pull - barrier.summed(self.it.z)[0])
+        return dual, barrier.gaps(self.it, self.rows)
 
     def targets(self, mu: Array, predicted: Iterate | None = None) -> Targets:
         """With Mehrotra's second-order term, if a step has been `predicted`."""
-        cones, central = self.barrier.cones, self.barrier.cones.on_heads(mu, self.pull)
         if predicted is None:
-            return Targets(jnp.full_like(self.it.s, mu), central)
-        slack = cones.apply(self.scaling.power(-1), predicted.cone_slack)
-        product = cones.product(slack, cones.apply(self.scaling, -predicted.y[self.barrier.first_cone :]))
-        return Targets(mu - predicted.s * predicted.z, central - product)
+            return Targets(jnp.full_like(self.it.s, mu), self.scalings.target(mu), jnp.zeros_like(mu))
+        moves = predicted.cone_slack, -predicted.y[self.barrier.first_cone :]
+        return Targets(mu - predicted.s * predicted.z, self.scalings.target(mu, moves), jnp.zeros_like(mu))
 
     def right_sides(self, targets: Targets) -> tuple[Array, Array]:
-        cones, (forces, slacks) = self.barrier.cones, self.barrier.summed(targets.pairs / self.own)
-        middle = cones.apply(self.scaling, self.cone_multiplier)
-        cone_slack = cones.apply(
-            self.scaling, cones.quotient(targets.cones, middle, self.sizes[0] * self.sizes[1])
-        )
-        second = join([self.compliances * self.row_damping - slacks, cone_slack], forces.dtype) - self.rows
-        return forces - self.pull, second
+        forces, slacks = self.barrier.summed(targets.pairs / self.own)
+        dual, primal = self.residuals()
+        second = join([self.compliances * self.row_damping - slacks, targets.cones], forces.dtype) - self.rows
+        return forces - self.pull + targets.kept * dual, second + targets.kept * primal
 
-    def search(self, targets: Targets, dv: Array, dy: Array, tau: Any) -> Search:
-        """The whole move, with the longest steps that keep 1 − `tau` of every slack and multiplier."""
-        barrier, it, cones, first_cone = self.barrier, self.it, self.barrier.cones, self.barrier.first_cone
+    def move(self, targets: Targets, dv: Array, dy: Array) -> Iterate:
+        barrier, it = self.barrier, self.it
         dy += jnp.pad(self.row_damping, (0, it.cone_slack.size))
         own = jnp.where(barrier.is_paired, SIDES * barrier.on_pairs(dv, dy), 0)
         other = jnp.where(barrier.is_paired, (targets.pairs - self.other * own) / self.own - self.other, 0)
         ds, dz = jnp.where(barrier.is_variable, own, other), jnp.where(barrier.is_variable, other, own)
-        # One over the steps that would reach the boundary.
-        primal, dual, cone_move = jnp.max(-ds / it.s), jnp.max(-dz / it.z), it.cone_slack
-        if cones.count:
-            cone_move = (self.rows + self.kkt.rows_of(dv))[first_cone:] - it.cone_slack
-            primal = jnp.maximum(primal, cones.approach(it.cone_slack, self.sizes[0], cone_move))
-            dual = jnp.maximum(dual, cones.approach(self.cone_multiplier, self.sizes[1], -dy[first_cone:]))
-        length = tau / jnp.maximum(primal, tau)
-        return Search(Iterate(dv, dy, ds, dz, cone_move), length, tau / jnp.maximum(dual, tau), length)
+        if not barrier.cones.count:
+            return Iterate(dv, dy, ds, dz, it.cone_slack)
+        gaps = self.rows[barrier.first_cone :] - it.cone_slack
+        return Iterate(dv, dy, ds, dz, self.kkt.rows_of(dv)[barrier.first_cone :] + (1 - targets.kept) * gaps)
+
+    def approach(self, move: Iterate) -> Array:
+        """One over the steps that would take a slack, and a multiplier, to the boundary."""
+        by_pairs = jnp.stack([jnp.max(-move.s / self.it.s), jnp.max(-move.z / self.it.z)])
+        if not self.barrier.cones.count:
+            return by_pairs
+        return jnp.maximum(
+            by_pairs, self.scalings.approach(move.cone_slack, -move.y[self.barrier.first_cone :])
+        )
+
+    def search(self, move: Iterate, tau: Any) -> Search:
+        return Search.within(move, self.approach(move), tau)

@@ -19,7 +19,7 @@ from ...numerics.packing import as_vector, switch, unchanged
 from ...numerics.trees import select
 from ..base import Algorithm, Step, has_settled
 from ..quasi_newton import bfgs_updated
-from . import inertia, line_search, polish, restoration, start
+from . import embedding, inertia, line_search, polish, restoration, start
 from .barrier import Barrier, Iterate, Values
 from .direction import Search
 from .filter import Filter, Reference
@@ -68,7 +68,7 @@ class Steps(Lifted):
         v, pull = lifting.completed(point.x, point.rows), point.gradient + point.reaction
         y = lifted_multipliers(form, lifting, point.x, point.y, pull, assessment.step)
         pairs = jnp.ones((2, v.size + lifting.ranges.shape[1]), v.dtype)
-        it = Iterate(v, y, pairs, pairs, lifting.cones.on_heads(1, v))
+        it = Iterate(v, y, pairs, pairs, jnp.asarray(lifting.cones.centre))
         values, search = Values(zero, v, y, v, jnp.zeros(2, v.dtype)), Search(it, zero, zero, zero)
         never = zero + jnp.inf
         state = State(
@@ -87,6 +87,9 @@ class Steps(Lifted):
             secant=(point.x, point.gradient) if form.lacks_curvature else None,
             mu=zero + start.FIRST_MU,
             first_mu=never,
+            kappa=zero,
+            last_miss=never,
+            ray=0 * v if self.is_embedded else None,
             search=search,
             origin=Origin(it, values, search, Reference(never, zero, zero), zero),
             trials=Trials.none(y),
@@ -191,6 +194,7 @@ class Steps(Lifted):
 
     def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:
         state, derivatives = polish.reviewed(state, assessment.error), state.derivatives
+        state = embedding.along_ray(self, state) if self.is_embedded else state
 
         def plan(state: State) -> State:
             whole = self._as_traced(state)._replace(derivatives=derivatives)

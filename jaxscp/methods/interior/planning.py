@@ -39,6 +39,9 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     state = polish.when_due(system, state, errors, is_fresh, assessment)
     state = state._replace(origin=state.origin._replace(it=select(is_fresh, it, state.origin.it)))
     on_path = state.stage == DIRECTION
+    predicts = on_path & is_convex & (barrier.pair_count > 0)
+    if problem.is_embedded:
+        state, predicts = predictor_corrector.unless_centring(state, assessment, predicts)
 
     def along_path() -> Any:
         own = system.diagonals
@@ -49,7 +52,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
         return face.diagonals, *sides, face.v, face.y
 
     branches = lambda: (*start.estimating(barrier, state), it.v, it.y), along_path, on_face
-    diagonals, first, second, *face = jax.lax.switch(state.stage - ESTIMATE, branches)
+    diagonals, first, second, face_v, face_y = jax.lax.switch(state.stage - ESTIMATE, branches)
     tau = jnp.clip(1 - mu, _TAU_MIN, _TAU_MIN if barrier.cones.count else _TAU_MAX)
     # The filter needs a step to lower the violation, even where that is the least of the errors.
     error = jnp.minimum(errors.largest, 1)
@@ -57,7 +60,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     accuracy = jnp.where(on_path, accuracy, 0)
     stabiliser = jnp.where(state.stage == POLISH, polish.stabiliser(barrier, diagonals, second), 0)
 
-    def attempt(delta_w: Array, delta_c: Array) -> tuple[Search, Array, Array]:
+    def attempt(delta_w: Array, delta_c: Array) -> Any:
         damped = diagonals._replace(curvatures=diagonals.curvatures + jnp.where(is_convex, 0, delta_w))
         shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser))
         if problem.may_be_convex:
@@ -70,14 +73,15 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
         def solved(targets: Targets, is_predictor: Any) -> Any:
             sides = select(on_path, system.right_sides(targets), (first, second))
             dv, dy, has_inertia, misses = solve(*sides, jnp.where(is_predictor, 1e3, 1) * accuracy)
-            search = system.search(targets, dv, dy, jnp.where(is_predictor, 1, tau))
-            search = search._replace(move=search.move._replace(y=jnp.where(on_path, search.move.y, dy)))
-            return search, has_inertia & all_finite(dv, dy), jnp.where(on_path & ~is_convex, misses, 0)
+            move = system.move(targets, dv, dy)
+            move = move._replace(y=jnp.where(on_path, move.y, dy))
+            return move, has_inertia & all_finite(dv, dy), jnp.where(on_path & ~is_convex, misses, 0)
 
         if not problem.may_be_convex:
-            return solved(system.targets(mu), False)
-        predicts, like = on_path & is_convex & (barrier.pair_count > 0), (state.search, on_path, values.noise)
-        return predictor_corrector.corrected(system, solved, mu, predicts, like)
+            move, *outcome = solved(system.targets(mu), False)
+            return (system.search(move, tau), state.kappa), *outcome
+        steps = predictor_corrector.embedded if problem.is_embedded else predictor_corrector.corrected
+        return steps(system, solved, state, predicts, tau)
 
     delta_w, last = state.delta_w
     # A face that needs much more damping than the path did holds no minimum.
@@ -85,7 +89,8 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     most = jnp.where(is_convex & (state.stage != POLISH), predictor_corrector.LARGEST_SHIFT, most)
     again = jnp.where(trials.corrections > 0, delta_w, 0)
     first_try = jnp.where(is_convex, 3 * tolerances.flat_shift(mu), last)
-    search, delta_w, is_sound = inertia.corrected(attempt, state.search, mu, again, first_try, most)
+    like = state.search, state.kappa
+    (search, kappa), delta_w, is_sound = inertia.corrected(attempt, like, mu, again, first_try, most)
     dv, dy = search.move[:2]
     state = state._replace(delta_w=jnp.stack([delta_w, jnp.where((delta_w > 0) & ~is_convex, delta_w, last)]))
 
@@ -93,11 +98,13 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
         return start.after_estimate(problem, barrier, kkt, state, dv, dy)
 
     def after_direction(state: State) -> State:
-        return _searching(problem.barrier(state), state, search, errors, is_fresh, is_sound)
+        return _searching(
+            problem.barrier(state), state._replace(kappa=kappa), search, errors, is_fresh, is_sound
+        )
 
     def after_polish(state: State) -> State:
-        reached = polish.Face(diagonals, *face)
-        return polish.stepped(problem, barrier, state, reached, dv, dy, is_sound, assessment.step)
+        reached = face_v + dv, face_y + dy
+        return polish.stepped(problem, barrier, state, diagonals.is_held, *reached, is_sound, assessment.step)
 
     sequels = after_estimate, after_direction, after_polish
     following = switch(state.stage - ESTIMATE, sequels, state._replace(derivatives=None))

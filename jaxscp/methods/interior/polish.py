@@ -63,10 +63,8 @@ def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, 
         is_first, by_path, sides_at(barrier.bounds, it.v, it.y, values.rows, pull - polish.outward)
     )
     face = face_with(barrier.lifting, barrier.bounds, it.v, it.y, values.rows, sides)
-    frame, first_cone = face.diagonals.frame, barrier.first_cone
-    yielded = barrier.cones.apply(frame._replace(along=frame.against), face.y[first_cone:])
     first = -pull - kkt.bent(face.v - it.v) - kkt.reaction(face.y - it.y)
-    return face, first, jnp.pad(yielded, (first_cone, 0)) - values.rows - kkt.rows_of(face.v - it.v)
+    return face, first, face.yielded - values.rows - kkt.rows_of(face.v - it.v)
 
 
 def stabiliser(barrier: Barrier, diagonals: Diagonals, second: Array) -> Array:
@@ -83,17 +81,17 @@ def stepped(
     problem: Lifted,
     barrier: Barrier,
     state: State,
-    face: Face,
-    dv: Array,
-    dy: Array,
+    is_held: Array,
+    reached: Array,
+    y: Array,
     is_sound: Array,
     step: Array,
 ) -> State:
     """The next x is an output of P's prox, so it has exact zeros, and lies exactly on its active bounds."""
     lifting, units, polish, values = problem.lifting, state.units, state.polish, state.values
-    reached, y, (low, high) = face.v + dv, face.y + dy, barrier.bounds[:, barrier.size :]
+    low, high = barrier.bounds[:, barrier.size :]
     in_range = y.at[: low.size].set(jnp.clip(y[: low.size], low, high))
-    outward = jnp.where(face.diagonals.is_held[: barrier.size], -(values.gradient + values.reaction), 0)
+    outward = jnp.where(is_held[: barrier.size], -(values.gradient + values.reaction), 0)
     subgradient = lifting.pulled_back(in_range * units.multipliers)[1] + outward * units.pulls
     x = problem.form.prox((reached * units.variables + step * subgradient)[: lifting.x_size], step)
     v = reached.at[: x.size].set(x / units.variables[: x.size])

@@ -1,22 +1,26 @@
 """Steps for a convex quadratic cost with affine rows: Mehrotra's (1992), with no line search.
 
-The proximal weight is that of Schwan and others (2023). Whether the cost is convex is data, so it is found
+A problem with cones takes them in the homogeneous embedding, and any other takes its primal and its dual step
+apart. The proximal weight is that of Schwan and others (2023). Whether the cost is convex is data, so it is found
 out on the way. If it is not, or if the steps jam, as without a feasible point, the filter method starts.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...form.optimality import Assessment
 from ...kkt import KKT, Diagonals
 from ...kkt.regularisation import convex_shifts
 from ...kkt.system import Shifts
 from ...numerics import tolerances
-from .barrier import Barrier
+from ...numerics.trees import select
+from .barrier import Barrier, Iterate
 from .direction import NewtonSystem, Search, Targets
+from .embedding import Embedding, with_ray
 from .inertia import FIRST
 from .state import DIRECTION, PATIENCE, SEARCH, State
 
@@ -24,6 +28,19 @@ from .state import DIRECTION, PATIENCE, SEARCH, State
 LARGEST_SHIFT = FIRST
 # A step this short counts as five without progress.
 _SHORT = 1e-4
+
+# From targets, and whether they are the predictor's, to the move and the rest of its `Outcome`.
+Solved = Callable[[Targets, Any], tuple[Iterate, Array, Array]]
+# The step and κ after it, and the rest of the last solve's `Outcome`.
+Attempt = tuple[Any, ...]
+
+
+class _Solves(NamedTuple):
+    left: Array
+    targets: Targets
+    last_target: Array  # of τ κ
+    stretch: Iterate
+    attempt: Attempt
 
 
 def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least: Array) -> Shifts:
@@ -34,26 +51,70 @@ def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least
     return convex_shifts(kkt, diagonals, state.it.v, has_barrier, jnp.where(on_path, proximal, 0), least)
 
 
-def corrected(
-    system: NewtonSystem, solved: Callable[[Targets, Array], Any], mu: Array, predicts: Array, like: Any
-) -> Any:
-    """What `solved` gives for the corrector's targets. Its second argument marks the predictor."""
+def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
+    """The corrector's step if it `predicts`, and else the plain one."""
+    mu = state.mu
 
     def one_solve(carry: Any) -> Any:
         left, targets, _ = carry
-        result = solved(targets, left > 1)
-        search: Search = result[0]
+        move, *outcome = solved(targets, left > 1)
+        search = system.search(move, jnp.where(left > 1, 1, tau))
         predicted = system.barrier.mean_product(search.trial(system.barrier, system.it))
         lower = jnp.maximum(mu * jnp.clip(predicted / mu, 0, 1) ** 3, tolerances.least_mu(mu))
-        return left - 1, system.targets(lower, search.move), result
+        return left - 1, system.targets(lower, move), ((search, state.kappa), *outcome)
 
     # A loop of one or two trips keeps the program to one copy of the solve.
-    first = 1 + predicts.astype(jnp.int32), system.targets(jnp.where(predicts, 0, mu)), like
+    first = 1 + predicts.astype(jnp.int32), system.targets(jnp.where(predicts, 0, mu)), _blank(state)
     return jax.lax.while_loop(lambda carry: carry[0] > 0, one_solve, first)[2]
+
+
+def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
+    """The same in the homogeneous embedding. Its three solves are the stretch, the predictor and corrector."""
+    embedding, zero = Embedding(system, state.kappa), jnp.zeros_like(state.mu)
+    affine = jax.tree.map(jnp.zeros_like, embedding.stretching)
+
+    def stretched(move: Iterate, carry: _Solves) -> _Solves:
+        return carry._replace(targets=affine, stretch=move)
+
+    def searched(move: Iterate, carry: _Solves) -> _Solves:
+        whole = embedding.completed(move, carry.stretch, carry.targets, carry.last_target)
+        approach = system.approach(select(predicts, whole.rest, move))
+        length = embedding.length(whole, approach, jnp.where(carry.left > 1, 1, tau))
+        step = select(
+            predicts, embedding.stepped(whole, length), (Search.within(move, approach, tau), state.kappa)
+        )
+        targets, last_target = embedding.corrector(whole, length)
+        return carry._replace(targets=targets, last_target=last_target, attempt=(step, *carry.attempt[1:]))
+
+    def one_solve(carry: _Solves) -> _Solves:
+        move, *outcome = solved(carry.targets, carry.left == 2)
+        carry = carry._replace(attempt=(carry.attempt[0], *outcome))
+        return jax.lax.cond(carry.left == 3, stretched, searched, move, carry)._replace(left=carry.left - 1)
+
+    targets = select(predicts, embedding.stretching, system.targets(state.mu))
+    first = _Solves(jnp.where(predicts, 3, 1), targets, zero, state.search.move, _blank(state))
+    return jax.lax.while_loop(lambda carry: carry.left > 0, one_solve, first).attempt
+
+
+def unless_centring(state: State, assessment: Assessment, predicts: Array) -> tuple[State, Array]:
+    """Off the central path a cone's slack and multiplier miss their directions by √mu, and on it by mu.
+
+    So once only that is left to mend, plain steps keep mu for as long as they halve the miss.
+    """
+    miss, others = assessment.complementarity, jnp.maximum(assessment.stationarity, assessment.feasibility)
+    is_late = (state.mu < assessment.tol) & (others < miss)
+    centres = predicts & is_late & (miss < state.last_miss / 2)
+    last = jnp.where(centres, miss, jnp.where(predicts, jnp.inf, state.last_miss))
+    return state._replace(last_miss=last), predicts & ~centres
+
+
+def _blank(state: State) -> Attempt:
+    return (state.search, state.kappa), jnp.array(False), state.values.noise
 
 
 def unless_jammed(state: State, has_inertia: Array) -> State:
     """`state`, or a new start for the filter method."""
     idle = state.idle + 4 * (state.is_convex & (state.stage == SEARCH) & (state.search.length < _SHORT))
-    gives_up = state.is_convex & (~has_inertia | (idle > 2 * PATIENCE // 3))
-    return state._replace(idle=idle).restarted(gives_up, has_inertia)
+    state, has_ray = with_ray(state) if state.ray is not None else (state, False)
+    gives_up = state.is_convex & (~has_inertia | has_ray | (idle > 2 * PATIENCE // 3))
+    return state._replace(idle=idle).restarted(gives_up, has_inertia | has_ray)

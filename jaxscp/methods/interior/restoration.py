@@ -76,15 +76,12 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
 
 def _released(elastic: Barrier, regular: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
     """With the cones' slacks on their rows, and the bounds that only the restoration has given slacks."""
-    lifting, cones, in_cones = elastic.lifting, elastic.cones, rows[elastic.first_cone :]
-    lift = jnp.maximum(-cones.spectrum(in_cones)[1], 0) * (1 + _OFFSET) + mu / RHO
-    # A ball's slack is exact, so that no step leaves it.
-    lift = lift.at[-1].set(0) if lifting.has_ball else lift
+    lifting, lift = elastic.lifting, elastic.lifts(rows, mu / RHO, 1 + _OFFSET)
     v = it.v.at[lifting.elastic].add(lift[lifting.elastic_cones])
     is_new = elastic.is_paired & ~regular.is_paired & elastic.is_variable
     v = jnp.where(jnp.any(is_new, axis=0)[: v.size], elastic.inside(v, jnp.minimum(mu / RHO, _OFFSET)), v)
     s = jnp.where(is_new, jnp.maximum(elastic.distances(v), tolerances.last_place(v)), it.s)
-    return it._replace(v=v, s=s, cone_slack=in_cones + cones.on_heads(lift, v))
+    return it._replace(v=v, s=s, cone_slack=elastic.cone_slacks(rows, lift))
 
 
 def _centred(barrier: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
@@ -96,5 +93,4 @@ def _centred(barrier: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
     s = jnp.where(has_two, best, it.s)
     z = jnp.where(has_two, mu / s, jnp.minimum(mu / s, RHO))
     y = jnp.where(barrier.is_paired[0], lower + z[0], 0)[barrier.size :]
-    on_cones = cones.quotient(cones.on_heads(mu, y), it.cone_slack, cones.determinant(it.cone_slack))
-    return it._replace(y=jnp.append(y, -on_cones), s=s, z=z)
+    return it._replace(y=jnp.append(y, -mu * cones.central(it.cone_slack)), s=s, z=z)

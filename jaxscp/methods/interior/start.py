@@ -13,7 +13,6 @@ from ...kkt.lifting import BELOW, EQUAL
 from ...kkt.scaling import by_gradients, equilibrated
 from ...numerics import tolerances
 from ...numerics.arrays import largest, norm
-from ...numerics.lorentz import Frame
 from ...numerics.trees import select
 from .barrier import SIDES, Barrier, Iterate
 from .filter import Filter
@@ -90,11 +89,12 @@ def estimating(barrier: Barrier, state: State) -> tuple[Diagonals, Array, Array]
     is_bounded = jnp.any(barrier.is_paired, axis=0)[: barrier.size]
     curvatures = jnp.where(is_bounded | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
     compliances = (np.arange(barrier.first_cone) >= lifting.counts[EQUAL]).astype(rows.dtype)
-    frame = Frame(
-        jnp.zeros(barrier.cones.labels.size, rows.dtype), *[jnp.ones(barrier.cones.count, rows.dtype)] * 3
-    )
     second = jnp.where(state.is_convex, -rows.at[lifting.span(BELOW)].max(0), 0)
-    return Diagonals(curvatures, compliances, frame, barrier.is_held), -state.values.gradient, second
+    return (
+        Diagonals(curvatures, compliances, barrier.cones.identity(), barrier.is_held),
+        -state.values.gradient,
+        second,
+    )
 
 
 def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> State:
@@ -109,6 +109,7 @@ def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv
     return state.at(REFRESH, it)._replace(
         filter=Filter.empty(violation),
         mu=jnp.where(state.is_near, state.push**1.5, FIRST_MU),
+        kappa=mean,
         first_mu=jnp.where(mean > 0, mean, jnp.inf),
         best_error=one * jnp.inf,
         idle=0 * state.idle,
@@ -125,13 +126,11 @@ def _near(barrier: Barrier, state: State) -> Iterate:
     w = jnp.clip(barrier.on_pairs(v, y), lower + margin, upper - margin)
     forces = SIDES * barrier.on_pairs(values.gradient + values.reaction, 0 * y)
     z = jnp.where(barrier.is_variable, jnp.maximum(forces, push), SIDES * (w - barrier.bounds))
-    in_cones, on_cones = values.rows[barrier.first_cone :], -y[barrier.first_cone :]
-    lift = push - jnp.minimum(cones.spectrum(in_cones)[1], 0)
-    # A ball's slack is exact, so that no step leaves it.
-    lift = lift.at[-1].set(0) if barrier.lifting.has_ball else lift
-    on_cones += cones.on_heads(push - jnp.minimum(cones.spectrum(on_cones)[1], 0), v)
+    on_cones = -y[barrier.first_cone :]
+    on_cones += cones.along_centres(push + cones.shortfall(on_cones, is_dual=True))
+    in_cones = barrier.cone_slacks(values.rows, barrier.lifts(values.rows, push))
     s, z = (jnp.where(barrier.is_paired, each, 1) for each in (s, z))
-    return Iterate(v, jnp.append(w[v.size :], -on_cones), s, z, in_cones + cones.on_heads(lift, v))
+    return Iterate(v, jnp.append(w[v.size :], -on_cones), s, z, in_cones)
 
 
 def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> Iterate:
@@ -141,7 +140,7 @@ def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Ar
     room = jnp.maximum(1.5 * jnp.max(jnp.where(is_bounded, -barrier.distances(v + dv), 0)), 1)
     moved = barrier.inside(v + dv, room) if domain is None or isinstance(domain, Box) else v
     rows = state.values.rows + kkt.rows_of(moved - v)
-    outside = jnp.append(rows[lifting.span(BELOW)], -barrier.cones.spectrum(rows[barrier.first_cone :])[1])
+    outside = jnp.append(rows[lifting.span(BELOW)], barrier.cones.shortfall(rows[barrier.first_cone :]))
     room = jnp.maximum(room, 1.5 * jnp.max(outside, initial=0))
     pull = jnp.where(jnp.any(is_bounded, axis=0)[: v.size], -dv, 0)
     force = jnp.maximum(largest(jnp.append(pull, y[lifting.counts[EQUAL] :])), 1)
@@ -160,9 +159,6 @@ def _centred(
     # A bound that is far away must not decide the mean product.
     z = jnp.minimum(jnp.maximum(SIDES * barrier.on_pairs(pull, y), 0) + force, 1e3 * room * force / s)
     z = jnp.where(has_two, (upper - lower) / 2, z)
-    in_cones = rows[barrier.first_cone :]
-    lift = room - jnp.minimum(cones.spectrum(in_cones)[1], 0)
-    # A ball's slack is exact, so that no step leaves it.
-    lift = lift.at[-1].set(0) if barrier.lifting.has_ball else lift
+    in_cones = barrier.cone_slacks(rows, barrier.lifts(rows, room))
     before = jnp.where(barrier.is_paired[0], lower + z[0], barrier.on_pairs(v, y))[barrier.size :]
-    return Iterate(v, jnp.append(before, cones.on_heads(-force, v)), s, z, in_cones + cones.on_heads(lift, v))
+    return Iterate(v, jnp.append(before, cones.along_centres(-force)), s, z, in_cones)

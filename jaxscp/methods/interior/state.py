@@ -107,6 +107,9 @@ class State(NamedTuple):
     secant: tuple[Array, Array] | None  # for BFGS updates: x and ∇f at `it`
     mu: Array
     first_mu: Array
+    kappa: Array  # κ / τ of the homogeneous embedding
+    last_miss: Array  # the complementarity before the last step, if that only centred
+    ray: Any  # along which the embedding has found the cost to fall, or zeros; None without an embedding
     search: Search
     origin: Origin
     trials: Trials
@@ -148,6 +151,7 @@ class Lifted:
         self.form, self.structure = form, form.structure
         self.lifting = Lifting(form, form.structure.groups)
         self.may_be_convex = form.structure.is_quadratic and not form.has_kinks
+        self.is_embedded = self.may_be_convex and self.lifting.cones.count > 0
 
     def sides(self, units: Units, is_restoring: Any) -> Sides:
         return Sides.of(self.lifting, self.structure.is_pinned, units, is_restoring)

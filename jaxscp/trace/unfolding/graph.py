@@ -87,7 +87,7 @@ class Graph:
 
     def _made(self, step: Step) -> tuple[int, ...]:
         if step.name == "max" and self.number(step.inputs[0]) == 0 and self._is_largest_size(step.inputs[1]):
-            # `norm(x, inf)` ends in this, which is no second kink.
+            # `norm(x, inf)` and `norm(M, 2)` end in this, which is no second kink.
             return step.inputs[1:]
         if step.name in ("max", "min"):
             # A masked `max` ends in one against its `initial` of −inf.
@@ -105,7 +105,7 @@ class Graph:
     def _is_largest_size(self, value: int) -> bool:
         largest = self.makers.get(value)
         size = largest and largest.name == "reduce_max" and self.makers.get(largest.inputs[0])
-        return bool(size and size.name == "abs")
+        return bool(size and size.name in ("abs", "svd"))
 
     def ancestors(self, values: Iterable[int], without: Container[int] = ()) -> list[int]:
         """These values and all that they are made from, other than by way of `without`, in order."""

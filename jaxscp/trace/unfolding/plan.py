@@ -8,11 +8,12 @@ from ...runtime.sources import described, equations_in
 from .folding import Fold
 from .graph import Graph
 from .monotony import Monotony
-from .recognition import ABS, COMPARISONS, NORM, PAIR, TOP, Kink, kink_at, place_of
+from .recognition import ABS, COMPARISONS, NORM, NUCLEAR, PAIR, TOP, Kink, kink_at, place_of
 
 _KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sort", "top_k", "cummax", "cummin"}
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min", "sqrt": "norm"}
-SUSPECTS = _KINKS | COMPARISONS | {"sqrt", "pow"}
+_NAMES |= {"slice": "eigvalsh", "reduce_sum": "norm"}
+SUSPECTS = _KINKS | COMPARISONS | {"sqrt", "pow", "svd", "eigh"}
 
 
 class Plan:
@@ -69,7 +70,7 @@ class Plan:
                 places[value] = self._place(value, kink)
                 self.carriers += [value] * bool(polarity)
                 for part in kink.parts:
-                    passes(part.value, 0 if kink.kind in (ABS, NORM) else polarity)
+                    passes(part.value, polarity if kink.kind in (PAIR, TOP) else 0)
                 if polarity * kink.convexity >= 0:
                     self._sites[value] = [described(step.equation, *step.calls, name=_NAMES.get(step.name))]
 
@@ -88,7 +89,12 @@ class Plan:
 
     def _folds(self, value: int, kink: Kink, polarity: int) -> bool:
         """Whether the root is a sum of functions of this kink's entries, and takes it out if so."""
-        if not self._takes_terms or kink.kind == TOP or polarity * kink.convexity < 0 or not self._aim:
+        if (
+            not self._takes_terms
+            or kink.kind not in (ABS, PAIR, NORM)
+            or polarity * kink.convexity < 0
+            or not self._aim
+        ):
             return False
         # The remainder would hold a part of each inner kink, which would then cancel against the term's.
         if any(has_kinks(self.graph, part.value) for part in kink.parts):
@@ -99,12 +105,14 @@ class Plan:
         return value in self.folds
 
     def _takes_out(self, value: int, kink: Kink, side: int, is_linear: bool) -> bool:
-        has_term = kink.kind in (ABS, PAIR, NORM) or self.graph.types[value].size == 1
+        types = self.graph.types
+        has_term = kink.kind in (ABS, PAIR, NORM) or (kink.kind == TOP and types[value].size == 1)
+        has_term |= kink.kind == NUCLEAR and types[kink.parts[0].value].ndim == 2
         # A subtracted term's operand is taken as smooth, and would hide a kink that matters.
         is_subtracted = side < 0 and not any(has_kinks(self.graph, part.value) for part in kink.parts)
         if is_linear and has_term and (side > 0 or is_subtracted):
             self.terms[value] = kink
-        elif side > 0:
+        elif side > 0 and kink.kind != NUCLEAR:
             self.bounded[value] = kink
         return value in self.terms or value in self.bounded
 

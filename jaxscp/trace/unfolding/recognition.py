@@ -1,15 +1,18 @@
-"""The steps that have a kink. Each is a maximum, a minimum or a norm of pieces along a last axis."""
+"""The steps that have a kink. Each is a maximum, a minimum or a norm of pieces along a last axis,
+the largest eigenvalue of some matrices, or a nuclear norm."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ...form.cone_block import embedded
 from .graph import COPIES, Graph
 
-ABS, PAIR, TOP, NORM = range(4)
+ABS, PAIR, TOP, NORM, EIGENVALUE, NUCLEAR = range(6)
 COMPARISONS = {"lt", "le", "gt", "ge"}
 Spread = Callable[[Array], Array]
 
@@ -32,6 +35,8 @@ def kink_at(graph: Graph, value: int) -> Kink | None:
     if step is None or not graph.varies[value] or getattr(aval.dtype, "kind", "") != "f" or not aval.size:
         return None
     convexity = -1 if step.name.endswith("min") else 1
+    if (spectral := _spectral_kink(graph, value)) is not None:
+        return spectral
     if step.name == "abs":
         is_complex = graph.types[step.inputs[0]].dtype.kind == "c"
         return Kink(NORM if is_complex else ABS, [Part(step.inputs[0], _as_pieces)])
@@ -44,6 +49,59 @@ def kink_at(graph: Graph, value: int) -> Kink | None:
     is_root = step.name == "sqrt" or (step.name == "pow" and graph.number(step.inputs[1]) == 0.5)
     parts = squared_parts(graph, step.inputs[0]) if is_root else None
     return None if parts is None else Kink(NORM, parts)
+
+
+def _spectral_kink(graph: Graph, value: int) -> Kink | None:
+    """An EIGENVALUE's pieces are a stack of real symmetric matrices, along three last axes."""
+    step, shape = graph.makers[value], graph.types[value].shape
+    if step.name not in ("reduce_max", "reduce_min", "reduce_sum", "slice"):
+        return None
+    given = graph.makers.get(step.inputs[0])
+    is_absolute = given is not None and given.name == "abs" and step.name != "slice"
+    spectrum = given.inputs[0] if given is not None and is_absolute else step.inputs[0]
+    maker = graph.makers.get(spectrum)
+    if maker is None or (maker.name, maker.outputs.index(spectrum)) not in (("svd", 0), ("eigh", 1)):
+        return None
+    *stack, length = graph.types[spectrum].shape
+    is_singular, axes = maker.name == "svd" or is_absolute, step.parameters.get("axes", ())
+    matrices = jnp.asarray if maker.name == "svd" else partial(_hermitian, maker.parameters["lower"])
+    if step.name == "slice":
+        place = step.parameters["start_indices"][-1]
+        if shape != (*stack, 1) or place not in (0, length - 1) or maker.parameters["subset_by_index"]:
+            return None
+        is_largest = length == 1 or (place == 0) == is_singular
+    elif len(stack) not in axes:
+        return None
+    elif step.name == "reduce_sum":
+        return Kink(NUCLEAR, [Part(maker.inputs[0], matrices)]) if is_singular else None
+    else:
+        is_largest = step.name == "reduce_max"
+    if is_singular and not is_largest:
+        return None
+
+    def spread(array: Array) -> Array:
+        own = _dilated(matrices(array)) if is_singular else matrices(array)
+        own = embedded(own) if jnp.iscomplexobj(own) else own
+        reduced = [axis for axis in axes if axis < len(stack)]
+        return jnp.moveaxis(own, reduced, range(len(stack))[len(stack) - len(reduced) :]).reshape(
+            *shape, -1, *own.shape[-2:]
+        )
+
+    return Kink(EIGENVALUE, [Part(maker.inputs[0], spread)], 1 if is_largest else -1)
+
+
+def _hermitian(is_lower: bool, matrices: Array) -> Array:
+    """`eigh` reads only one triangle."""
+    is_read = np.tri(matrices.shape[-1], dtype=bool)
+    own = jnp.where(is_read if is_lower else is_read.T, matrices, matrices.mT.conj())
+    return (own + own.mT.conj()) / 2 if jnp.iscomplexobj(own) else own
+
+
+def _dilated(matrices: Array) -> Array:
+    """Its eigenvalues are plus and minus their singular values."""
+    *stack, height, width = matrices.shape
+    corner = jnp.pad(matrices, [*[(0, 0)] * len(stack), (0, width), (height, 0)])
+    return corner + corner.mT.conj()
 
 
 def power_of(graph: Graph, value: int) -> tuple[int, float] | None:

@@ -15,16 +15,18 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
+from ...cones import Cone, PSDCone, SecondOrderCone
+from ...form.cone_block import embedded
 from ...numerics.arrays import safe_sqrt
 from ...numerics.trees import replace
 from ...runtime.sources import equations_in
-from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Summand, Term
+from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Nuclear, Summand, Term
 from ..hoisting import Hoisted
 from .folding import FoldedTerm
 from .graph import Graph
 from .monotony import Monotony
 from .plan import SUSPECTS, Plan, has_kinks
-from .recognition import ABS, NORM, PAIR, TOP, Kink, Part, kink_at, power_of
+from .recognition import ABS, EIGENVALUE, NORM, NUCLEAR, PAIR, TOP, Kink, Part, kink_at, power_of
 
 # Its argument is x followed by t.
 Map = Callable[[Array], Array]
@@ -41,10 +43,10 @@ class Piece(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """A constraint on t: rows that are at most zero or, for a norm, points of second-order cones."""
+    """A constraint on t: points of a cone or, without one, rows that are at most zero."""
 
     rows: Map
-    is_cone: bool
+    cone: Cone | None
     tight: Map  # the least t that meets it
 
 
@@ -116,12 +118,17 @@ class Relaxation:
 
         def rows(v: Array) -> Array:
             t = v[span].reshape(*aval.shape, 1)
+            if kink.kind == EIGENVALUE:
+                matrices = pieces(v)
+                return t[..., None, None] * np.eye(matrices.shape[-1], dtype=v.dtype) - matrices
             return jnp.concatenate([pieces(v), t], -1) if kink.kind == NORM else pieces(v) - t
 
         def tight(v: Array) -> Array:
             return v.at[span].set(kink.convexity * self._exact([value], v)[value].ravel().astype(v.dtype))
 
-        self.bounds.append(Bound(rows, kink.kind == NORM, tight))
+        self.bounds.append(
+            Bound(rows, {NORM: SecondOrderCone(), EIGENVALUE: PSDCone()}.get(kink.kind), tight)
+        )
 
     def _side(self, part: Part, aim: int, sign: int) -> Map:
         key = part.value, aim
@@ -133,7 +140,8 @@ class Relaxation:
     def _pieces(self, kink: Kink) -> Map:
         """Those whose norm, or else whose maximum, is the kink times its convexity."""
         signs = (1, -1) if kink.kind == ABS else (kink.convexity,)
-        sides = [self._side(part, sign * (kink.kind != NORM), sign) for part in kink.parts for sign in signs]
+        is_rising = kink.kind in (ABS, PAIR, TOP)
+        sides = [self._side(part, sign * is_rising, sign) for part in kink.parts for sign in signs]
         return lambda v: jnp.concatenate([side(v) for side in sides], -1)
 
     def _is_hinge(self, kink: Kink) -> bool:
@@ -178,6 +186,14 @@ class Relaxation:
             return piece(Hinge(), lambda v: signs * jnp.diff(pieces(v))[..., 0], positions)
         if kink.kind == ABS:
             return of_values(L1(), part.value)
+        if kink.kind == NUCLEAR and graph.types[part.value].dtype.kind == "c":
+            # The real form has each singular value twice.
+            return piece(
+                Nuclear(), self._side(part._replace(spread=lambda z: embedded(part.spread(z)) / 2), 0, 1)
+            )
+        if kink.kind == NUCLEAR:
+            positions = graph.positions(part.value) if part.spread is jnp.asarray else None
+            return piece(Nuclear(), self._pieces(kink), positions)
         inner = kink_at(graph, graph.source(part.value))
         if (
             kink.kind == TOP

@@ -1,0 +1,100 @@
+"""The rows and the entries of t, as they are collected. A *source* is a position in (F, x, t)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ...numerics.indexing import take
+from ...trace.sparsity import NoPattern
+from ..barriers import Blocks
+
+EQUAL, BELOW, KINK, HEAD, TAIL, BLOCK = range(6)
+
+
+class NoBarrier(NoPattern):
+    """The interior method cannot take the problem, however sparse it may be."""
+
+
+class Duals(NamedTuple):
+    """The multipliers of F, and P's subgradient as one part for each term and one for the domain."""
+
+    y: Array
+    parts: list[Array]
+
+
+# Some multipliers of the lifted problem, from those of the standard form.
+Multipliers = Callable[[Duals], Any]
+
+
+class Rows(NamedTuple):
+    kind: int
+    size: int
+    multipliers: Multipliers
+    offset: Any = 0.0
+    labels: Any = 0  # a kink's slope on the left, or a second-order cone's number
+    family: Blocks | None = None
+
+
+class Links(NamedTuple):
+    piece: int
+    rows: np.ndarray
+    sources: np.ndarray
+    coefficients: Any
+
+
+class Entries(NamedTuple):
+    size: int
+    least: Callable[[Array], Any]  # from (F, x), the values at which the bound that they state is tight
+
+
+class Builder:
+    """`groups` keeps the group labels that were read from the terms, for a later lifting of the same form."""
+
+    def __init__(self, first_t: int, groups: dict[int, np.ndarray]):
+        self.end, self.groups, self.second_order_count = first_t, groups, 0
+        self.pieces: list[Rows] = []
+        self.links: list[Links] = []
+        self.entries: list[Entries] = []
+        # The sources of the elastic entries, and the piece that has the first row of each one's cone.
+        self.elastic: list[tuple[np.ndarray, int]] = []
+
+    def add(self, rows: Rows, sources: Any = None, coefficients: Any = 1.0) -> int:
+        """Returns the number of this piece of R. Each of its rows is linked to one of `sources`."""
+        self.pieces.append(rows)
+        if sources is not None:
+            self.link(len(self.pieces) - 1, np.arange(rows.size), sources, coefficients)
+        return len(self.pieces) - 1
+
+    def add_blocks(self, family: Blocks, multipliers: Multipliers) -> int:
+        return self.add(Rows(BLOCK, family.owners.size, multipliers, family=family))
+
+    def link(self, piece: int, rows: Any, sources: Any, coefficients: Any = 1.0) -> None:
+        self.links.append(
+            Links(piece, *(each.ravel() for each in np.broadcast_arrays(rows, sources)), coefficients)
+        )
+
+    def new_entries(self, size: int, least: Callable[[Array], Any]) -> np.ndarray:
+        """The sources of this many more entries of t."""
+        self.entries.append(Entries(size, least))
+        self.end += size
+        return np.arange(self.end - size, self.end)
+
+    def new_second_order_cones(self, count: int) -> np.ndarray:
+        self.second_order_count += count
+        return np.arange(self.second_order_count - count, self.second_order_count)
+
+    def make_elastic(self, piece: int) -> None:
+        """The piece holds whole `Blocks`, or heads."""
+        size, family = self.pieces[piece].size, self.pieces[piece].family
+        owners, centre = (
+            (np.arange(size), np.ones(size)) if family is None else (family.owners, family.centre)
+        )
+        entries, rows = self.new_entries(int(owners[-1]) + 1, lambda _: 0.0), np.flatnonzero(centre)
+        self.link(piece, rows, entries[owners[rows]], centre[rows])
+        self.elastic.append((entries, piece))
+
+
+def of_rows(indices: np.ndarray) -> Multipliers:
+    return lambda duals: take(duals.y, indices)

@@ -1,0 +1,188 @@
+"""A term as rows with barriers, and a linear function of t that bounds it from above."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...form.cone_block import embedded
+from ...numerics import limits
+from ...numerics.arrays import positive_or
+from ...numerics.flat import from_real
+from ...numerics.indexing import summed, take
+from ...numerics.trees import replace
+from ...runtime.indices import reader
+from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Nuclear, Summand, TopK
+from ..barriers import Semidefinite
+from .builder import BELOW, HEAD, KINK, TAIL, Builder, Duals, Multipliers, NoBarrier, Rows
+
+
+class Operand(NamedTuple):
+    """What a term applies to."""
+
+    like: Any
+    sources: np.ndarray
+    duals: Multipliers  # the term's subgradient, times its price
+    price: Multipliers | None = None  # the multiplier of the constraint that it is in, if any
+
+
+class Bound(NamedTuple):
+    sources: np.ndarray
+    coefficients: Any
+
+
+class _Weighted(NamedTuple):
+    """An operand times the term's weights, and the multipliers of that."""
+
+    sources: np.ndarray
+    weights: Array
+    values: Callable[[Array], Array]
+    shares: Multipliers
+    price: Multipliers
+
+
+def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Bound]:
+    term: Any = summand.term
+    like, sources = operand.like, operand.sources
+    kind, is_real = type(term), like.dtype.kind != "c"
+    if kind not in (L1, L2, GroupL2, Nuclear) and not (is_real and kind in (Hinge, Max, LInf, TopK)):
+        raise NoBarrier(f"{kind.__name__} has no barrier")
+    if kind is Hinge and operand.price is not None:
+        return _add_bounded_hinge(builder, summand, operand, operand.price)
+    weights, labels = summand.scale * term.weight, _labels(builder, term, like)
+    count = (kind is GroupL2 and term.group_count) or int(labels.max()) + 1
+    if kind is GroupL2:
+        is_by_rows = term.labels is None and term.group_size is None
+        weights = take(jnp.broadcast_to(weights, like.shape[:-1] if is_by_rows else (count,)).ravel(), labels)
+    else:
+        weights = jnp.broadcast_to(weights, like.shape).ravel()
+    if not is_real:
+        weights, labels = jnp.tile(weights, 2), np.tile(labels, 2)
+    own = _Weighted(
+        sources,
+        weights,
+        lambda all_sources: weights * take(all_sources, sources),
+        lambda duals: operand.duals(duals) / positive_or(weights, jnp.inf),
+        operand.price or (lambda _: 1.0),
+    )
+    if kind in (L1, Hinge) and is_real and operand.price is None:
+        builder.add(Rows(KINK, sources.size, own.shares, labels=-int(kind is L1)), sources, weights)
+        return []
+    if kind in (Max, LInf):
+        return _add_maximum(builder, own, (1, -1) if kind is LInf else (1,))
+    if kind is TopK:
+        return _add_top_k(builder, own, min(term.k, sources.size))
+    if kind is Nuclear:
+        return _add_nuclear(builder, own, like)
+    return _add_norms(builder, own, labels, count)
+
+
+def _labels(builder: Builder, term: Any, like: Any) -> np.ndarray:
+    """The norm that each entry belongs to."""
+    if type(term) is not GroupL2:
+        return np.arange(like.size) * (type(term) is L1)
+    if term.labels is None:
+        return np.arange(like.size) // (term.group_size or like.shape[-1])
+    if len(builder.pieces) not in builder.groups:
+        if (read := reader(term.labels)) is None:
+            raise NoBarrier("GroupL2's groups are traced")
+        builder.groups[len(builder.pieces)] = read().ravel()
+    return builder.groups[len(builder.pieces)]
+
+
+def _add_bounded_hinge(
+    builder: Builder, summand: Summand, operand: Operand, price: Multipliers
+) -> list[Bound]:
+    """max(u, 0) is (|u| + u) / 2."""
+    halves = summand.scale * vars(summand.term)["weight"] / 2
+    flat = jnp.broadcast_to(halves, operand.like.shape).ravel()
+    rest = operand._replace(duals=lambda duals: operand.duals(duals) - price(duals) * flat)
+    return [Bound(operand.sources, flat), *add_term(builder, Summand(replace(L1(), weight=halves)), rest)]
+
+
+def _add_norms(builder: Builder, own: _Weighted, labels: np.ndarray, count: int) -> list[Bound]:
+    norms = builder.new_entries(
+        count, lambda sources: jnp.sqrt(summed(own.values(sources) ** 2, labels, count))
+    )
+    cones = builder.new_second_order_cones(count)
+    builder.add(Rows(HEAD, count, lambda duals: -own.price(duals), labels=cones), norms)
+    builder.add(Rows(TAIL, labels.size, own.shares, labels=cones[labels]), own.sources, own.weights)
+    return [Bound(norms, 1.0)]
+
+
+def _add_below(builder: Builder, own: _Weighted, signs: tuple[int, ...], *ceilings: np.ndarray) -> None:
+    """Each signed entry is at most the sum of its `ceilings`."""
+
+    def shares(sign: int, duals: Duals) -> Array:
+        return sign * own.shares(duals)
+
+    for sign in signs:
+        piece = builder.add(
+            Rows(BELOW, own.sources.size, partial(shares, sign)), own.sources, sign * own.weights
+        )
+        for each in ceilings:
+            builder.link(piece, np.arange(own.sources.size), each, -1.0)
+
+
+def _add_maximum(builder: Builder, own: _Weighted, signs: tuple[int, ...]) -> list[Bound]:
+    top = builder.new_entries(1, lambda sources: jnp.max(jnp.stack([s * own.values(sources) for s in signs])))
+    _add_below(builder, own, signs, top)
+    return [Bound(top, 1.0)]
+
+
+def _add_top_k(builder: Builder, own: _Weighted, k: int) -> list[Bound]:
+    """It is the least of k level + Σ max(|uᵢ| − level, 0), over levels that are not negative."""
+
+    def least(sources: Array) -> Array:
+        sizes = jnp.abs(own.values(sources))
+        # Any level between the k-th size and the next will do. Halfway, no row is only weakly active.
+        level = jnp.mean(jnp.sort(jnp.append(sizes, 0))[sizes.size - k :][:2])
+        return jnp.append(jnp.maximum(sizes - level, 0), level)
+
+    def unused(duals: Duals) -> Array:
+        sizes = jnp.abs(own.shares(duals))
+        return jnp.append(own.price(duals) - sizes, k * own.price(duals) - jnp.sum(sizes))
+
+    entries = builder.new_entries(own.sources.size + 1, least)
+    _add_below(builder, own, (1, -1), entries[:-1], entries[-1:])
+    builder.add(Rows(BELOW, entries.size, unused), entries, -1.0)
+    return [Bound(entries, np.r_[np.ones(own.sources.size), k])]
+
+
+def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[Bound]:
+    """It is half the least trace of a semidefinite [[U, X], [Xᵀ, V]] (Fazel, Hindi and Boyd, 2001).
+
+    The real form of a complex X has each singular value twice.
+    """
+    copies = 2 if like.dtype.kind == "c" else 1
+    if like.ndim != 2 or copies * sum(like.shape) > limits.NUCLEAR_ORDER:
+        raise NoBarrier(f"Nuclear's barrier pays only up to {limits.NUCLEAR_ORDER} rows and columns together")
+    height, family = copies * like.shape[0], Semidefinite(1, copies * sum(like.shape))
+    rows, columns = family.upper
+    in_corners = np.flatnonzero((rows < height) == (columns < height))
+
+    def matrix(flat: Array) -> Array:
+        return embedded(from_real(flat, like)) if copies == 2 else flat.reshape(like.shape)
+
+    def least(sources: Array) -> Array:
+        u, values, vt = jnp.linalg.svd(matrix(own.values(sources)), full_matrices=False)
+        both = jnp.concatenate([u, vt.T])
+        return take(family.packed(jnp.matmul(both * values, both.T, precision="highest")), in_corners)
+
+    def multipliers(duals: Duals) -> Array:
+        corner = jnp.pad(matrix(own.shares(duals)), ((0, family.order - height), (height, 0)))
+        return family.packed(corner - own.price(duals) * np.eye(family.order, dtype=corner.dtype)) / (
+            2 * copies
+        )
+
+    entries, piece = builder.new_entries(in_corners.size, least), builder.add_blocks(family, multipliers)
+    builder.link(piece, in_corners, entries)
+    # Each entry of X's real form is one of the operand's, with a sign. They are numbered from one.
+    numbers = np.arange(1, own.sources.size + 1).reshape(copies, *like.shape)
+    numbers = np.block([[numbers[0], -numbers[1]], [numbers[1], numbers[0]]]) if copies == 2 else numbers[0]
+    weights = (2**0.5 * np.sign(numbers).ravel()).astype(own.weights.dtype) * own.weights[0]
+    builder.link(piece, family.places[:height, height:], own.sources[np.abs(numbers) - 1], weights)
+    return [Bound(entries[(rows == columns)[in_corners]], 0.5 / copies)]

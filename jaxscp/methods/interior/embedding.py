@@ -1,0 +1,91 @@
+"""The homogeneous embedding of a conic problem (Andersen and Ye, 1999; Goulart and Chen, 2024).
+
+It multiplies the data by one more unknown τ, whose pair κ is the duality gap. Any start then suits it, and
+without a solution τ falls to zero along a ray. Every iterate is divided by its τ here. So a step of the
+embedding is an ordinary one, plus dτ times the `stretch`, which is Newton's step for the targets −s z.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics import tolerances
+from ...numerics.arrays import inner, largest
+from .barrier import Iterate
+from .direction import NewtonSystem, Search, Targets
+from .state import DIRECTION, REFRESH, SEEN, Lifted, State
+
+
+class Move(NamedTuple):
+    rest: Iterate  # of the iterate over τ
+    tau: Array
+    kappa: Array
+
+
+class Embedding:
+    def __init__(self, system: NewtonSystem, kappa: Array):
+        self.system, self.kappa, it = system, kappa, system.it
+        self.stretching = Targets(-it.s * it.z, -it.cone_slack, jnp.zeros_like(kappa))
+        self.gap = kappa - self._total(self.stretching)
+        self.mu = self.gap / (system.barrier.pair_count + 1)
+
+    def _total(self, targets: Targets) -> Array:
+        barrier, y = self.system.barrier, self.system.it.y
+        return jnp.sum(targets.pairs, where=barrier.is_paired) - inner(targets.cones, y[barrier.first_cone :])
+
+    def _work(self, move: Iterate) -> Array:
+        dual, primal = self.system.residuals()
+        return inner(move.v, dual) - inner(move.y, primal)
+
+    def completed(self, move: Iterate, stretch: Iterate, targets: Targets, last_target: Array) -> Move:
+        """With the dτ at which the gap's residual falls as the others do. `last_target` is that of τ κ."""
+        excess = self._total(targets) + last_target - targets.kept * self.gap
+        tau = (excess + self._work(move)) / (self.gap - self._work(stretch))
+        rest = jax.tree.map(lambda own, along: own + tau * along, move, stretch)
+        return Move(rest, tau, last_target - self.kappa * (1 + tau))
+
+    def length(self, move: Move, approach: Array, share: Any) -> Array:
+        """α, which goes this `share` of the way to the boundary. `approach` is that of `move.rest`."""
+        nearest = jnp.maximum(jnp.max(approach, initial=0) - move.tau, -move.kappa / self.kappa)
+        return share / jnp.maximum(nearest, share)
+
+    def corrector(self, predicted: Move, length: Array) -> tuple[Targets, Array]:
+        """Its targets, and that of τ κ."""
+        sigma = (1 - length) ** 3
+        mu = jnp.maximum(sigma * self.mu, tolerances.least_mu(length))
+        whole = jax.tree.map(lambda own, at: own + predicted.tau * at, predicted.rest, self.system.it)
+        return self.system.targets(mu, whole)._replace(kept=sigma), mu - predicted.tau * predicted.kappa
+
+    def stepped(self, move: Move, length: Array) -> tuple[Search, Array]:
+        """The step, and κ after it."""
+        tau = 1 + length * move.tau
+        return Search(move.rest, *[length / tau] * 3), (self.kappa + length * move.kappa) / tau
+
+
+def with_ray(state: State) -> tuple[State, Array]:
+    """Whether τ has vanished. If the cost has fallen with it, `state` keeps the direction of the iterate."""
+    v, ended = (
+        state.it.v,
+        state.is_convex & (state.kappa > tolerances.vanished_tau(state.mu) * state.first_mu),
+    )
+    falls = state.values.objective < -tolerances.farkas(v) * state.kappa
+    direction = jnp.where(jnp.abs(v) > tolerances.distinct(v) * largest(v), v * state.units.variables, 0)
+    return state._replace(ray=jnp.where(ended & falls, direction / largest(direction), state.ray)), ended
+
+
+def along_ray(problem: Lifted, state: State) -> State:
+    """Once a feasible point is known, it goes so far along a kept ray that the engine will check that."""
+    is_due = (state.stage == DIRECTION) & (state.feasibility == SEEN) & ~state.restoration.is_on
+    is_due &= largest(state.ray) > 0
+    ones = jnp.ones_like(state.first_x)
+    size = largest(jnp.concatenate([state.first_x, ones, 1 / problem.form.prox.unscaled(ones)]))
+    distance = 1e2 * tolerances.runaway(size) * size / largest(state.ray[: ones.size])
+    return state._replace(
+        stage=jnp.where(is_due, REFRESH, state.stage),
+        it=state.it._replace(
+            v=state.it.v + jnp.where(is_due, distance * state.ray / state.units.variables, 0)
+        ),
+        ray=jnp.where(is_due, 0, state.ray),
+    )
