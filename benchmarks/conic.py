@@ -1,8 +1,6 @@
-"""The QCQP of Xu, Pong and Sze beside Clarabel and SCS, and problems from SDPLIB."""
+"""The QCQP of Xu, Pong and Sze beside Clarabel and SCS."""
 
 import multiprocessing
-import re
-from pathlib import Path
 
 import cvxpy as cp
 import jax.numpy as jnp
@@ -13,8 +11,6 @@ from jax.experimental import sparse
 import jaxscp as scp
 
 from .timing import Table, once, parser, require, timed
-
-SDPLIB = {"truss1": -8.999996, "truss4": -9.009996, "theta1": 23.0, "control1": 17.78463, "infp1": None}
 
 
 def qcqp(size, count):
@@ -121,60 +117,12 @@ def many_rows(sizes):
         table.row(f"{size}, {count}", seconds, smba_seconds, float(smba.objective / default.objective - 1))
 
 
-def read_sdpa(path):
-    """The costs, and for each block the matrices F₀, F₁, … as one array."""
-    lines = [
-        re.sub(r"[,{}()]", " ", line).split()
-        for line in path.read_text().splitlines()
-        if line[:1] not in '"*'
-    ]
-    count, sizes = int(lines[0][0]), [abs(int(size)) for size in lines[2]]
-    blocks = [np.zeros((count + 1, size, size)) for size in sizes]
-    for matrix, block, i, j, value in lines[4:]:
-        blocks[int(block) - 1][int(matrix), [int(i) - 1, int(j) - 1], [int(j) - 1, int(i) - 1]] = float(value)
-    return np.array(lines[3], float), blocks
-
-
-def sdplib(folder):
-    table = Table(
-        "sdplib", "problem", "status", "objective", "relative error", "least eigenvalue", "steps", "s"
-    )
-    for name, optimum in SDPLIB.items():
-        costs, blocks = read_sdpa(folder / f"{name}.dat-s")
-        stacks = [
-            np.stack([b for b in blocks if b.shape == shape], axis=1) for shape in {b.shape for b in blocks}
-        ]
-        cones = [
-            scp.Conic(lambda x, d, i=i: jnp.tensordot(x, d[i][1:], 1) - d[i][0], scp.PSDCone())
-            for i in range(len(stacks))
-        ]
-        problem = scp.Problem(lambda x, _: costs @ x, constraints=cones)
-        solution, seconds, _ = timed(lambda: scp.solve(problem, 0 * costs, stacks, throw=False), 1)
-        least = min(np.linalg.eigvalsh(cone.function(solution.x, stacks)).min() for cone in cones)
-        error = "" if optimum is None else abs(float(solution.objective) / optimum - 1)
-        table.row(
-            name,
-            scp.Status(int(solution.status)).name,
-            f"{solution.objective:.7f}",
-            error,
-            least,
-            solution.stats.steps,
-            seconds,
-        )
-        require(not solution.success or (optimum is not None and error < 1e-5), f"a false success on {name}")
-
-
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument(
-        "--sdplib", type=Path, help="a folder of SDPLIB files; run these instead of the QCQP"
-    )
     arguments.add_argument("--schedules", action="store_true", help="compare the paper's schedules instead")
     arguments.add_argument("--rows", action="store_true", help="compare with SMBA on many rows instead")
     options = arguments.parse_args()
-    if options.sdplib:
-        sdplib(options.sdplib)
-    elif options.schedules:
+    if options.schedules:
         schedules(500, 100)
     elif options.rows:
         many_rows([(20, 2000), (20, 100_000), (300, 10_000), (300, 30_000)])

@@ -70,6 +70,15 @@ def _norm_cone(p):
     )
 
 
+def _three_dimensional(cone, peer):
+    """Two cones, whose points at `inside` are named after the cone."""
+    name = type(cone).__name__
+    return (
+        lambda d: scp.Conic(_scaled(lambda x, d: (d["T"] @ x + d[name]).reshape(2, 3)), cone),
+        lambda x, d: [peer(*(d["T"][i::3] @ x + d[name][i::3] for i in range(3)))],
+    )
+
+
 CONSTRAINTS = {
     "linear": (
         lambda d: scp.Inequality(_scaled(lambda x, d: d["G"] @ x - d["h"])),
@@ -89,6 +98,8 @@ CONSTRAINTS = {
     ),
     "second-order": _norm_cone(2),
     "3-norm": _norm_cone(3),
+    "exponential": _three_dimensional(scp.ExponentialCone(), cp.ExpCone),
+    "power": _three_dimensional(scp.PowerCone(0.3), lambda *point: cp.PowCone3D(*point, 0.3)),
     "semidefinite": (
         lambda d: scp.Conic(_scaled(lambda x, d: d["F0"] + jnp.tensordot(x, d["F"], 1)), scp.PSDCone()),
         lambda x, d: [d["F0"] + cp.reshape(x @ d["F"].reshape(-1, 9), (3, 3), "C") >> 0],
@@ -102,6 +113,9 @@ def draw(rng, size):
     d = {name: normal((rows, size)) for name, rows in zip("AGEQP", (size + 2, 5, 2, 3, 4), strict=True)}
     d["A"] *= 10 ** (-rng.choice([0, 2]) * rng.random(size)) / size**0.5
     kind = rng.choice(["plain", "degenerate", "contradictory"], p=[0.65, 0.25, 0.1])
+    # With a linear cost, many a member is unbounded.
+    is_linear = rng.random() < 0.2
+    d["A"], d["c"] = d["A"] * (not is_linear), normal(size) * is_linear
     slack = rng.random(5)
     if kind == "degenerate":
         d["G"][1], d["E"][1], d["A"][:, 0], slack[:3] = d["G"][0], 2 * d["E"][0], d["A"][:, 1], 0
@@ -112,6 +126,11 @@ def draw(rng, size):
     halves, d["N"] = normal((size, 3, 3)), normal((4, size))
     d["F"], d["n"] = halves + halves.mT, np.append(np.zeros(3), slack[0]) - d["N"] @ inside
     d["F0"] = np.diag(slack[1:4]) - np.tensordot(inside, d["F"], 1)
+    d["T"] = normal((6, size))
+    points = {"ExponentialCone": [0, 1, 1 + slack[0], -1, 2, 3], "PowerCone": [1, 1, 1 - slack[0], 2, 3, -1]}
+    if kind == "contradictory":
+        d["T"][1], points["ExponentialCone"][1], points["PowerCone"][1] = 0, -1, -1
+    d |= {name: point - d["T"] @ inside for name, point in points.items()}
     if kind == "contradictory":
         d["N"][-1], d["n"][-1], d["F"][:, 0, 0], d["F0"][0, 0] = 0, -1, 0, -1
         d["G"][1], d["h"][1], d["E"][1], d["e"][1] = -d["G"][0], -d["h"][0] - 1, d["E"][0], d["e"][0] + 1
@@ -143,7 +162,9 @@ class Family:
     def solve(self, d):
         term, unit = TERMS[self.term][0], d["x_unit"]
         problem = scp.Problem(
-            lambda x, d: d["f_unit"] * jnp.sum((d["A"] @ (x / unit) - d["b"]) ** 2) / 2,
+            lambda x, d: (
+                d["f_unit"] * (jnp.sum((d["A"] @ (x / unit) - d["b"]) ** 2) / 2 + d["c"] @ (x / unit))
+            ),
             term and term(d["weight"] * d["f_unit"] / unit),
             [CONSTRAINTS[name][0](d) for name in self.constraints],
             DOMAINS[self.domain][0](d, unit),
@@ -160,7 +181,7 @@ class Family:
             penalty = cp.norm1(x) - (found / length @ x / 2 if length else 0)
         else:
             penalty = term(x, d)
-        objective = cp.sum_squares(d["A"] @ x - d["b"]) / 2 + d["weight"] * penalty
+        objective = cp.sum_squares(d["A"] @ x - d["b"]) / 2 + d["c"] @ x + d["weight"] * penalty
         constraints = DOMAINS[self.domain][1](x, d) + [
             c for name in self.constraints for c in CONSTRAINTS[name][1](x, d)
         ]
@@ -172,13 +193,32 @@ class Family:
         infeasible = peer.status.startswith("infeasible")
         if solution.status == scp.Status.INFEASIBLE:
             return "solved" if infeasible else "refuted"
+        if solution.status == scp.Status.UNBOUNDED:
+            return "solved" if peer.status.startswith("unbounded") else "refuted"
         if not solution.success:
             return "unsolved"
         best, x.value = peer.value, found
         tolerance = 1e-5 if self.dtype == np.float64 else 1e-2
-        violation = max((np.max(c.violation()) for c in constraints), default=0)
+        violation = max(map(_violation, constraints), default=0)
         wrong = infeasible or violation > tolerance or objective.value - best > tolerance * max(1, abs(best))
         return "refuted" if wrong else "solved"
+
+
+def _violation(constraint):
+    if not isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+        return np.max(constraint.violation())
+    # CVXPY would project by another solve. This is the least move along (−1, 1, 1) or (1, 1, 0) that is enough.
+    x, y, z = (each.value for each in constraint.args)
+    for move in np.r_[0, 10.0 ** np.arange(-12, 1)]:
+        if isinstance(constraint, cp.ExpCone):
+            holds = (
+                (y + move > 0) & (z + move > 0) & (x - move <= (y + move) * np.log((z + move) / (y + move)))
+            )
+        else:
+            holds = (x + move) ** 0.3 * (y + move) ** 0.7 >= np.abs(z)
+        if holds.all():
+            return move
+    return np.inf
 
 
 def run_family(seed, members):

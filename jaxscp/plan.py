@@ -13,7 +13,7 @@ from .form.cone_block import ConeBlock
 from .form.recovery import SparseRecovery
 from .kkt.lifting import NoBarrier
 from .kkt.structure import SparseStructure, Structure, find_structure
-from .kkt.structure.base import jacobian_product
+from .kkt.structure.base import hessian_product, jacobian_product
 from .linear.choice import for_models
 from .methods import Algorithm, Augmented, Elastic, GaussNewton, Interior, Method, Newton
 from .numerics import limits
@@ -46,9 +46,9 @@ class Plan(NamedTuple):
 
     def equipped(self, form: StandardForm) -> StandardForm:
         usable = {name: each for name, each in self.patterns if isinstance(each, Factoring)}
-        return replace(
-            form, is_first_order=self.methods[0].is_first_order, structure=self.structure, **usable
-        )
+        first = self.methods[0]
+        flags = {"is_first_order": first.is_first_order, "has_oracle": isinstance(first, Interior)}
+        return replace(form, structure=self.structure, **flags, **usable)
 
     def __str__(self) -> str:
         notes = [
@@ -146,10 +146,17 @@ def _interior(form: StandardForm) -> Plan:
                 "the problem is small and has no curved constraint, so its models keep them whole"
             )
     structure = find_structure(form, form.is_small or form.has_barrier or not _has_cheap_steps(form))
-    if not form.domain_row_count or structure.is_quadratic:
+    is_sparse = isinstance(structure, SparseStructure) and _may_factor(form)
+    is_dear = not is_sparse and form.layout.size > limits.DENSE_VARIABLES
+    if is_dear and not form.domain_row_count and not hessian_product(form).is_zero:
+        reason = "one dense factorisation costs hundreds of gradient steps, which may well be enough"
+        return Plan("first-order", reason, (Augmented(True), Interior()), structure=structure)
+    # Where a function is defined is seldom a matter of equalities, which the first whole step meets anyway.
+    has_inequalities = form.domain_row_count and (form.blocks[-2].size or not is_sparse)
+    if not has_inequalities or structure.is_quadratic:
         return Plan("interior", "every piece has a barrier", (Interior(),), structure=structure)
     reason = "functions that are not quadratic must be evaluated inside the Polyhedron"
-    if not (isinstance(structure, SparseStructure) and _may_factor(form)):
+    if not is_sparse:
         raise NoBarrier(reason)
     # Newton's models may fail to keep to long, ill-conditioned rows.
     return Plan("proximal Newton", reason, (Newton(), Interior()), structure=structure)
@@ -174,7 +181,7 @@ def _proximal_methods(form: StandardForm, is_factored: bool = False) -> tuple[Al
 
 
 def _with_algebra(form: StandardForm, chosen: Plan) -> Plan:
-    if isinstance(chosen.methods[0], Interior):
+    if isinstance(chosen.methods[-1], Interior) and not isinstance(chosen.methods[0], Newton):
         return chosen._replace(algebra="sparse" if isinstance(chosen.structure, SparseStructure) else "dense")
     found: dict[str, Any] = dict(chosen.patterns)
     if _may_factor(form) and not chosen.start_solves:

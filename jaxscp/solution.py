@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -64,6 +65,15 @@ class DerivativeCheck(eqx.Module):
     """A constraint, bound or kink is about to switch, so the derivative is one-sided."""
 
 
+class Certificate(NamedTuple):
+    """The evidence for a failure. Each part has a largest entry of one, or is zero for any other status."""
+
+    multipliers: Any
+    """For `INFEASIBLE`: weights under which the constraints add up to one that no point of the domain meets."""
+    ray: Any
+    """For `UNBOUNDED`: a direction, shaped like `x`, that keeps the constraints and lowers the objective."""
+
+
 class WarmStart(NamedTuple):
     """The part of a solve's state, in the standard form's terms, that another can start from."""
 
@@ -100,6 +110,12 @@ class Solution(eqx.Module):
     def success(self) -> Array:
         return self.status == Status.CONVERGED
 
+    @property
+    def certificate(self) -> Certificate:
+        """The evidence for `INFEASIBLE` or `UNBOUNDED`, which you can check."""
+        parts = (self.multipliers, Status.INFEASIBLE), (self.x, Status.UNBOUNDED)
+        return Certificate(*(_normalised(tree, jnp.asarray(self.status) == status) for tree, status in parts))
+
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.status):
             return "Solution(traced)"
@@ -121,6 +137,21 @@ class Solution(eqx.Module):
             "x": ", ".join(shapes),
         }
         return "\n".join([f"Solution: {title}", *(f"  {name:<10} {text}" for name, text in lines.items())])
+
+
+def _normalised(tree: Any, applies: Array) -> Any:
+    """Each member of a batch is taken apart."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    tops = [
+        jnp.max(jnp.abs(a), tuple(range(applies.ndim, a.ndim)), initial=0) for a in jax.tree.leaves(arrays)
+    ]
+    top = reduce(jnp.maximum, tops, jnp.zeros(applies.shape, bool))
+
+    def scaled(array: Array) -> Array:
+        own = (..., *[None] * (array.ndim - applies.ndim))
+        return jnp.where(applies[own] & (top[own] > 0), array / top[own], 0).astype(array.dtype)
+
+    return eqx.combine(jax.tree.map(scaled, arrays), rest)
 
 
 def _span(values: Any, style: str) -> str:

@@ -33,11 +33,12 @@ _ADVICE = {
     ),
     Status.INFEASIBLE: (
         "The constraints are infeasible near the point reached: no small move lowers their violation. "
-        "Check or relax them; if they are nonconvex, try another start."
+        "Check or relax them; if they are nonconvex, try another start. `solution.certificate` shows which "
+        "of them conflict."
     ),
     Status.UNBOUNDED: (
         "The problem is unbounded: the objective falls along a whole ray of nearly feasible points. "
-        "Check its sign, or add a bound, which also shows whether the constraints conflict."
+        "Check its sign, or add a bound. `solution.certificate` has the ray."
     ),
     Status.STALLED: (
         "Progress stalled above the tolerance. Use float64 or a looser `tol`, check that the "

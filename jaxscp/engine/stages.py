@@ -138,10 +138,10 @@ def _in_order(
 
 
 def _taken_over(form: StandardForm, method: Algorithm, settings: Settings, run: Run) -> Run:
-    if form.is_first_order == method.is_first_order:
+    if not isinstance(method, Interior):
         return advance(form, method, run, settings)
-    # A dense Jacobian is held only by the method that needs it, and formed only if that runs.
-    own = replace(form, is_first_order=method.is_first_order)
+    # Its derivatives are formed only if it runs.
+    own = replace(form, is_first_order=True, has_oracle=True)
     own = with_constants(own, run.point.x, run.point.y, run.point.lean)
     end = advance(own, method, reassessed(own, run, settings), settings)
     end = end._replace(point=end.point._replace(jacobian=run.point.jacobian))

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..form.certificate import Certificate, Start, certify, is_spread
+from ..form.certificate import Certificate, Start, certify, has_curved_sets, is_spread
 from ..form.curvature import curves_down
 from ..form.rays import falls_without_limit
 from ..form.standard import Derivatives, EntryUnits
-from ..kkt.oracle import answer_at, blank_entries, has_oracle, with_constants
+from ..kkt.oracle import answer_at, blank_entries, with_constants
 from ..kkt.structure import SparseStructure
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite, largest, tiny
@@ -164,7 +164,7 @@ def _verdict(
     # At the start the cost has not yet fallen by anything that could be its unit.
     assumed = start._replace(objective=start.objective + limits.is_measuring)
     found, hessian = certify(form, run.point, run.assessment, assumed, is_farkas)
-    run = _with_new_complementarity(run, found, outcome.number > 0)
+    run = _unless_certified(form, run, found, outcome.number > 0)
     status, point = run.status, run.point
     holds = (status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
     run = _judged(run, found, holds | (may_be_ray and _ray_holds(form, run, found, start)))
@@ -246,10 +246,18 @@ def _continued(run: Run, last: Run, factors: Array | int, is_first: Array) -> Ru
     return entered(run, jnp.where(is_first, last.status, RUNNING), last.steps)
 
 
-def _with_new_complementarity(run: Run, found: Certificate, has_entry_units: Array) -> Run:
-    """The multipliers' units were measured at the last round's point. A method may stall on those alone."""
+def _unless_certified(form: StandardForm, run: Run, found: Certificate, has_entry_units: Array) -> Run:
+    """A method may stall on its own measure of complementarity alone.
+
+    That has the last round's units, and ignores the duality gap. Nor do the norms know how much cancels in a
+    conic problem's Jᵀy.
+    """
     assessment = run.assessment._replace(complementarity=found.residuals[2])
-    is_met = has_entry_units & (run.status == Status.STALLED) & assessment.is_optimal
+    if has_curved_sets(form) and form.structure.is_quadratic:
+        assessment = assessment._replace(stationarity=found.residuals[0])
+    is_met = (
+        (has_entry_units | has_curved_sets(form)) & (run.status == Status.STALLED) & assessment.is_optimal
+    )
     assessment, status = select(
         is_met, (assessment, jnp.int32(Status.CONVERGED)), (run.assessment, run.status)
     )
@@ -258,7 +266,7 @@ def _with_new_complementarity(run: Run, found: Certificate, has_entry_units: Arr
 
 def _has_entries(form: StandardForm) -> bool:
     """Whether the oracle's Hessian is the whole one."""
-    return has_oracle(form) and not form.structure.omits_kinks and not form.lacks_curvature
+    return form.has_oracle and not form.structure.omits_kinks and not form.lacks_curvature
 
 
 def _at_tight_point(form: StandardForm, run: Run, is_first: Array) -> tuple[Run, Derivatives]:

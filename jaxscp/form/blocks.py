@@ -14,7 +14,7 @@ from ..numerics.flat import from_real, join, real_size, split, to_real
 from ..numerics.probes import probe_like
 from ..numerics.roots import differentiable_root
 from ..numerics.trees import stop_gradient
-from ..terms import Hinge, Max, Summand
+from ..terms import Hinge, Max, Nuclear, Summand
 
 
 class Block(eqx.Module):
@@ -58,6 +58,10 @@ class Block(eqx.Module):
     def finite(self, rows: Array) -> Array:
         """A row such as x − inf ≤ 0 always holds, so a constant that also does can stand for it."""
         return rows
+
+    def gaps(self, rows: Array, y: Array) -> Array:
+        """Each row's share of φ − ⟨y, rows⟩ if φ is homogeneous and has curved level sets, or infinity."""
+        return jnp.full_like(rows, jnp.inf)
 
     def is_malformed(self, rows: Array) -> Array:
         """Whether the rows are of a kind that the block cannot take, as an asymmetric matrix is."""
@@ -140,6 +144,11 @@ class TermBlock(Block):
     def pool(self, scales: Array) -> Array:
         return scales if self._entrywise else jnp.full_like(scales, norm(scales) / self.size**0.5)
 
+    def gaps(self, rows: Array, y: Array) -> Array:
+        if type(self.summand.term) is not Nuclear:
+            return super().gaps(rows, y)
+        return jnp.full_like(rows, jnp.abs(self.value(rows) - inner(y, rows)) / self.size)
+
     def slopes(self, rows: Array) -> Array:
         return jnp.abs(jax.grad(self.value)(probe_like(rows)))
 
@@ -207,6 +216,11 @@ class Epigraph(Block):
         # `shares` cancels heavily at a large penalty; only their proportions are used.
         shares = jnp.where(jnp.sum(shares) > 0, shares, g == jnp.max(g))
         return join([total * shares / jnp.sum(shares), *duals], y.dtype)
+
+    def gaps(self, rows: Array, y: Array) -> Array:
+        if not all(type(term.summand.term) is Nuclear for term in self.terms):
+            return super().gaps(rows, y)
+        return jnp.full_like(rows, jnp.abs(inner(y, rows)) / self.size)
 
     def level(self, rows: Array) -> Array:
         """What must not be positive."""

@@ -90,6 +90,11 @@ def certify(
     return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2], judge.matrix
 
 
+def has_curved_sets(form: StandardForm) -> bool:
+    """Whether the interior method has cones, whose complementarity may be judged by the duality gap."""
+    return form.structure is not None and form.structure.has_cones
+
+
 def is_spread(lengths: Array, assessment: Assessment) -> Array:
     ratios = lengths / assessment.length
     return jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))
@@ -194,7 +199,7 @@ class _Judge:
         shortness = jnp.maximum(1 / positive_or(settled, jnp.inf), slopes / present) + reactions[1]
         lengths = has_curvature / positive_or(shortness, jnp.inf)
         stationarity, units, steps = self._stationarity(units, jnp.maximum(sizes, least_x), cost)
-        feasibility, complementarity, penalties = self._row_residuals(row_units, least_y)
+        feasibility, complementarity, penalties = self._row_residuals(row_units, least_y, cost)
         residuals = jnp.stack([stationarity, feasibility, complementarity])
         return (
             _Estimates(jnp.maximum(reach, longer), bending, own_bending, reactions, rows),
@@ -236,12 +241,27 @@ class _Judge:
             steps,
         )
 
-    def _row_residuals(self, row_units: Array, least_y: Array) -> tuple[Array, Array, Array]:
+    def _row_residuals(self, row_units: Array, least_y: Array, cost: Array) -> tuple[Array, Array, Array]:
         form, point, row_units = self.form, self.point, positive_or(row_units, 1)
         y_units = positive_or(form.pool(jnp.maximum(jnp.abs(point.y), least_y)), 1)
         penalties = jnp.clip(y_units / row_units, tiny(least_y), 1 / tiny(least_y))
-        missed = mismatch(form, point, penalties)
-        return largest(self.violation / row_units), largest(missed / row_units) / ROOM, penalties
+        missed = jnp.abs(mismatch(form, point, penalties)) / row_units
+        if has_curved_sets(form):
+            missed = jnp.minimum(missed, self._by_gaps(missed, row_units * y_units, y_units, cost))
+        return largest(self.violation / row_units), largest(missed) / ROOM, penalties
+
+    def _by_gaps(self, missed: Array, units: Array, y_units: Array, cost: Array) -> Array:
+        """Complementarity as a conic solver measures it: y is in the dual cone, and the duality gap is small.
+
+        At a degenerate solution the prox equation holds only to the square root of that.
+        """
+        form, point = self.form, self.point
+        gaps = form.blockwise("gaps", point.rows, point.y)
+        total = jnp.sum(gaps, where=(gaps < jnp.inf) & (missed > ROOM * self.tol))
+        varying = self.fall + self.terms + jnp.sum(jnp.abs(point.x * self.gradient))
+        worth = jnp.maximum(cost, jnp.minimum(self.objective, varying))
+        outside = jnp.abs(form.dual(0 * point.rows, point.y, jnp.ones_like(point.y)) - point.y) / y_units
+        return jnp.maximum(jnp.maximum(gaps / units, total / worth), outside)
 
 
 def _conflicting_rows(form: StandardForm, point: Point, length: Array) -> tuple[Array, Array]:

@@ -35,6 +35,11 @@ class ConeBlock(Block):
             lambda z: jnp.full_like(z, jnp.sqrt(jnp.sum(z * z) / jnp.maximum(jnp.sum(z != 0), 1))), scales
         )
 
+    def gaps(self, rows: Array, y: Array) -> Array:
+        if not self.shape:
+            return super().gaps(rows, y)
+        return self._each(lambda products: jnp.full_like(products, jnp.abs(products.mean())), rows * y)
+
     def tightened(self, rows: Array, margin: Array) -> Array:
         return rows - margin * self._each(self.cone.interior, rows)
 

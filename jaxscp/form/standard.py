@@ -119,6 +119,8 @@ class StandardForm(eqx.Module):
     has_barrier: bool = eqx.field(static=True)
     # Set for methods that never use J or H whole, to spare them the cost.
     is_first_order: bool = eqx.field(static=True, default=False)
+    # Set for the interior method, which calls the functions only through `kkt/oracle.py`.
+    has_oracle: bool = eqx.field(static=True, default=False)
     # Its `Structure`, if the route uses one.
     structure: Any = eqx.field(static=True, default=None)
     # The `Factoring` of its convex models, and of their duals, if the route has one.

@@ -71,7 +71,7 @@ class DenseKKT(KKT):
             _, along, across, against = frames[0]
             compliances = [compliances[0], along, lorentz.on_tails(across), *compliances[1:], against]
         diagonal = jnp.concatenate([self.diagonal + diagonals.curvatures, -join(compliances, lifting.dtype)])
-        shifts = shifts._replace(scale=jnp.where(diagonals.is_held, 0, shifts.scale))
+        shifts = shifts._replace(scale=self._scale(diagonals, shifts.scale))
         shifts = Shifts(*(jnp.append(each, each[size + first_cone :][: lorentz.count]) for each in shifts))
         above = jnp.where(jnp.eye(size, dtype=bool), 0, self.hessian)
         solve = self._factored(

@@ -41,23 +41,18 @@ def oracle(form: StandardForm, lean: Array, query: Packed[Query]) -> Packed[Answ
     return Packed(Answer(form.evaluate(x, y, lean, near=sizes), derivatives))
 
 
-def has_oracle(form: StandardForm) -> bool:
-    """Whether the interior method is the one to run on `form`."""
-    return form.structure is not None and form.is_first_order
-
-
 def answer_at(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1) -> Answer:
     return oracle(form, lean, Packed(Query(x, y, jnp.asarray(weight, x.dtype), jnp.array(True)))).opened()
 
 
 def evaluated(form: StandardForm, x: Array, y: Array, lean: Array) -> Point:
     """By the oracle if there is one, so that the user's functions are compiled only there."""
-    return answer_at(form, x, y, lean).point if has_oracle(form) else form.evaluate(x, y, lean)
+    return answer_at(form, x, y, lean).point if form.has_oracle else form.evaluate(x, y, lean)
 
 
 def with_constants(form: StandardForm, x: Array, y: Array, lean: Array) -> StandardForm:
     """`form` with the entries of the derivatives that are the same at every point, if it has an oracle."""
-    if not has_oracle(form) or not form.structure.is_affine or form.entries.jacobian is not None:
+    if not form.has_oracle or not form.structure.is_affine or form.entries.jacobian is not None:
         return form
     return replace(form, entries=_constants(form, x, y, lean))
 

@@ -28,16 +28,25 @@ def _runaway(v: Array) -> Array:
 
 
 def convex_shifts(
-    kkt: KKT, diagonals: Diagonals, v: Array, has_barrier: Any = False, proximal: Any = 0.0, least: Any = 0.0
+    kkt: KKT,
+    diagonals: Diagonals,
+    v: Array,
+    has_barrier: Any = False,
+    proximal: Any = 0.0,
+    least: Any = 0.0,
+    force: Any = 1.0,
 ) -> Shifts:
-    """For an equilibrated convex problem, with the `proximal` weight of Schwan and others (2023)."""
+    """For an equilibrated convex problem, with the `proximal` weight of Schwan and others (2023).
+
+    `force` is the typical size of a multiplier.
+    """
     size, diagonal = v.size, kkt.diagonal + diagonals.curvatures
     is_held, flat = diagonals.is_held[:size], tolerances.flat_shift(v)
     weakest = jnp.min(jnp.where(is_held | has_barrier, 1, diagonal), initial=1)
     shift = tolerances.beyond_rounding(v) / positive_or(weakest, 0)
     shift = jnp.maximum(jnp.clip(shift, tolerances.least_shift(v) * jnp.any(has_barrier), flat), least)
     # Large variables move far.
-    balance = 1 / typical(v) / _runaway(v)
+    balance = force / typical(v) / _runaway(v)
     sizes = jnp.where(np.arange(diagonals.is_held.size) < size, balance, 1 / balance)
     kept = jnp.maximum(proximal, _TRACE * shift) * sizes
     yields = jnp.where(has_barrier & ~is_held, 1 / jnp.maximum(diagonal + kept[:size], shift * balance), 0)

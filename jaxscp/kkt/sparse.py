@@ -86,7 +86,7 @@ class SparseKKT(KKT):
             )
             entries.append(family.turned(take(basis, fibres.cones), table.reshape(-1, family.width)))
             dual.append(-values)
-        scale = jnp.pad(jnp.where(diagonals.is_held, 0, shifts.scale), extra, constant_values=1)
+        scale = jnp.pad(self._scale(diagonals, shifts.scale), extra, constant_values=1)
         solve = self._factored(
             join([*entries, *ties], lifting.dtype),
             join([self.diagonal + diagonals.curvatures, *dual, ratio, -jnp.ones_like(ratio)], lifting.dtype),

@@ -17,7 +17,7 @@ from ..linear.base import Entries, Symmetric
 from ..numerics.arrays import norm
 from ..numerics.flat import join
 from .barriers import Frames
-from .lifting import Lifting
+from .lifting import BLOCK, Lifting
 from .structure import Structure
 
 
@@ -102,6 +102,14 @@ class KKT(abc.ABC):
 
     @abc.abstractmethod
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve: ...
+
+    def _scale(self, diagonals: Diagonals, scale: Array) -> Array:
+        """Zero for what is held. A slack direction of `Blocks` has a huge D, and must not set the residual."""
+        blocks, first = self.lifting.cones.blocks, self.lifting.size + self.lifting.span(BLOCK).start
+        if blocks:
+            values = join([diagonals.frames[index].values for index, *_ in blocks], scale.dtype)
+            scale = scale.at[first:].min(1 / jnp.sqrt(values))
+        return jnp.where(diagonals.is_held, 0, scale)
 
     def _turned_blocks(self, frames: Frames, rows: Array) -> Array:
         """The rows of the `Blocks`, each in its frame."""

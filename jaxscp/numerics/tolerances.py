@@ -84,6 +84,7 @@ row_shift = _of_eps(1, 0.7)  # over a row's Schur complement: less would round i
 variable_shift = _of_eps(1, 0.45)  # over the typical curvature, which may have either sign
 relief = _of_eps(1, 0.17)  # over the rows' shift: a derivative's second try, for an ill-conditioned Jacobian
 far_out = _of_eps(1, -0.75)  # a variable this large leaves its rows few digits
+scaled_rounding = _of_eps(1, 0.7)  # a dual error that a path in float64 can always reach
 vanished_tau = _of_eps(1, -0.55)  # over the first mu: at this κ / τ the embedding has found a ray
 restored_mu = _of_eps(1, 0.8)  # at this mu the restoration phase has found its least violation
 nearly_restored_mu = _of_eps(1, 0.5)  # and at this one, if its line search fails

@@ -16,7 +16,7 @@ from ...cones import Cone, ExponentialCone, PowerCone
 from ...numerics import tolerances
 from ...numerics.arrays import positive_or
 from ...numerics.roots import bisected
-from ...numerics.small_matrices import gram_eigh
+from ...numerics.stacks import gram_eigh
 from .base import Blocks, Eigenframe, Scaling
 
 # Newton's steps for the conjugate barrier's one unknown, whose first guess is right to a factor of two.

@@ -12,7 +12,7 @@ from jax import Array
 
 from ...numerics import tolerances
 from ...numerics.arrays import positive_or
-from ...numerics.small_matrices import cholesky, eigh, product
+from ...numerics.stacks import cholesky, eigh, product
 from .base import Blocks, Eigenframe, Scaling
 
 

@@ -5,7 +5,7 @@ without a solution τ falls to zero along a ray. Every iterate is divided by its
 embedding is an ordinary one, plus dτ times the `stretch`, which is Newton's step for the targets −s z.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from ...numerics.arrays import inner, largest
 from .barrier import Iterate
 from .direction import NewtonSystem, Search, Targets
 from .state import DIRECTION, REFRESH, SEEN, Lifted, State
+
+# A step goes this share of the way to the boundary, if that is near and if it is far (Toh and others, 1999).
+_SHORT_SHARE, _LONG_SHARE = 0.9, 0.99
 
 
 class Move(NamedTuple):
@@ -46,9 +49,12 @@ class Embedding:
         rest = jax.tree.map(lambda own, along: own + tau * along, move, stretch)
         return Move(rest, tau, last_target - self.kappa * (1 + tau))
 
-    def length(self, move: Move, approach: Array, share: Any) -> Array:
-        """α, which goes this `share` of the way to the boundary. `approach` is that of `move.rest`."""
+    def length(self, move: Move, approach: Array, is_predictor: Array) -> Array:
+        """α. `approach` is that of `move.rest`."""
         nearest = jnp.maximum(jnp.max(approach, initial=0) - move.tau, -move.kappa / self.kappa)
+        share = jnp.where(
+            is_predictor, 1, _SHORT_SHARE + (_LONG_SHARE - _SHORT_SHARE) / jnp.maximum(nearest, 1)
+        )
         return share / jnp.maximum(nearest, share)
 
     def corrector(self, predicted: Move, length: Array) -> tuple[Targets, Array]:

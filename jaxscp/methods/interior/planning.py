@@ -13,7 +13,7 @@ from ...numerics import tolerances
 from ...numerics.arrays import all_finite, epsilon, inner, largest
 from ...numerics.packing import switch
 from ...numerics.trees import select
-from . import inertia, polish, predictor_corrector, start
+from . import endgame, inertia, polish, predictor_corrector, start
 from .barrier import Barrier, Errors
 from .direction import NewtonSystem, Search, Targets
 from .filter import Reference
@@ -41,7 +41,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     on_path = state.stage == DIRECTION
     predicts = on_path & is_convex & (barrier.pair_count > 0)
     if problem.is_embedded:
-        state, predicts = predictor_corrector.unless_centring(state, assessment, predicts)
+        state, predicts = endgame.unless_centring(barrier, state, errors, assessment, predicts)
 
     def along_path() -> Any:
         own = system.diagonals

@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...form.optimality import Assessment
 from ...kkt import KKT, Diagonals
 from ...kkt.regularisation import convex_shifts
 from ...kkt.system import Shifts
 from ...numerics import tolerances
+from ...numerics.arrays import typical
 from ...numerics.trees import select
 from .barrier import Barrier, Iterate
 from .direction import NewtonSystem, Search, Targets
 from .embedding import Embedding, with_ray
+from .endgame import unless_ended
 from .inertia import FIRST
 from .state import DIRECTION, PATIENCE, SEARCH, State
 
@@ -48,7 +49,11 @@ def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least
     # It keeps multipliers that are not unique from drifting off.
     proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1)
     has_barrier = jnp.any(barrier.is_paired, axis=0)[: barrier.size] & on_path
-    return convex_shifts(kkt, diagonals, state.it.v, has_barrier, jnp.where(on_path, proximal, 0), least)
+    # In the embedding, the multipliers must be free to run along a ray.
+    force = 1.0 if state.ray is None else typical(state.it.y)
+    return convex_shifts(
+        kkt, diagonals, state.it.v, has_barrier, jnp.where(on_path, proximal, 0), least, force
+    )
 
 
 def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
@@ -79,7 +84,7 @@ def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array
     def searched(move: Iterate, carry: _Solves) -> _Solves:
         whole = embedding.completed(move, carry.stretch, carry.targets, carry.last_target)
         approach = system.approach(select(predicts, whole.rest, move))
-        length = embedding.length(whole, approach, jnp.where(carry.left > 1, 1, tau))
+        length = embedding.length(whole, approach, carry.left > 1)
         step = select(
             predicts, embedding.stepped(whole, length), (Search.within(move, approach, tau), state.kappa)
         )
@@ -96,25 +101,17 @@ def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array
     return jax.lax.while_loop(lambda carry: carry.left > 0, one_solve, first).attempt
 
 
-def unless_centring(state: State, assessment: Assessment, predicts: Array) -> tuple[State, Array]:
-    """Off the central path a cone's slack and multiplier miss their directions by √mu, and on it by mu.
-
-    So once only that is left to mend, plain steps keep mu for as long as they halve the miss.
-    """
-    miss, others = assessment.complementarity, jnp.maximum(assessment.stationarity, assessment.feasibility)
-    is_late = (state.mu < assessment.tol) & (others < miss)
-    centres = predicts & is_late & (miss < state.last_miss / 2)
-    last = jnp.where(centres, miss, jnp.where(predicts, jnp.inf, state.last_miss))
-    return state._replace(last_miss=last), predicts & ~centres
-
-
 def _blank(state: State) -> Attempt:
     return (state.search, state.kappa), jnp.array(False), state.values.noise
 
 
 def unless_jammed(state: State, has_inertia: Array) -> State:
     """`state`, or a new start for the filter method."""
-    idle = state.idle + 4 * (state.is_convex & (state.stage == SEARCH) & (state.search.length < _SHORT))
-    state, has_ray = with_ray(state) if state.ray is not None else (state, False)
-    gives_up = state.is_convex & (~has_inertia | has_ray | (idle > 2 * PATIENCE // 3))
-    return state._replace(idle=idle).restarted(gives_up, has_inertia | has_ray)
+    is_short = state.is_convex & (state.stage == SEARCH) & (state.search.length < _SHORT)
+    state = state._replace(idle=state.idle + 4 * is_short)
+    gives_up = state.is_convex & (~has_inertia | (state.idle > 2 * PATIENCE // 3))
+    if state.ray is None:
+        return state.restarted(gives_up, has_inertia)
+    state, has_ray = with_ray(state)
+    state, gives_up = unless_ended(state, gives_up | has_ray)
+    return state.restarted(gives_up, has_inertia | has_ray)

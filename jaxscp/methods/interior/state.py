@@ -78,6 +78,16 @@ class Polish(NamedTuple):
     failures: Array  # −1 while a warm start's own face is tried
 
 
+class Endgame(NamedTuple):
+    """The steps of a conic problem after its duality gap has closed. Each number is a residual."""
+
+    best: Iterate
+    least: Array  # at `best`
+    centring: Array  # before the last step, if that only centred
+    centred: Array  # before the last fall of mu
+    is_over: Array
+
+
 class Log(NamedTuple):
     """The last step, for the iteration table."""
 
@@ -108,7 +118,7 @@ class State(NamedTuple):
     mu: Array
     first_mu: Array
     kappa: Array  # κ / τ of the homogeneous embedding
-    last_miss: Array  # the complementarity before the last step, if that only centred
+    endgame: Any  # an `Endgame`, or None without an embedding
     ray: Any  # along which the embedding has found the cost to fall, or zeros; None without an embedding
     search: Search
     origin: Origin

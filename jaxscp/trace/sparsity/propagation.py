@@ -39,6 +39,7 @@ class Product:
         self._jaxpr, self._used = needed_inputs(self._closed.jaxpr, [True])
         # The Jacobian's values are the same at every point.
         self.is_constant = not any(self._used[-len(like) :])
+        self.is_zero = not self._used[-len(like) - 1]
 
     def pattern(self, budget: int) -> Any:
         """It raises `NoPattern` past `budget` entries."""

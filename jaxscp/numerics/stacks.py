@@ -1,4 +1,4 @@
-"""Factorisations of stacks of matrices. LAPACK takes microseconds for each, however small it is."""
+"""Products and factorisations of stacks of matrices."""
 
 from typing import Any
 
