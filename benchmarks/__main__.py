@@ -55,7 +55,7 @@ def main():
             ["fits", "--nist", options.data / "nist"],
             ["waiting", options.data / "pglib"],
             ["hock_schittkowski", options.data / "hock_schittkowski.json", "--starts"],
-            ["conic", "--sdplib", options.data / "sdplib"],
+            ["structured", "--sdplib", options.data / "sdplib"],
             ["completion", "--jester", options.data / "jester5k.tsv.gz"],
             ["completion", "--movielens", options.data / "movielens_small.csv.gz"],
             ["hock_schittkowski", options.data / "hock_schittkowski.json", "--first-order"],

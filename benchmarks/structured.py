@@ -11,11 +11,12 @@ import numpy as np
 
 import jaxscp as scp
 
-from .problems import cops, everyday, literature, maros, nonlinear, power_flow, unlifted
+from .problems import cops, everyday, literature, maros, matrices, nonlinear, power_flow, unlifted
 from .timing import Table, in_turns, once, parser, require, timed
 
 NONLINEAR = ("chain", "rocket", "steering", "cartpole", "torsion", "luksan")
 EVERYDAY = ("trend_filter", "total_variation", "transport", "landing")
+MATRICES = ("stabiliser", "graphical_lasso", "least_spectral_norm", "geometric")
 UNLIFTED = ("calibration", "traffic", "own_term", "gentle_path", "covariances")
 
 
@@ -100,12 +101,36 @@ def against_clarabel(title, cases, method=None):
 
         def errors(solution):
             peer_seconds()
-            return abs(solution.objective / peer.value - 1), solution.residuals.violation
+            # Signed: Clarabel ends 1.5% above SDPLIB's optimum of control1.
+            return (solution.objective - peer.value) / abs(peer.value), solution.residuals.violation
 
         solve = lambda: scp.solve(problem, x0, args, method=method, throw=False)  # noqa: E731
         table.add(name, solve, errors, peer_seconds, (1e-6, 1e-6))
     table.summary()
     require(table.certified == len(cases), f"a problem of {title} was not solved")
+
+
+def semidefinite(folder, names):
+    """An infeasible problem is checked by its certificate, and is not timed."""
+    cases = {name: getattr(matrices, name)() for name in MATRICES if name in names or not names}
+    cases |= {
+        path.stem: matrices.sdplib(path)
+        for path in sorted(folder.glob("*.dat-s"))
+        if path.stem in names or not names
+    }
+    for name in [name for name in cases if name.startswith("infp")]:
+        problem, x0, *_ = cases.pop(name)
+        solution = scp.solve(problem, x0, throw=False)
+        pairs = list(zip(solution.certificate.multipliers, problem.constraints, strict=True))
+        value, slope = jax.value_and_grad(
+            lambda x: sum(jnp.vdot(Z, each.function(x, None)) for Z, each in pairs)
+        )(x0)
+        least = min(np.linalg.eigvalsh(Z).min() for Z, _ in pairs)
+        print(
+            f"{name}: {scp.Status(int(solution.status)).name}, with a slope of {abs(slope).max():.0e} under {value:.2g}"
+        )
+        require(max(abs(slope).max(), -least) < -1e-6 * value, f"the certificate of {name} does not hold")
+    against_clarabel("matrices", cases)
 
 
 def against_piqp(folder, names):
@@ -188,9 +213,14 @@ def main():
     arguments.add_argument(
         "--cops", action="store_true", help="run sixteen problems from COPS and elsewhere instead"
     )
+    arguments.add_argument(
+        "--sdplib", type=Path, help="run matrix problems, and those in this folder, instead"
+    )
     arguments.add_argument("--growth", action="store_true", help="measure growth with the horizon instead")
-    arguments.add_argument("--models", action="store_true", help="run problems with no barrier instead")
-    arguments.add_argument("names", nargs="*", help="only these QPs, grids or problems of the sixteen")
+    arguments.add_argument(
+        "--models", action="store_true", help="run polyhedra, small cones and a term with only a prox instead"
+    )
+    arguments.add_argument("names", nargs="*", help="only these problems")
     options = arguments.parse_args()
     if options.maros:
         against_piqp(options.maros, ["QPCBLEND"] if options.quick else options.names)
@@ -205,10 +235,13 @@ def main():
         known = {name: getattr(module, name) for module in (cops, literature) for name in module.NAMES}
         cases = {name: known[name]() for name in options.names or known}
         against_ipopt("cops", cases, has_many_minima=("polygon", "packing"))
+    elif options.sdplib:
+        semidefinite(options.sdplib, ["truss4"] if options.quick else options.names)
     elif options.growth:
         growth()
     elif options.models:
-        against_clarabel("models", {name: getattr(unlifted, name)() for name in UNLIFTED})
+        cases = {name: getattr(unlifted, name)() for name in UNLIFTED}
+        against_clarabel("models", cases | {"long traffic": unlifted.traffic(101)})
         against_clarabel("duals", {"trend_filter": everyday.trend_filter()}, scp.ILPA())
     elif options.quick:
         against_ipopt("nonlinear", {"chain": nonlinear.chain(50)})

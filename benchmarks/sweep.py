@@ -188,6 +188,10 @@ class Family:
         peer = cp.Problem(cp.Minimize(objective), constraints)
         try:
             peer.solve(solver=cp.CLARABEL)
+            if peer.status.startswith("unbounded"):
+                # Clarabel says so of any ray, whether or not there is a point to start from.
+                feasible = cp.Problem(cp.Minimize(0), constraints)
+                peer = peer if feasible.solve(solver=cp.CLARABEL) == 0 else feasible
         except cp.SolverError:
             return "unchecked"
         infeasible = peer.status.startswith("infeasible")

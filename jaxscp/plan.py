@@ -76,6 +76,21 @@ def plan(form: StandardForm, method: Method | None, is_polish: bool = False) -> 
     return _with_algebra(form, chosen)
 
 
+def with_barriers(form: StandardForm) -> StandardForm:
+    """`form` with the structure that a smoothed derivative needs, whatever its route."""
+    try:
+        if form.lacks_curvature:
+            raise NoPattern(form.lacks_curvature)
+        structure = form.structure or find_structure(form, True)
+        if structure.omits_kinks:
+            raise NoPattern("a subtracted term makes the Hessian dense")
+    except NoPattern as error:
+        raise ValueError(
+            f"`smoothing` needs a barrier for every piece, and a matrix that can be factored. But {error}."
+        ) from None
+    return replace(form, structure=structure)
+
+
 def check(form: StandardForm, method: Method) -> None:
     if form.hinges is not None and not method.handles_hinges:
         raise ValueError(f"{method.name} does not handle LqHinge. Use method=SSQP() or method=None.")

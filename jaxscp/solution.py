@@ -69,7 +69,7 @@ class Certificate(NamedTuple):
     """The evidence for a failure. Each part has a largest entry of one, or is zero for any other status."""
 
     multipliers: Any
-    """For `INFEASIBLE`: weights under which the constraints add up to one that no point of the domain meets."""
+    """For `INFEASIBLE`: weights that add the constraints up to one that no point of the domain meets."""
     ray: Any
     """For `UNBOUNDED`: a direction, shaped like `x`, that keeps the constraints and lowers the objective."""
 

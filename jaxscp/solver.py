@@ -24,7 +24,7 @@ from .methods import Method
 from .numerics.arrays import largest
 from .numerics.probes import probe_like
 from .numerics.trees import cast, flat_unless, is_traced, replace, stop_gradient
-from .plan import Plan, check, plan
+from .plan import Plan, check, plan, with_barriers
 from .problem import Problem
 from .recovery.graduated import graduated_start
 from .runtime.arguments import keep_floats_fixed, signature, with_fixed_floats_if_need_be
@@ -57,6 +57,7 @@ def solve(
     history: int = 0,
     keep_iterates: bool = False,
     check_derivative: bool = False,
+    smoothing: Any = None,
     time_limit: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
 ) -> Solution:
@@ -76,6 +77,9 @@ def solve(
         history: How many iterates to record in `solution.history`.
         keep_iterates: Record `x` in the history too.
         check_derivative: Fill `solution.derivative_check`, at the cost of one linear solve.
+        smoothing: Take the derivatives of `x` and the multipliers on the central path, where each slack
+            times its multiplier is this much of the cost. The solution itself stays exact. Use it to
+            train through a linear programme, whose exact derivative is zero.
         time_limit: Return the best point, with the status `TIME_LIMIT`, after this many seconds.
             Compiling does not count. A call under `jit` or `vmap` does not take it.
         callback: Called after each accepted step with an object that has `x`, `objective`, `violation`,
@@ -93,6 +97,7 @@ def solve(
         history=history,
         keep_iterates=keep_iterates,
         check_derivative=check_derivative,
+        smoothing=smoothing,
     )
     x, warm = as_start(x0)
     watch = Watch(time_limit, callback, verbose, warm)
@@ -254,8 +259,15 @@ def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart |
 def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, options: Options) -> Solution:
     """The `Solution` of a finished run, differentiable in the leaves of `form`. `fixed` is not."""
     end, status = conclude(fixed, run)
-    converged = status == Status.CONVERGED
-    x, y, objective = with_derivative(form, (end.x, end.y, end.objective), run, converged, options.throw)
+    smoothing = None
+    if options.smoothing is not None:
+        smoothing, fixed = jnp.asarray(options.smoothing, end.x.dtype), with_barriers(fixed)
+        form, status = (
+            replace(form, structure=fixed.structure),
+            jnp.where(smoothing > 0, status, Status.INVALID_INPUT),
+        )
+    converged, result = status == Status.CONVERGED, (end.x, end.y, end.objective)
+    x, y, objective = with_derivative(form, result, run, converged, options.throw, smoothing)
     x = form.prox.unscaled(x)
     epsilon = route.methods[0].epsilon(fixed, run.point, run.assessment)
     multipliers = form.multipliers(y)

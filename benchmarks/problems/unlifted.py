@@ -1,4 +1,4 @@
-"""Sparse convex problems that the interior method does not take, so that their models are factored instead.
+"""Sparse convex problems with a Polyhedron, many small cones, or a term that has only a prox.
 
 A case returns (problem, x0, args, the CVXPY problem).
 """

@@ -1,3 +1,4 @@
+import math
 from typing import ClassVar
 
 import jax
@@ -51,7 +52,7 @@ def _project(point: Array) -> Array:
         is_below, is_above = (x > 0) & (a < 0), (y > 0) & (b < 0)
         return jnp.where(is_below & (value >= 0), -1, jnp.where(is_above & (value <= 0), 1, value))
 
-    direction = ray(jnp.sinh(smooth_root(excess, 1 - jnp.log(epsilon(point)), z)))
+    direction = ray(jnp.sinh(smooth_root(excess, 1 - math.log(epsilon(point)), z)))
     boundary = unit * direction * jnp.maximum(inner(scaled, direction), 0) / inner(direction, direction)
     flat = jnp.where(jnp.stack([point[0] < 0, False, point[2] > 0]), point, 0)
     return jnp.where(is_inside, point, jnp.where(is_polar, 0, jnp.where(is_flat, flat, boundary)))

@@ -1,3 +1,4 @@
+import math
 from functools import partial
 
 import equinox as eqx
@@ -50,6 +51,6 @@ def _project(point: Array, alpha: float) -> Array:
     def excess(logit: Array) -> Array:
         return jnp.log(height) + jax.nn.log_sigmoid(logit) - jnp.sum(powers * log_base(logit))
 
-    logit = smooth_root(excess, -1.5 * jnp.log(epsilon(point)), height)
+    logit = smooth_root(excess, -1.5 * math.log(epsilon(point)), height)
     boundary = unit * jnp.append(jnp.exp(log_base(logit)), scaled[2] * jax.nn.sigmoid(logit))
     return jnp.where(is_inside, point, jnp.where(is_polar, 0, boundary))

@@ -16,6 +16,7 @@ from ..runtime.deferred import deferred
 from ..runtime.settings import own_settings
 from ..runtime.turns import taking_turns
 from ..trace.linear_model import is_large
+from .central import central_moves
 from .structured import by_factors, by_pattern
 from .support import on_support
 from .system import Anchor, Response, System, residual_maps
@@ -34,9 +35,11 @@ _NO_CURVATURE = (
 )
 
 
-def with_derivative(form: StandardForm, result: Result, run: Run, converged: Array, throw: bool) -> Result:
+def with_derivative(
+    form: StandardForm, result: Result, run: Run, converged: Array, throw: bool, smoothing: Array | None
+) -> Result:
     """`result` unchanged, but differentiable in the leaves of `form`; flat if not `converged`."""
-    return _attach(form, *stop_gradient((result, Anchor.of(run), converged)), throw=throw)
+    return _attach(form, *stop_gradient((result, Anchor.of(run, smoothing), converged)), throw=throw)
 
 
 @eqx.filter_custom_jvp
@@ -62,7 +65,11 @@ def _changes(
         return jax.tree.map(lambda t: jnp.where(converged, t, 0), tangent)
 
     # The gate on the inputs is the last thing a reverse pass meets, so a failed member's NaN stops there.
-    change, (x, y, objective) = gated(tangent), result
+    change, (x, y, _) = gated(tangent), result
+    if anchor.smoothing is not None:
+        center = x - anchor.step * form.lagrangian_gradient(x, y, anchor.lean)
+        value_change = _value_change(form, change, result, center, anchor)
+        return gated((*central_moves(form, change, x, y, anchor, converged, throw), value_change))
     anchor = anchor.equilibrated(form, x, y)
     system = exact = System(form, x, y, anchor)
     if anchor.entries.hessian is not None:
@@ -72,11 +79,10 @@ def _changes(
     _, (x_change, y_change) = eqx.filter_jvp(
         lambda form: residual_maps(form, x, y, anchor), (form,), (change,)
     )
-    _, value_change = eqx.filter_jvp(lambda form: _envelope(form, x, y, center, anchor), (form,), (change,))
-    x_change, y_change, value_change = (
-        jnp.zeros_like(like) if t is None else t
-        for t, like in ((x_change, x), (y_change, y), (value_change, objective))
+    x_change, y_change = (
+        jnp.zeros_like(like) if t is None else t for t, like in ((x_change, x), (y_change, y))
     )
+    value_change = _value_change(form, change, result, center, anchor)
 
     if form.lacks_curvature:
         # The data may seem not to move the gradient at all, and x's derivative must be refused even then.
@@ -107,6 +113,12 @@ def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, sys
     if form.recovery is not None and is_large(form.recovery.A):
         return on_support(form, x, y, anchor, system.respond)
     return system.respond
+
+
+def _value_change(form: StandardForm, change: Any, result: Result, center: Array, anchor: Anchor) -> Array:
+    x, y, objective = result
+    _, found = eqx.filter_jvp(lambda form: _envelope(form, x, y, center, anchor), (form,), (change,))
+    return jnp.zeros_like(objective) if found is None else found
 
 
 def _envelope(form: StandardForm, x: Array, y: Array, center: Array, anchor: Anchor) -> Array:

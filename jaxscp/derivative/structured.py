@@ -40,7 +40,7 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
         pull = jnp.concatenate([system.pull, lifting.cost]) + lifting.pulled_back(lifted_y)[1]
         plain = assembled(form.structure, lifting, derivatives, Units.ones(lifting))
         rows = lifting.values(system.rows, v)
-        units = equilibrated(plain, pull - plain.reaction(lifted_y), rows)
+        units = equilibrated(plain, v, pull - plain.reaction(lifted_y), rows)
         kkt, bounds = assembled(form.structure, lifting, derivatives, units), bounds_of(lifting, units)
         at = v / units.variables, lifted_y / units.multipliers, rows / units.rows
         diagonals = face_with(lifting, bounds, *at, sides_at(bounds, *at, pull / units.pulls)).diagonals

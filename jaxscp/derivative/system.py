@@ -44,15 +44,26 @@ class Anchor(NamedTuple):
     tol: Array
     natural_steps: Array | None
     entries: Derivatives  # those that the solve has left, which spare the products with the user's functions
+    slope: Array  # the typical size of an entry of the objective's gradient
+    smoothing: Array | None  # if the derivative is taken on the central path
 
     @classmethod
-    def of(cls, run: Run) -> "Anchor":
+    def of(cls, run: Run, smoothing: Array | None = None) -> "Anchor":
         """A step and penalties that give H and J norms near one."""
         point, assessment = run.point, run.assessment
         curvature = jnp.maximum(run.scales.curvature, assessment.slope / assessment.length)
         norms = positive_or(jnp.maximum(point.row_norms, 1e-3 * assessment.row_units / assessment.length), 1)
         penalty = curvature / norms**2
-        return cls(point.lean, 1 / curvature, penalty, assessment.tol, run.natural_steps, run.entries)
+        return cls(
+            point.lean,
+            1 / curvature,
+            penalty,
+            assessment.tol,
+            run.natural_steps,
+            run.entries,
+            assessment.slope,
+            smoothing,
+        )
 
     def equilibrated(self, form: StandardForm, x: Array, y: Array) -> "Anchor":
         """With a step for each variable, and penalties, that give each row of the KKT matrix a norm near one.

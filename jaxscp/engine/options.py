@@ -24,6 +24,7 @@ class Options(NamedTuple):
     history: int = 0
     keep_iterates: bool = False
     check_derivative: bool = False
+    smoothing: Any = None
 
     @classmethod
     def checked(cls, **keywords: Any) -> "Options":
@@ -34,13 +35,14 @@ class Options(NamedTuple):
         if unknown := sorted(set(keywords) - set(cls._fields)):
             raise TypeError(f"Unknown keyword {unknown[0]!r}; those of `solve` are {', '.join(cls._fields)}.")
         options = cls(**{name: value for name, value in keywords.items() if value is not None})
-        method, tol, max_steps = options.method, keywords.get("tol"), keywords.get("max_steps")
+        method, max_steps = options.method, keywords.get("max_steps")
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be None or a method such as `SCPls()`, got {method!r}.")
-        if tol is not None and not is_traced(tol):
-            if np.ndim(tol) or not 0 < float(tol) < np.inf:
-                raise ValueError(f"tol must be a positive number, got {tol}.")
-            options = options._replace(tol=float(tol))
+        for name in ("tol", "smoothing"):
+            if (value := keywords.get(name)) is not None and not is_traced(value):
+                if np.ndim(value) or not 0 < float(value) < np.inf:
+                    raise ValueError(f"{name} must be a positive number, got {value}.")
+                options = options._replace(**{name: float(value)})  # type: ignore[arg-type]
         if max_steps is not None and not is_traced(max_steps):
             if np.ndim(max_steps) or not float(max_steps) >= 0:
                 raise ValueError(f"max_steps must be a nonnegative integer, got {max_steps}.")

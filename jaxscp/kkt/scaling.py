@@ -1,24 +1,28 @@
 """The units of a lifted problem, from its KKT matrix in the user's own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import largest, positive_or, power_of_two
+from ..numerics.arrays import largest, mean_size, positive_or, power_of_two
 from ..runtime.devices import unrolls
 from .lifting import KINK
 from .system import KKT, Units
 
 _EQUILIBRATIONS = 6
+# Data within this factor of one are left as they are.
+_BAND = 4
 # A gradient is scaled down to the first size, g_max of Wächter and Biegler (2006), or up to the second.
 _STEEPEST, _FLATTEST = 100, 0.1
 
 
-def equilibrated(kkt: KKT, gradient: Array, values: Array) -> Units:
+def equilibrated(kkt: KKT, v: Array, gradient: Array, values: Array) -> Units:
     """By Ruiz's iteration, which brings the largest entry of each row of the matrix near one.
 
-    `values` are R's at the point that has this `gradient`.
+    The `gradient` and R's `values` are those at `v`.
     """
     lifting, ones = kkt.lifting, jnp.ones_like(gradient)
     bent = positive_or(jnp.maximum(largest(kkt.hessian_sizes(ones)), largest(gradient)), 1)
@@ -30,7 +34,16 @@ def equilibrated(kkt: KKT, gradient: Array, values: Array) -> Units:
         return columns / jnp.sqrt(positive_or(column_tops, 1)), rows / jnp.sqrt(positive_or(row_tops, 1))
 
     first = ones, jnp.ones(lifting.row_count, gradient.dtype)
+    if lifting.cones.count:
+        # A whole cone has one scale, which an entry of t in the wrong unit would set.
+        slopes = _slopes(kkt, 1)
+        first = _with_t(kkt, slopes, 1), 1 / positive_or(slopes, 1)
     variables, rows = jax.lax.fori_loop(0, _EQUILIBRATIONS, refined, first, unroll=unrolls(_EQUILIBRATIONS))
+    if lifting.cones.count:
+        # The matrix is the same for any common unit of v and R. The embedding starts best in that of the data.
+        length = positive_or(jnp.maximum(mean_size(v / variables), mean_size(rows * values)), 1)
+        length = jnp.clip(1, length / _BAND, length * _BAND)
+        variables, rows = variables * length, rows / length
     slope = jnp.maximum(largest(gradient * variables), largest(1 / rows[lifting.span(KINK)]))
     # The slope grows on the way into the cones, and with too small a unit their slacks would round to zero.
     outside = lifting.cones.shortfall((rows * values)[lifting.first_cone :])
@@ -49,14 +62,27 @@ def by_gradients(kkt: KKT, gradient: Array, rows: Array, length: Array) -> Units
     def unit(steepest: Array, whole: Array) -> Array:
         return jnp.clip(1, steepest / _STEEPEST, positive_or(whole / _FLATTEST, 1))
 
-    is_x = np.arange(lifting.size) < lifting.x_size
-    slopes = lifting.pooled(kkt.row_sizes(jnp.where(is_x, length, 0)))
-    if not is_x.all():
-        # A row that sums bounds on norms is as steep as the norms are.
-        slopes = lifting.pooled(kkt.row_sizes(jnp.where(is_x, length, kkt.column_sizes(slopes))))
+    slopes = _slopes(kkt, length)
     row_units = unit(slopes, jnp.maximum(slopes, lifting.pooled(jnp.abs(rows))))
-    # A variable that bounds a norm is in the units of its row.
-    variables = jnp.where(is_x, length, 1 / positive_or(kkt.column_sizes(1 / row_units), 1))
+    variables = _with_t(kkt, row_units, length)
     pulls = jnp.concatenate([jnp.abs(gradient) * variables, slopes[lifting.span(KINK)]])
     whole = jnp.maximum(jnp.sum(pulls), largest(variables * kkt.hessian_sizes(variables)))
     return Units(*map(power_of_two, (variables, row_units, unit(largest(pulls), whole))))
+
+
+def _slopes(kkt: KKT, length: Any) -> Array:
+    """The change of each row across this `length` of x."""
+    lifting = kkt.lifting
+    is_x = np.arange(lifting.size) < lifting.x_size
+    lengths = (is_x * length * jnp.ones((), lifting.dtype)).astype(lifting.dtype)
+    slopes = lifting.pooled(kkt.row_sizes(lengths))
+    if is_x.all():
+        return slopes
+    # A row that sums bounds on norms is as steep as the norms are.
+    return lifting.pooled(kkt.row_sizes(jnp.where(is_x, lengths, kkt.column_sizes(slopes))))
+
+
+def _with_t(kkt: KKT, row_units: Array, length: Any) -> Array:
+    """The units of v, in which each entry of t has those of its rows."""
+    own = 1 / positive_or(kkt.column_sizes(1 / positive_or(row_units, jnp.inf)), 1)
+    return jnp.where(np.arange(kkt.lifting.size) < kkt.lifting.x_size, length, own)

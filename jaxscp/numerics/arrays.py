@@ -67,6 +67,10 @@ def power_of_two(x: Array) -> Array:
     return jnp.ldexp(jnp.ones_like(x), jnp.frexp(x * 0.5**0.5)[1])
 
 
+def mean_size(x: Array) -> Array:
+    """A mean magnitude that a few huge entries do not decide."""
+    return (jnp.sum(jnp.sqrt(jnp.sqrt(jnp.abs(x)))) / max(x.size, 1)) ** 4
+
+
 def typical(x: Array) -> Array:
-    """A mean magnitude, at least one, that a few huge entries do not decide."""
-    return jnp.maximum((jnp.sum(jnp.sqrt(jnp.sqrt(jnp.abs(x)))) / max(x.size, 1)) ** 4, 1)
+    return jnp.maximum(mean_size(x), 1)

@@ -95,6 +95,7 @@ hopeless_damping = _of_eps(1, -1.25)  # no step is left at this damping
 
 # The derivative's linear solve.
 factored_derivative = _of_eps(1, 0.36)  # the residual at which shifted factors have answered it
+central_step = _of_eps(1, 0.3)  # over the slacks: the last of Newton's steps to the central path
 loosest_derivative = _of_eps(1, 0.44)  # its residual, however loose the solve was
 largest_equilibration = _of_eps(1, -0.375)  # a row that would need more scaling is rounding error
 

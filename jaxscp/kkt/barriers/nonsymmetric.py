@@ -4,6 +4,7 @@ Their barriers are those of Chares (2009). Points have the shape (cones, 3).
 """
 
 import abc
+import math
 from functools import partial
 from typing import Any
 
@@ -63,7 +64,7 @@ class Nonsymmetric(Blocks):
         point, centre = self.each(point), self.each(self.centre.astype(point.dtype))
         # A ball of a tenth round the centre lies inside both cones, unless the power is extreme.
         most = jnp.log(1e3 * positive_or(jnp.max(jnp.abs(point), axis=1), 1))
-        least = most + np.log(tolerances.last_place(point) / 1e3)
+        least = most + math.log(tolerances.last_place(point) / 1e3)
         found = bisected(
             lambda a: self.is_inside(point + jnp.exp(a)[:, None] * centre, is_dual), least, most, 12
         )
@@ -96,7 +97,8 @@ class _DahlAndersen(Scaling):
         # On the central path the second pair is the first, and only rounding tells them apart.
         size = jnp.abs(ds * dz).sum(axis=1, keepdims=True) + _dot(jnp.abs(s), jnp.abs(z))
         is_off_path = _dot(ds, dz) > tolerances.distinct(s) * mu + 1e2 * tolerances.beyond_rounding(s) * size
-        root = jnp.sqrt(mu)[..., None] * jnp.stack(family.hessian_root(s), axis=-1)
+        self.hessian_root = jnp.stack(family.hessian_root(s), axis=-1)
+        root = jnp.sqrt(mu)[..., None] * self.hessian_root
         for secant in (s, jnp.where(is_off_path, ds, 0)):
             image = jnp.sum(root * secant[..., None], axis=1, keepdims=True)
             root -= _dot(root, image) * image / positive_or(_dot(image, image), 1)
@@ -110,12 +112,10 @@ class _DahlAndersen(Scaling):
     def target(self, mu: Array, predicted: tuple[Array, Array] | None) -> Array:
         family, wanted = self.family, mu * self.central_z
         if predicted is not None:
-            # Their (16), with mu D for the inverse of the Hessian.
-            ds, turned = (
-                family.each(predicted[0]),
-                self.mu * family.each(family.apply(self.frame, predicted[1])),
-            )
-            along = partial(_derivative, self._central, ds)
+            # Their third-order corrector, ∇³f(s)[ds, ∇²f(s)⁻¹ dz] / 2.
+            values, basis = gram_eigh(self.hessian_root)
+            turned = family.each(family.apply(Eigenframe(basis, 1 / values), predicted[1]))
+            along = partial(_derivative, self._central, family.each(predicted[0]))
             wanted -= _derivative(along, turned, self.s) / 2
         return family.apply(self.frame, wanted)
 
@@ -127,7 +127,7 @@ class _DahlAndersen(Scaling):
             s, z = primal * self.s + family.each(ds), dual * self.z + family.each(dz)
             return jnp.stack([jnp.all(family.is_inside(s, False)), jnp.all(family.is_inside(z, True))])
 
-        least, most = (jnp.full(2, -np.log(length), ds.dtype) for length in (_LONGEST, _SHORTEST))
+        least, most = (jnp.full(2, -math.log(length), ds.dtype) for length in (_LONGEST, _SHORTEST))
         found = bisected(are_inside, least, most, _HALVINGS)
         return jnp.where(found < most, jnp.exp(found), 1 / tolerances.last_place(ds))
 

@@ -26,7 +26,11 @@ class Semidefinite(Blocks):
         super().__init__(count, 1.0 * (rows == columns))
 
     def unpacked(self, points: Array) -> Array:
-        return (points / self.weights.astype(points.dtype)).at[..., self.places].get(mode="promise_in_bounds")
+        return (
+            jnp.asarray(points / self.weights.astype(points.dtype))
+            .at[..., self.places]
+            .get(mode="promise_in_bounds")
+        )
 
     def packed(self, matrices: Array) -> Array:
         return self._upper(matrices) * self.weights.astype(matrices.dtype)

@@ -94,12 +94,19 @@ def _elastic(lifting: Lifting, bounds: Array) -> Array:
 
 
 class Barrier:
-    """While it `is_restoring`, it minimises ρ ‖violation‖₁ + √mu ‖D (v − anchor)‖² / 2."""
+    """While it `is_restoring`, it minimises ρ ‖violation‖₁, plus √mu ‖D (v − anchor)‖² / 2 if it `is_anchored`."""
 
     def __init__(
-        self, lifting: Lifting, units: Units, sides: Sides, is_restoring: Any, anchor: Array, leeway: Array
+        self,
+        lifting: Lifting,
+        units: Units,
+        sides: Sides,
+        is_restoring: Any,
+        anchor: Array,
+        leeway: Array,
+        is_anchored: Any = False,
     ):
-        self.leeway = leeway
+        self.leeway, self.is_anchored = leeway, is_anchored
         self.lifting, self.units, self.is_restoring, self.anchor = lifting, units, is_restoring, anchor
         self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.first_cone
         self.bounds, self.is_paired, self.is_fixed = sides
@@ -108,6 +115,11 @@ class Barrier:
     @property
     def is_one_sided(self) -> Array:
         return self.is_paired & ~self.is_paired[::-1]
+
+    @property
+    def has_barrier(self) -> Array:
+        """For each entry of v."""
+        return jnp.any(self.is_paired, axis=0)[: self.size]
 
     @property
     def pair_count(self) -> Array:
@@ -163,7 +175,7 @@ class Barrier:
     def proximity(self, mu: Array) -> Array:
         """ζ D² of (29), and zero unless it is restoring."""
         weights = jnp.sqrt(mu) / jnp.maximum(jnp.abs(self.anchor), 1) ** 2
-        return jnp.where(self.is_restoring & ~self.lifting.is_elastic, weights, 0)
+        return jnp.where(self.is_restoring & self.is_anchored & ~self.lifting.is_elastic, weights, 0)
 
     def pull(self, it: Iterate, values: Values, mu: Array) -> Array:
         """The Lagrangian's gradient, without the bounds."""

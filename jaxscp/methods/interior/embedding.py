@@ -17,8 +17,8 @@ from .barrier import Iterate
 from .direction import NewtonSystem, Search, Targets
 from .state import DIRECTION, REFRESH, SEEN, Lifted, State
 
-# A step goes this share of the way to the boundary, if that is near and if it is far (Toh and others, 1999).
-_SHORT_SHARE, _LONG_SHARE = 0.9, 0.99
+# A step goes this share of the way to the boundary, if that is near and if it is far (as in SDPT3).
+_SHORT_SHARE, _LONG_SHARE = 0.8, 0.99
 
 
 class Move(NamedTuple):
@@ -49,6 +49,16 @@ class Embedding:
         rest = jax.tree.map(lambda own, along: own + tau * along, move, stretch)
         return Move(rest, tau, last_target - self.kappa * (1 + tau))
 
+    def free_ray(self, dv: Array, state: State) -> Array:
+        """The direction of `dv` if the cost falls along it and nothing resists, or else the last ray.
+
+        The KKT matrix is then singular, and rounding would stop τ long before it has vanished.
+        """
+        kkt, fall = self.system.kkt, -inner(state.values.gradient, dv)
+        resisted = jnp.concatenate([kkt.rows_of(dv), kkt.bent(dv), dv * self.system.barrier.has_barrier])
+        is_free = (fall > tolerances.vanished_tau(dv) * largest(resisted)) & ~state.restoration.is_on
+        return jnp.where(is_free, _direction(dv, state), state.ray)
+
     def length(self, move: Move, approach: Array, is_predictor: Array) -> Array:
         """α. `approach` is that of `move.rest`."""
         nearest = jnp.maximum(jnp.max(approach, initial=0) - move.tau, -move.kappa / self.kappa)
@@ -71,14 +81,19 @@ class Embedding:
 
 
 def with_ray(state: State) -> tuple[State, Array]:
-    """Whether τ has vanished. If the cost has fallen with it, `state` keeps the direction of the iterate."""
-    v, ended = (
-        state.it.v,
-        state.is_convex & (state.kappa > tolerances.vanished_tau(state.mu) * state.first_mu),
-    )
-    falls = state.values.objective < -tolerances.farkas(v) * state.kappa
+    """Whether τ has vanished beside κ, or beside the fall of the cost along a direction that `state` keeps."""
+    v, gradient = state.it.v, state.values.gradient
+    fall, huge = -inner(gradient, v), tolerances.vanished_tau(v) * jnp.maximum(state.first_mu, 1)
+    ended = state.is_convex & ~state.restoration.is_on
+    ended &= jnp.maximum(state.kappa, jnp.minimum(fall, -state.values.objective)) > huge
+    falls = fall > tolerances.farkas(v) * state.kappa
+    ray = jnp.where(ended & falls, _direction(v, state), state.ray)
+    return state._replace(ray=ray), state.is_convex & ~state.restoration.is_on & (ended | (largest(ray) > 0))
+
+
+def _direction(v: Array, state: State) -> Array:
     direction = jnp.where(jnp.abs(v) > tolerances.distinct(v) * largest(v), v * state.units.variables, 0)
-    return state._replace(ray=jnp.where(ended & falls, direction / largest(direction), state.ray)), ended
+    return direction / largest(direction)
 
 
 def along_ray(problem: Lifted, state: State) -> State:

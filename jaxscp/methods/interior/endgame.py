@@ -16,8 +16,8 @@ from .barrier import Barrier, Errors
 from .state import PATIENCE, REFRESH, Endgame, State
 
 # A fall of mu and the centring after it must lower the miss by the first factor. If it rises by the second,
-# rounding has taken over, as it soon does below this share of the tolerated gap.
-_GAIN, _SETBACK, _LAST_GAP = 4, 1e3, 1e-2
+# rounding has taken over.
+_GAIN, _SETBACK = 2, 1e3
 # The gap is relative to the cost, but to no less than this share of the cost's unit.
 _LEAST_COST = 1e-2
 
@@ -34,10 +34,11 @@ def unless_centring(
         errors.dual <= tolerances.scaled_rounding(miss)
     )
     is_late = predicts & is_stationary & (jnp.maximum(gap, assessment.feasibility) <= assessment.tol)
+    is_late &= ~state.restoration.is_on
     centres = is_late & (miss < last.centring / 2)
     ends_round = is_late & ~centres
     is_best, was_late = is_late & (miss < last.least), last.least < jnp.inf
-    is_futile = (miss > last.centred / _GAIN) | (gap <= _LAST_GAP * assessment.tol)
+    is_futile = miss > last.centred / _GAIN
     endgame = Endgame(
         best=select(is_best, state.it, last.best),
         least=jnp.where(is_best, miss, last.least),

@@ -60,6 +60,8 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     accuracy = jnp.where(on_path, accuracy, 0)
     stabiliser = jnp.where(state.stage == POLISH, polish.stabiliser(barrier, diagonals, second), 0)
 
+    like = predictor_corrector.Advance(state.search, state.kappa, state.ray)
+
     def attempt(delta_w: Array, delta_c: Array) -> Any:
         damped = diagonals._replace(curvatures=diagonals.curvatures + jnp.where(is_convex, 0, delta_w))
         shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser))
@@ -79,7 +81,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
 
         if not problem.may_be_convex:
             move, *outcome = solved(system.targets(mu), False)
-            return (system.search(move, tau), state.kappa), *outcome
+            return like._replace(search=system.search(move, tau)), *outcome
         steps = predictor_corrector.embedded if problem.is_embedded else predictor_corrector.corrected
         return steps(system, solved, state, predicts, tau)
 
@@ -89,8 +91,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     most = jnp.where(is_convex & (state.stage != POLISH), predictor_corrector.LARGEST_SHIFT, most)
     again = jnp.where(trials.corrections > 0, delta_w, 0)
     first_try = jnp.where(is_convex, 3 * tolerances.flat_shift(mu), last)
-    like = state.search, state.kappa
-    (search, kappa), delta_w, is_sound = inertia.corrected(attempt, like, mu, again, first_try, most)
+    (search, kappa, ray), delta_w, is_sound = inertia.corrected(attempt, like, mu, again, first_try, most)
     dv, dy = search.move[:2]
     state = state._replace(delta_w=jnp.stack([delta_w, jnp.where((delta_w > 0) & ~is_convex, delta_w, last)]))
 
@@ -99,7 +100,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
 
     def after_direction(state: State) -> State:
         return _searching(
-            problem.barrier(state), state._replace(kappa=kappa), search, errors, is_fresh, is_sound
+            problem.barrier(state), state._replace(kappa=kappa, ray=ray), search, errors, is_fresh, is_sound
         )
 
     def after_polish(state: State) -> State:
@@ -160,7 +161,11 @@ def _searching(
     idle = jnp.where(
         is_nearer | has_gained, 0, state.idle + 1 + 4 * (state.mu < tolerances.least_mu(state.mu))
     )
-    is_restored = state.restoration.is_on & (state.mu < tolerances.restored_mu(state.mu))
+    # The convex steps lower the dual error with mu, and the filter's anchor leaves one of √mu.
+    last_mu = jnp.where(
+        state.is_convex, tolerances.scaled_rounding(state.mu), tolerances.restored_mu(state.mu)
+    )
+    is_restored = state.restoration.is_on & (state.mu < last_mu)
     return state._replace(
         stage=jnp.where(is_sound | state.is_convex, SEARCH, FAILED).astype(jnp.int32),
         search=select(state.trials.soft > 0, search.softened(), search),

@@ -97,6 +97,8 @@ def stepped(
     v = reached.at[: x.size].set(x / units.variables[: x.size])
     # The path ends near the solution, so a long step from it shows that the face is wrong.
     is_near = (largest(reached - state.it.v) < 0.3 * jnp.maximum(largest(v), 1)) | (polish.failures < 0)
+    # So far out, rounding would hide a violation.
+    is_near &= largest(reached - state.it.v) < tolerances.far_out(v)
     moved = state._replace(
         it=state.it._replace(v=v, y=y), polish=polish._replace(outward=reached - v, steps=polish.steps + 1)
     )

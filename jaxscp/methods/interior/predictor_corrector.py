@@ -1,8 +1,8 @@
 """Steps for a convex quadratic cost with affine rows: Mehrotra's (1992), with no line search.
 
-A problem with cones takes them in the homogeneous embedding, and any other takes its primal and its dual step
-apart. The proximal weight is that of Schwan and others (2023). Whether the cost is convex is data, so it is found
-out on the way. If it is not, or if the steps jam, as without a feasible point, the filter method starts.
+A problem with cones takes them in the homogeneous embedding, and any other takes its primal and its dual
+step apart. The proximal weight is that of Schwan and others (2023). Whether the cost is convex is data, so it
+is found out on the way. If it is not, or if the steps jam, the filter method starts.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from ...kkt import KKT, Diagonals
 from ...kkt.regularisation import convex_shifts
 from ...kkt.system import Shifts
 from ...numerics import tolerances
-from ...numerics.arrays import typical
+from ...numerics.arrays import largest, typical
 from ...numerics.trees import select
 from .barrier import Barrier, Iterate
 from .direction import NewtonSystem, Search, Targets
@@ -32,8 +32,16 @@ _SHORT = 1e-4
 
 # From targets, and whether they are the predictor's, to the move and the rest of its `Outcome`.
 Solved = Callable[[Targets, Any], tuple[Iterate, Array, Array]]
-# The step and κ after it, and the rest of the last solve's `Outcome`.
+# An `Advance`, and the rest of the last solve's `Outcome`.
 Attempt = tuple[Any, ...]
+
+
+class Advance(NamedTuple):
+    """A step, and the embedding's part of the `State` after it."""
+
+    search: Search
+    kappa: Array
+    ray: Any
 
 
 class _Solves(NamedTuple):
@@ -47,12 +55,17 @@ class _Solves(NamedTuple):
 def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least: Array) -> Shifts:
     on_path = state.stage == DIRECTION
     # It keeps multipliers that are not unique from drifting off.
-    proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1)
-    has_barrier = jnp.any(barrier.is_paired, axis=0)[: barrier.size] & on_path
-    # In the embedding, the multipliers must be free to run along a ray.
-    force = 1.0 if state.ray is None else typical(state.it.y)
-    return convex_shifts(
-        kkt, diagonals, state.it.v, has_barrier, jnp.where(on_path, proximal, 0), least, force
+    proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1) * on_path
+    (v, y, *_), has_barrier = state.it, barrier.has_barrier & on_path
+    if state.ray is None:
+        return convex_shifts(kkt, diagonals, v, has_barrier, proximal, least)
+    # In the embedding the iterate must be free to run along a ray, so a step of its own size costs little.
+    own = convex_shifts(kkt, diagonals, v, has_barrier, 0.0, least, typical(y))
+    weights = jnp.concatenate(
+        [jnp.full_like(each, proximal / jnp.maximum(largest(each), 1)) for each in (v, y)]
+    )
+    return own._replace(
+        kept=jnp.where(on_path, weights, own.kept), factored=jnp.maximum(own.factored, weights)
     )
 
 
@@ -66,7 +79,7 @@ def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Arra
         search = system.search(move, jnp.where(left > 1, 1, tau))
         predicted = system.barrier.mean_product(search.trial(system.barrier, system.it))
         lower = jnp.maximum(mu * jnp.clip(predicted / mu, 0, 1) ** 3, tolerances.least_mu(mu))
-        return left - 1, system.targets(lower, move), ((search, state.kappa), *outcome)
+        return left - 1, system.targets(lower, move), (Advance(search, state.kappa, None), *outcome)
 
     # A loop of one or two trips keeps the program to one copy of the solve.
     first = 1 + predicts.astype(jnp.int32), system.targets(jnp.where(predicts, 0, mu)), _blank(state)
@@ -74,12 +87,14 @@ def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Arra
 
 
 def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
-    """The same in the homogeneous embedding. Its three solves are the stretch, the predictor and corrector."""
+    """The same in the homogeneous embedding. It solves for the stretch, the predictor and the corrector."""
     embedding, zero = Embedding(system, state.kappa), jnp.zeros_like(state.mu)
     affine = jax.tree.map(jnp.zeros_like, embedding.stretching)
 
     def stretched(move: Iterate, carry: _Solves) -> _Solves:
-        return carry._replace(targets=affine, stretch=move)
+        step, *outcome = carry.attempt
+        step = step._replace(ray=embedding.free_ray(move.v, state))
+        return carry._replace(targets=affine, stretch=move, attempt=(step, *outcome))
 
     def searched(move: Iterate, carry: _Solves) -> _Solves:
         whole = embedding.completed(move, carry.stretch, carry.targets, carry.last_target)
@@ -89,7 +104,11 @@ def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array
             predicts, embedding.stepped(whole, length), (Search.within(move, approach, tau), state.kappa)
         )
         targets, last_target = embedding.corrector(whole, length)
-        return carry._replace(targets=targets, last_target=last_target, attempt=(step, *carry.attempt[1:]))
+        return carry._replace(
+            targets=targets,
+            last_target=last_target,
+            attempt=(Advance(*step, carry.attempt[0].ray), *carry.attempt[1:]),
+        )
 
     def one_solve(carry: _Solves) -> _Solves:
         move, *outcome = solved(carry.targets, carry.left == 2)
@@ -102,7 +121,7 @@ def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array
 
 
 def _blank(state: State) -> Attempt:
-    return (state.search, state.kappa), jnp.array(False), state.values.noise
+    return Advance(state.search, state.kappa, state.ray), jnp.array(False), state.values.noise
 
 
 def unless_jammed(state: State, has_inertia: Array) -> State:
@@ -112,6 +131,10 @@ def unless_jammed(state: State, has_inertia: Array) -> State:
     gives_up = state.is_convex & (~has_inertia | (state.idle > 2 * PATIENCE // 3))
     if state.ray is None:
         return state.restarted(gives_up, has_inertia)
+    # The least violation is a conic problem too. Its steps go on to their end.
+    is_restoring = state.restoration.is_on
     state, has_ray = with_ray(state)
-    state, gives_up = unless_ended(state, gives_up | has_ray)
-    return state.restarted(gives_up, has_inertia | has_ray)
+    state, gives_up = unless_ended(
+        state._replace(idle=state.idle + 2 * PATIENCE * (gives_up & is_restoring)), gives_up | has_ray
+    )
+    return state.restarted(gives_up & ~is_restoring, has_inertia | has_ray)

@@ -31,12 +31,18 @@ def after_failure(problem: Lifted, state: State) -> State:
     violation = jnp.where(is_sought, jnp.sum(jnp.abs(barrier.gaps(it, rows))), reference.violation)
     outer = state.filter.augmented(~is_sought, reference)
     left = Restoration(begins, anchor, violation * ~is_sought, outer, state.mu)
+    # With affine rows the least violation is a conic problem, whose multipliers are as large as the penalty.
+    is_convex = begins & problem.is_embedded
+    mu = jnp.where(begins, jnp.maximum(state.mu, worst * jnp.where(is_convex, RHO, 1)), state.mu)
     state = state._replace(
         restoration=select(was_on, state.restoration, left),
         sides=problem.sides(state.units, was_on | begins),
-        mu=jnp.where(begins, jnp.maximum(state.mu, worst), state.mu),
+        mu=mu,
         filter=select(begins, Filter.empty(violation), state.filter.cleared(True)),
         feasibility=jnp.where(is_sought, SEEN, state.feasibility),
+        is_convex=is_convex,
+        kappa=mu,
+        first_mu=mu,
         delta_w=0 * state.delta_w,
         best_error=jnp.where(begins, jnp.inf, state.best_error),
         idle=jnp.where(begins, 0, state.idle + jnp.where(has_ended, 2 * PATIENCE, PATIENCE // 5)),
@@ -65,6 +71,7 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
     is_admitted = left.filter.admits(violation, merit)
     is_feasible = largest(regular.gaps(it, values.rows)) <= _KAPPA_RESTO * tolerances.real_violation(merit)
     resumed = outside.at(REFRESH, it)._replace(
+        is_convex=jnp.array(False),
         filter=left.filter.cleared(~is_admitted),
         delta_w=0 * state.delta_w,
         best_error=merit + jnp.inf,

@@ -14,7 +14,7 @@ from ...kkt.scaling import by_gradients, equilibrated
 from ...numerics import tolerances
 from ...numerics.arrays import largest, norm
 from ...numerics.trees import select
-from .barrier import SIDES, Barrier, Iterate
+from .barrier import SIDES, Barrier, Iterate, Values
 from .filter import Filter
 from .state import ESTIMATE, POLISH, PUSH, REFRESH, WARM, Lifted, State
 
@@ -68,7 +68,7 @@ def scaled(problem: Lifted, state: State, point: Point) -> State:
     kkt = problem.kkt(state._replace(units=Units.ones(lifting)), not problem.form.lacks_curvature)
     rows = lifting.values(point.rows, v)
     if problem.may_be_convex:
-        units = equilibrated(kkt, gradient, rows)
+        units = equilibrated(kkt, v, gradient, rows)
     else:
         units = by_gradients(kkt, gradient, rows, state.length)
     is_warm = state.stage == WARM
@@ -86,8 +86,7 @@ def scaled(problem: Lifted, state: State, point: Point) -> State:
 def estimating(barrier: Barrier, state: State) -> tuple[Diagonals, Array, Array]:
     """The system (36). For a convex problem it also moves v towards the rows, as Mehrotra's start does."""
     lifting, rows = barrier.lifting, state.values.rows
-    is_bounded = jnp.any(barrier.is_paired, axis=0)[: barrier.size]
-    curvatures = jnp.where(is_bounded | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
+    curvatures = jnp.where(barrier.has_barrier | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
     compliances = (np.arange(barrier.first_cone) >= lifting.counts[EQUAL]).astype(rows.dtype)
     second = jnp.where(state.is_convex, -rows.at[lifting.span(BELOW)].max(0), 0)
     return (
@@ -104,7 +103,7 @@ def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv
     it = _centred(barrier, state.it.v, trusted, rows, 0 * dv, _SLACK * one, one, 0)
     if problem.may_be_convex:
         it = select(state.is_convex, _mehrotras(problem, barrier, kkt, state, dv, y), it)
-    it = select(state.is_near, _near(barrier, state), it)
+    it = select(state.is_near, near(barrier, state.it, state.values, state.push), it)
     violation, mean = jnp.sum(jnp.abs(barrier.gaps(it, rows))), barrier.mean_product(it)
     return state.at(REFRESH, it)._replace(
         filter=Filter.empty(violation),
@@ -116,9 +115,9 @@ def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv
     )
 
 
-def _near(barrier: Barrier, state: State) -> Iterate:
+def near(barrier: Barrier, it: Iterate, values: Values, push: Array) -> Iterate:
     """The given multipliers and the slacks that go with them, each at least the push. IPOPT starts so."""
-    (v, y, *_), values, push = state.it, state.values, state.push
+    v, y = it[:2]
     cones, (lower, upper) = barrier.cones, barrier.bounds
     slacks = jnp.maximum(-SIDES * barrier.on_pairs(0 * v, values.rows), 0) + push
     s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)

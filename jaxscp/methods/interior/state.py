@@ -171,7 +171,7 @@ class Lifted:
         # Rounding alone may close a row's interior, and its multiplier would then grow without limit.
         rounding = state.values.noise[0] / max(self.lifting.row_count, 1)
         leeway = jnp.where(is_on | state.is_convex, 0, jnp.maximum(RELAXATION * state.mu, rounding))
-        return Barrier(self.lifting, state.units, state.sides, is_on, anchor, leeway)
+        return Barrier(self.lifting, state.units, state.sides, is_on, anchor, leeway, ~state.is_convex)
 
     def kkt(self, state: State, is_curved: Any = True) -> KKT:
         jacobian, hessian = state.derivatives.filled_from(self.form.entries)
