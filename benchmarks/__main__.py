@@ -14,6 +14,8 @@ SELF_CONTAINED = [
     "applications",
     "derivatives",
     "training",
+    "layers",
+    "receding_horizon",
     "conic",
     "completion",
     "dc",

@@ -126,9 +126,8 @@ def semidefinite(folder, names):
             lambda x: sum(jnp.vdot(Z, each.function(x, None)) for Z, each in pairs)
         )(x0)
         least = min(np.linalg.eigvalsh(Z).min() for Z, _ in pairs)
-        print(
-            f"{name}: {scp.Status(int(solution.status)).name}, with a slope of {abs(slope).max():.0e} under {value:.2g}"
-        )
+        status = scp.Status(int(solution.status)).name
+        print(f"{name}: {status}, with a slope of {abs(slope).max():.0e} under {value:.2g}")
         require(max(abs(slope).max(), -least) < -1e-6 * value, f"the certificate of {name} does not hold")
     against_clarabel("matrices", cases)
 

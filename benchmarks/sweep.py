@@ -211,7 +211,7 @@ class Family:
 def _violation(constraint):
     if not isinstance(constraint, cp.ExpCone | cp.PowCone3D):
         return np.max(constraint.violation())
-    # CVXPY would project by another solve. This is the least move along (−1, 1, 1) or (1, 1, 0) that is enough.
+    # CVXPY would project by another solve. This is the least sufficient move along (−1, 1, 1) or (1, 1, 0).
     x, y, z = (each.value for each in constraint.args)
     for move in np.r_[0, 10.0 ** np.arange(-12, 1)]:
         if isinstance(constraint, cp.ExpCone):

@@ -167,7 +167,7 @@ def _interior(form: StandardForm) -> Plan:
         reason = "one dense factorisation costs hundreds of gradient steps, which may well be enough"
         return Plan("first-order", reason, (Augmented(True), Interior()), structure=structure)
     # Where a function is defined is seldom a matter of equalities, which the first whole step meets anyway.
-    has_inequalities = form.domain_row_count and (form.blocks[-2].size or not is_sparse)
+    has_inequalities = form.domain_row_count and (form.blocks[-2].size or not (is_sparse or form.has_barrier))
     if not has_inequalities or structure.is_quadratic:
         return Plan("interior", "every piece has a barrier", (Interior(),), structure=structure)
     reason = "functions that are not quadratic must be evaluated inside the Polyhedron"

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from .cones import Cone
-from .domains import Domain
+from .domains import Domain, Intersection
 from .terms import Expression
 
 Function = Callable[[Any, Any], Any]
@@ -73,22 +73,37 @@ def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:
     return listed
 
 
+def _as_domain(domain: Any) -> Any:
+    if not isinstance(domain, list | tuple):
+        return domain
+    return Intersection(tuple(domain)) if len(domain) > 1 else next(iter(domain), None)
+
+
 class Problem(eqx.Module):
     """Minimise `smooth(x, args) + nonsmooth(x)` subject to `constraints`, with `x` in `domain`.
 
-    Every field is optional. A problem is a pytree whose leaves are its weights and bounds.
+    Every field is optional, and a list of domains means their intersection. A problem is a pytree whose
+    leaves are its weights and bounds.
     """
 
     smooth: Function | None = None
     nonsmooth: Expression | None = None
     constraints: Any = eqx.field(default=(), converter=_as_constraints)
-    domain: Domain | None = None
+    domain: Any = eqx.field(default=None, converter=_as_domain)
 
     def __check_init__(self) -> None:
         if self.smooth is not None:
             _require_function("smooth", self.smooth)
         _require_term(self.nonsmooth)
-        holds = self.domain is None or isinstance(self.domain, Domain)
-        _require(
-            "domain", self.domain, holds, "one Box, Ball, Simplex or Polyhedron (state others as constraints)"
+        parts = (
+            self.domain.parts
+            if isinstance(self.domain, Intersection)
+            else [self.domain] * (self.domain is not None)
         )
+        for part in parts:
+            _require(
+                "domain",
+                part,
+                isinstance(part, Domain),
+                "a Box, Ball, Simplex or Polyhedron, or a list of them",
+            )

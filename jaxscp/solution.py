@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import operator
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .form.horizon import RowArrays, later_rows, later_stages
 from .form.optimality import Scales
 from .methods import Curvatures
 from .numerics.probes import probes
@@ -58,11 +60,28 @@ class DerivativeCheck(eqx.Module):
     """Whether the derivative of `x` can be trusted."""
 
     reliable: Array
-    """The solve converged, `residual` is small, and nothing is weakly active."""
+    """The solve converged. And either `residual` is small and nothing is weakly active, or solves with a
+    slightly tilted cost have moved `x` as the derivative says."""
     residual: Array
     """The relative residual of a trial linear solve: large if the system is singular or unsolved."""
     weakly_active: Array
-    """A constraint, bound or kink is about to switch, so the derivative is one-sided."""
+    """A constraint, bound or kink is about to switch, so the derivative may be one-sided."""
+
+    @property
+    def advice(self) -> str:
+        """What the check has found, over all members of a batch, and what to try."""
+        if np.all(self.reliable):
+            return (
+                "The derivative is right. At a vertex of a linear programme it is zero in the costs; "
+                "to learn through such a solve, pass `smoothing`."
+            )
+        cause = (
+            "a constraint or a kink is about to switch"
+            if np.any(self.weakly_active & ~self.reliable)
+            else "the solve failed, or its minimiser is not isolated"
+        )
+        remedy = "With `smoothing` it is taken on the central path instead, where it is smooth."
+        return f"The derivative cannot be trusted: {cause}. {remedy}"
 
 
 class Certificate(NamedTuple):
@@ -89,6 +108,19 @@ class WarmStart(NamedTuple):
         scales = Scales(zero, zero, y, zero, zero, zero, zero)
         return cls(y, probes(1, size, dtype)[0], Curvatures.unknown(y), scales)
 
+    def with_rows(self, count: int) -> "WarmStart":
+        """Cut to this many rows, or filled up with unknown ones."""
+
+        def resized(rows: Array) -> Array:
+            return jnp.pad(rows[:count], (0, max(count - rows.size, 0))) if jnp.ndim(rows) else rows
+
+        if self.y.size == count:
+            return self
+        curvatures = self.curvatures._replace(rows=resized(self.curvatures.rows))
+        return WarmStart(
+            resized(self.y), self.lean, curvatures, self.scales._replace(rows=resized(self.scales.rows))
+        )
+
 
 class Solution(eqx.Module):
     """The result of `solve`. Pass it in place of `x0` to warm-start another solve."""
@@ -105,6 +137,7 @@ class Solution(eqx.Module):
     history: History | None
     derivative_check: DerivativeCheck | None
     _warm_start: WarmStart
+    _row_arrays: RowArrays = eqx.field(static=True, default=())
 
     @property
     def success(self) -> Array:
@@ -115,6 +148,33 @@ class Solution(eqx.Module):
         """The evidence for `INFEASIBLE` or `UNBOUNDED`, which you can check."""
         parts = (self.multipliers, Status.INFEASIBLE), (self.x, Status.UNBOUNDED)
         return Certificate(*(_normalised(tree, jnp.asarray(self.status) == status) for tree, status in parts))
+
+    def shifted(self, by: int = 1, *, horizon: int | None = None) -> "Solution":
+        """A warm start for a later period of receding-horizon control, with the multipliers moved too.
+
+        Each array of `x`, and of a constraint's value, moves up along its first axis if that has `horizon`
+        entries, or one more or fewer. The last stage is repeated. `horizon` is by default one less than the
+        longest first axis in `x`. A batch is shifted member by member.
+        """
+        axis = np.ndim(self.status)
+        lengths = [a.shape[axis] for a in jax.tree.leaves(self.x) if eqx.is_array(a) and a.ndim > axis]
+        stages = max(lengths, default=0) - 1 if horizon is None else operator.index(horizon)
+        if operator.index(by) < 0 or not any(abs(length - stages) <= 1 for length in lengths):
+            raise ValueError(
+                f"Cannot shift by {by} along a horizon of {stages}: x has axes of lengths {lengths}."
+            )
+
+        def moved(array: Any, places: np.ndarray) -> Any:
+            # A controller's period has no time to dispatch a gather for each array.
+            return jnp.take(array, places, axis) if is_traced(array) else np.asarray(array).take(places, axis)
+
+        def along(array: Any) -> Any:
+            has_stages = eqx.is_inexact_array(array) and array.ndim > axis
+            return moved(array, later_stages(array.shape[axis], stages, by)) if has_stages else array
+
+        warm, (x, multipliers) = self._warm_start, jax.tree.map(along, (self.x, self.multipliers))
+        y = moved(warm.y, later_rows(self._row_arrays, warm.y.shape[-1], stages, by))
+        return replace(self, x=x, multipliers=multipliers, _warm_start=warm._replace(y=y))
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.status):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .derivative import check_system, with_derivative
-from .domains import Polyhedron
+from .domains import Intersection, Polyhedron
 from .engine.homotopy import final_smoothing, hinge_epsilon
 from .engine.loop import Run, Settings, conclude, warm_start
 from .engine.options import Options
@@ -76,7 +76,8 @@ def solve(
         verbose: Print an iteration table.
         history: How many iterates to record in `solution.history`.
         keep_iterates: Record `x` in the history too.
-        check_derivative: Fill `solution.derivative_check`, at the cost of one linear solve.
+        check_derivative: Fill `solution.derivative_check`, at the cost of one linear solve or, where
+            that leaves a doubt, of two warm solves too.
         smoothing: Take the derivatives of `x` and the multipliers on the central path, where each slack
             times its multiplier is this much of the cost. The solution itself stays exact. Use it to
             train through a linear programme, whose exact derivative is zero.
@@ -118,6 +119,9 @@ def solve(
 def with_sparse_rows(problem: Problem) -> Problem:
     """Once it is traced, a matrix's zeros can no longer be seen."""
     domain = problem.domain
+    if isinstance(domain, Intersection):
+        parts = (part.with_sparse_rows() if isinstance(part, Polyhedron) else part for part in domain.parts)
+        return replace(problem, domain=Intersection(tuple(parts)))
     return replace(problem, domain=domain.with_sparse_rows()) if isinstance(domain, Polyhedron) else problem
 
 
@@ -201,7 +205,7 @@ _compiled_attempt = compiled(attempt)
 
 def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:
     """The present call's warm start or a blank one, and which it is."""
-    like = jax.eval_shape(lambda: WarmStart.blank(form.layout.size, form.row_count, form.layout.dtype))
+    like = jax.eval_shape(lambda: WarmStart.blank(form.layout.size, _stored_rows(form), form.layout.dtype))
     with jax.core.eval_context():
         cold, given = jax.device_put((np.False_, np.True_))
         zeros = [jax.device_put(np.zeros(each.shape, each.dtype)) for each in jax.tree.leaves(like)]
@@ -217,7 +221,7 @@ def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:
         ]
 
     is_warm, *leaves = in_python(fetch, (), (cold, *zeros))
-    warm = jax.tree.unflatten(jax.tree.structure(like), leaves)
+    warm = jax.tree.unflatten(jax.tree.structure(like), leaves).with_rows(form.row_count)
     return warm._replace(lean=jnp.where(is_warm, warm.lean, probe_like(warm.lean))), is_warm
 
 
@@ -239,7 +243,7 @@ def _follow(
 
 def _lowered(problem: Problem, layout: Layout, args: Any, method: Method | None) -> StandardForm:
     """A named method that cannot take the unfolded kinks gets the functions as they are written."""
-    form = lower(problem, layout, args)
+    form = lower(problem, layout, args, is_default=method is None)
     if method is not None:
         try:
             check(form, method)
@@ -251,9 +255,13 @@ def _lowered(problem: Problem, layout: Layout, args: Any, method: Method | None)
 
 def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart | None:
     """A solution of a problem with other constraints contributes only its `x`."""
-    if warm is None or warm.y.shape != (form.row_count,) or warm.lean.shape != (form.layout.size,):
+    if warm is None or warm.y.shape != (_stored_rows(form),) or warm.lean.shape != (form.layout.size,):
         return None
-    return cast(warm, form.layout.dtype)
+    return cast(warm, form.layout.dtype).with_rows(form.row_count)
+
+
+def _stored_rows(form: StandardForm) -> int:
+    return form.row_count - form.has_simplex_row
 
 
 def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, options: Options) -> Solution:
@@ -296,6 +304,9 @@ def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, opti
         residuals=Residuals(*end.residuals),
         stats=Stats(route.name, run.steps, run.accepted_steps, run.assessment.tol, epsilon),
         history=history,
-        derivative_check=check_system(fixed, run, converged) if options.check_derivative else None,
-        _warm_start=warm_start(run, end, status, form.units),
+        derivative_check=check_system(fixed, route.methods, run, converged)
+        if options.check_derivative
+        else None,
+        _warm_start=warm_start(run, end, status, form.units).with_rows(_stored_rows(form)),
+        _row_arrays=form.row_arrays,
     )

@@ -25,7 +25,7 @@ class ExponentialCone(ThreeDimensional):
 def _project(point: Array) -> Array:
     """By Friberg's (2023) equation in the ratio ρ = x / y of the projection.
 
-    The point is a (ρ, 1, exp ρ) + b (1, 1 − ρ, −exp −ρ), a ray of the boundary plus its normal, with a, b > 0.
+    With a, b > 0, the point is a (ρ, 1, exp ρ) + b (1, 1 − ρ, −exp −ρ): a boundary ray plus its normal.
     """
     unit = stop_gradient(positive_or(largest(point), 1))
     x, y, z = stop_gradient(point / unit)

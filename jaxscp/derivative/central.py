@@ -34,9 +34,9 @@ _MOST_STEPS = 60
 _TAU, _LONGEST_PUSH = 0.99, 0.1
 
 _NO_PATH = (
-    "The smoothed derivative failed: no point of the central path was found near the solution. The barrier may "
-    "push the variables away without limit, or the cost may curve down. Bound the variables or lower "
-    "`smoothing`, or pass throw=False to leave such a solve out of the gradient."
+    "The smoothed derivative failed: no point of the central path was found near the solution. The barrier "
+    "may push the variables away without limit, or the cost may curve down. Bound the variables or lower "
+    "`smoothing`, or pass throw=False to accept the approximation."
 )
 
 
@@ -44,6 +44,7 @@ class _Centre(NamedTuple):
     units: Units
     it: Iterate
     is_found: Array
+    is_usable: Array  # it may at least stand in for the centre
 
 
 class _Path:
@@ -114,7 +115,7 @@ def _centre(
 
     first = near(path.barrier, it, path.values(it), jnp.sqrt(path.mu)), push + jnp.inf, jnp.int32(0)
     it, change, _ = jax.lax.while_loop(goes_on, step, first)
-    return _Centre(units, it, change <= tolerances.central_step(x))
+    return _Centre(units, it, change <= tolerances.central_step(x), change < jnp.inf)
 
 
 @jax.custom_jvp
@@ -136,7 +137,7 @@ def central_moves(
     smoothing = anchor.smoothing
     assert smoothing is not None
     fixed, x = stop_gradient(form), _once(x)
-    units, it, is_found = taking_turns(lambda: _centre(fixed, x, y, anchor, smoothing, converged))
+    units, it, is_found, is_usable = taking_turns(lambda: _centre(fixed, x, y, anchor, smoothing, converged))
     path = _Path(fixed, anchor.lean, smoothing, units)
     barrier, size = path.barrier, path.lifting.size
 
@@ -147,7 +148,7 @@ def central_moves(
 
     # The gate on the inputs is the last thing a reverse pass meets, so a failed member's NaN stops there.
     primals, changes = eqx.filter_jvp(
-        residuals, (fixed,), (jax.tree.map(lambda t: jnp.where(is_found, t, 0), change),)
+        residuals, (fixed,), (jax.tree.map(lambda t: jnp.where(is_usable, t, 0), change),)
     )
     pull, rows, bounds = (
         jnp.zeros_like(a) if t is None else t for a, t in zip(primals, changes, strict=True)
@@ -163,9 +164,9 @@ def central_moves(
 
         move = taking_turns(solved)
         move = eqx.error_if(move, converged & ~is_found, _NO_PATH) if throw else move
-        return jnp.where(is_found & jnp.isfinite(move), move, 0)
+        return jnp.where(is_usable & jnp.isfinite(move), move, 0)
 
     # The matrix itself serves only higher derivatives, which are refused.
     move = jax.lax.custom_linear_solve(lambda a: a, force, respond, symmetric=True)
     moves = path.unscaled(it._replace(v=move[:size] + carried, y=move[size:]))
-    return jnp.where(is_found, moves[0], 0), jnp.where(is_found, moves[1], 0)
+    return jnp.where(is_usable, moves[0], 0), jnp.where(is_usable, moves[1], 0)

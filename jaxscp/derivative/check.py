@@ -5,14 +5,18 @@ from jax import Array
 
 from ..engine.loop import Run
 from ..form import StandardForm
+from ..methods import Algorithm
 from ..numerics.arrays import largest, norm, positive_or
 from ..numerics.probes import probes
 from ..solution import DerivativeCheck
+from .differences import follows_tilts
 from .rule import fastest_response
 from .system import Anchor, System
 
 
-def check_system(form: StandardForm, run: Run, converged: Array) -> DerivativeCheck:
+def check_system(
+    form: StandardForm, methods: tuple[Algorithm, ...], run: Run, converged: Array
+) -> DerivativeCheck:
     point, assessment = run.point, run.assessment
     usual = Anchor.of(run)
     anchor = usual.equilibrated(form, point.x, point.y)
@@ -36,4 +40,10 @@ def check_system(form: StandardForm, run: Run, converged: Array) -> DerivativeCh
     one, other = (system.slopes(side * x_shift, side * y_shift, x_probe[1], y_probe[1]) for side in (1, -1))
     weak = largest(one - other) > 0.05
     is_solved = (residual <= 0.1 * assessment.tol**0.5) & (not form.lacks_curvature)
-    return DerivativeCheck(converged & is_solved & ~weak, residual, weak)
+    is_sure = is_solved & ~weak
+    if not form.lacks_curvature:
+        # A degenerate vertex, or an entry that a logarithm keeps tiny, looks doubtful and seldom is.
+        size, is_doubtful = point.x.size, converged & ~is_sure
+        own = force[:size] / system.x_unit, move[:size] * system.x_unit
+        is_sure |= follows_tilts(form, methods, run, *own, is_doubtful)
+    return DerivativeCheck(converged & is_sure, residual, weak)

@@ -17,9 +17,10 @@ from ..numerics.arrays import all_finite, inner, largest, positive_or
 from ..numerics.flat import join, split
 from ..numerics.probes import probe_like, probes
 from ..numerics.trees import replace
-from .blocks import Block, Free
-from .cone_block import ConeBlock
+from .blocks import Block, Free, TermBlock
+from .cone_block import ConeBlock, HermitianBlock
 from .hinges import Hinges
+from .horizon import RowArrays, row_arrays
 from .joint_prox import JointProx
 from .kinks import infinitesimal
 from .layout import Layout
@@ -117,6 +118,8 @@ class StandardForm(eqx.Module):
     may_be_steep: bool = eqx.field(static=True)
     # That slope is a logarithm's, which keeps a solution off the edge, but maybe by very little.
     has_barrier: bool = eqx.field(static=True)
+    # A `Simplex` is stated as bounds and a last row, of which a stored `WarmStart` knows nothing.
+    has_simplex_row: bool = eqx.field(static=True)
     # Set for methods that never use J or H whole, to spare them the cost.
     is_first_order: bool = eqx.field(static=True, default=False)
     # Set for the interior method, which calls the functions only through `kkt/oracle.py`.
@@ -311,6 +314,20 @@ class StandardForm(eqx.Module):
         if self.algebra.is_direct:
             return LinearMap.of_matrix(on_basis(apply, point.x, self.width))
         return LinearMap(apply, apply)
+
+    @property
+    def row_arrays(self) -> RowArrays:
+        """The arrays that the constraints return, and those that terms apply to."""
+        arrays: RowArrays = ()
+        starts, layouts = np.cumsum([0, *(block.size for block in self.blocks)]), self.constraint_layouts
+        for index, block in enumerate(self.blocks):
+            if isinstance(block, TermBlock):
+                arrays += row_arrays(starts[index], [block.like])
+            elif (
+                index < len(layouts) and (layout := layouts[index]) and not isinstance(block, HermitianBlock)
+            ):
+                arrays += row_arrays(starts[index], layout.leaves)
+        return arrays
 
     def multipliers(self, y: Array) -> tuple[Any, ...]:
         """The multipliers of the user's constraints, each shaped like that constraint's value."""

@@ -40,7 +40,7 @@ def equilibrated(kkt: KKT, v: Array, gradient: Array, values: Array) -> Units:
         first = _with_t(kkt, slopes, 1), 1 / positive_or(slopes, 1)
     variables, rows = jax.lax.fori_loop(0, _EQUILIBRATIONS, refined, first, unroll=unrolls(_EQUILIBRATIONS))
     if lifting.cones.count:
-        # The matrix is the same for any common unit of v and R. The embedding starts best in that of the data.
+        # Any common unit of v and R gives the same matrix. The embedding starts best in that of the data.
         length = positive_or(jnp.maximum(mean_size(v / variables), mean_size(rows * values)), 1)
         length = jnp.clip(1, length / _BAND, length * _BAND)
         variables, rows = variables * length, rows / length

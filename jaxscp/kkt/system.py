@@ -104,7 +104,7 @@ class KKT(abc.ABC):
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve: ...
 
     def _scale(self, diagonals: Diagonals, scale: Array) -> Array:
-        """Zero for what is held. A slack direction of `Blocks` has a huge D, and must not set the residual."""
+        """Zero for what is held. A slack direction of `Blocks` has a huge D, which must not count here."""
         blocks, first = self.lifting.cones.blocks, self.lifting.size + self.lifting.span(BLOCK).start
         if blocks:
             values = join([diagonals.frames[index].values for index, *_ in blocks], scale.dtype)

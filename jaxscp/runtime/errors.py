@@ -1,8 +1,11 @@
-"""Raising from inside a compiled program."""
+"""Raising and warning from inside a compiled program."""
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..numerics.branches import largest_of_members
@@ -17,3 +20,18 @@ def raise_when_run(code: Array, messages: list[str]) -> None:
 
     worst = largest_of_members(jnp.max(code))
     jax.lax.cond(worst != 0, fail, lambda _: None, worst)
+
+
+def report_when_run(codes: Array, report: Callable[[np.ndarray], None]) -> None:
+    """Call `report` once with the codes of a whole batch, unless all of them are zero."""
+
+    def on_host(codes: Array) -> None:
+        jax.debug.callback(lambda own: report(np.asarray(own)), codes)
+
+    @jax.custom_batching.custom_vmap
+    def checked(codes: Array) -> Array:
+        jax.lax.cond(jnp.any(codes != 0), on_host, lambda _: None, codes)
+        return codes
+
+    checked.def_vmap(lambda _, batched, codes: (checked(codes), batched[0]))
+    checked(codes)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..cones import Cone, PSDCone
-from ..domains import Domain, Polyhedron
+from ..domains import Simplex
 from ..form.blocks import Block, Epigraph, KinkBound, Nonpositive, TermBlock, Zero
 from ..form.cone_block import ConeBlock, HermitianBlock, embedded
 from ..form.hinges import Hinges
@@ -18,15 +18,15 @@ from ..form.kinks import leaning
 from ..form.layout import Layout, Selection
 from ..form.recovery import SparseRecovery
 from ..form.standard import StandardForm
-from ..inputs.foreign import is_jax_sparse
 from ..inputs.parameters import requirements_hold
-from ..inputs.variables import as_one_array, pick
-from ..linear.maps import matmul
+from ..inputs.variables import as_one_array
+from ..numerics import limits
 from ..numerics.flat import join, split, to_real
 from ..numerics.trees import cast, replace
 from ..problem import Conic, Constraint, Equality, Inequality, Problem
 from ..runtime.widths import widest_array
 from ..terms import Expression, LqHinge, Summand
+from .domains import as_one_polyhedron, ball_rows, fitted_domain, polyhedron_rows
 from .hoisting import Hoisted
 from .unfolding import Bound, Piece
 from .user_functions import FlatMap, Traced, UserFunctions
@@ -44,17 +44,25 @@ class _Placed(NamedTuple):
     selection: Selection | None
 
 
-def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> StandardForm:
+def lower(
+    problem: Problem, layout: Layout, args: Any, unfolds: bool = True, is_default: bool = False
+) -> StandardForm:
     """Trace each of the user's functions once, and sort the terms into f, P and blocks.
 
-    Unless it `unfolds`, kinks that are written in NumPy style stay where they are.
+    Unless it `unfolds`, kinks that are written in NumPy style stay where they are. The form may
+    suit only the default routes if it `is_default`.
     """
     lowering = _Lowering(problem, layout, UserFunctions(layout, args, unfolds))
     functions, layout = lowering.functions, lowering.layout
     placed = lowering.placed(problem.nonsmooth, lowering.smooth.pieces)
     objective = [part for part in placed if not isinstance(part.summand.term, LqHinge)]
     hinges = [(part.summand, part.operand) for part in placed if isinstance(part.summand.term, LqHinge)]
-    domain = lowering.domain(problem.domain)
+    domain, balls = fitted_domain(problem.domain, layout)
+    # A simplex's prox has one step for all entries, and loses those that a logarithm keeps tiny.
+    is_restated = is_default and isinstance(domain, Simplex) and functions.has_logarithm
+    is_restated &= layout.size <= limits.DENSE_VARIABLES and not layout.is_complex
+    if is_restated:
+        domain = as_one_polyhedron([domain], layout)
 
     convex = [part for part in objective if part.summand.needs_prox]
     plain = [(part.summand, part.selection) for part in convex if part.selection]
@@ -64,9 +72,10 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
 
     constraints = [lowering.constraint(index, each) for index, each in enumerate(problem.constraints)]
     groups = [(block, rows) for block, rows, _ in constraints] + [*map(lowering.term_block, lifted)]
+    groups += [ball_rows(ball, layout) for ball in balls]
     own_groups = list(groups)
     groups += map(lowering.bound_block, functions.bounds)
-    domain_blocks, domain_rows = _polyhedron_rows(prox, layout)
+    domain_blocks, domain_rows = polyhedron_rows(prox, layout)
 
     def tightened(x: Array) -> Array:
         return reduce(lambda x, bound: bound.tight(x), functions.bounds, x)
@@ -115,6 +124,7 @@ def lower(problem: Problem, layout: Layout, args: Any, unfolds: bool = True) -> 
         kinks_left=tuple(dict.fromkeys(functions.kinks_left)),
         lacks_curvature=functions.lacks_curvature,
         may_be_steep=functions.may_be_steep and domain is not None,
+        has_simplex_row=is_restated,
         has_barrier=functions.has_logarithm and domain is not None,
     )
 
@@ -232,12 +242,6 @@ class _Lowering:
         selection = Selection(piece.positions.ravel(), like, self.layout.size)
         return _Placed(summand, selection.take, selection)
 
-    def domain(self, domain: Domain | None) -> Domain | None:
-        if domain is None:
-            return None
-        x = self.layout.unflatten(jnp.zeros(self.like.shape, self.like.dtype))
-        return cast(domain, self.layout.dtype).fitted(pick(x, domain.where))
-
     def term_block(self, part: _Placed) -> tuple[TermBlock, Rows]:
         like = jax.eval_shape(part.operand, self.like)
         block = TermBlock(part.summand, jax.ShapeDtypeStruct(like.shape, like.dtype))
@@ -292,19 +296,3 @@ class _Lowering:
         blocks = tuple(block for block, _ in terms)
         size = values.size + sum(block.size for block in blocks)
         return Epigraph(size, blocks) if blocks else Nonpositive(size), rows, values
-
-
-def _polyhedron_rows(prox: JointProx, layout: Layout) -> tuple[list[Block], FlatMap]:
-    domain = prox.domain
-    if not isinstance(domain, Polyhedron):
-        return [], lambda x: x[:0]
-    empty = jnp.zeros((0, prox.domain_part.like.size), layout.dtype), 0.0
-    A, b = empty if domain.A is None else (domain.A, domain.b)
-    A_eq, b_eq = empty if domain.A_eq is None else (domain.A_eq, domain.b_eq)
-
-    def rows(x: Array) -> Array:
-        z = prox.domain_part.take(x).ravel()
-        above, equal = (M @ z if is_jax_sparse(M) else matmul(M, z) for M in (A, A_eq))
-        return join([above - b, equal - b_eq], x.dtype)
-
-    return [Nonpositive(A.shape[0]), Zero(A_eq.shape[0])], rows

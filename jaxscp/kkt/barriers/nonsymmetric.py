@@ -61,7 +61,7 @@ class Nonsymmetric(Blocks):
         return self.dual_margin(point) > 0 if is_dual else jnp.all(self.factors(point) > 0, axis=-1)
 
     def shortfall(self, point: Array, is_dual: bool) -> Array:
-        point, centre = self.each(point), self.each(self.centre.astype(point.dtype))
+        point, centre = self.each(point), self.each(jnp.asarray(self.centre, point.dtype))
         # A ball of a tenth round the centre lies inside both cones, unless the power is extreme.
         most = jnp.log(1e3 * positive_or(jnp.max(jnp.abs(point), axis=1), 1))
         least = most + math.log(tolerances.last_place(point) / 1e3)
@@ -189,7 +189,7 @@ class Power(Nonsymmetric):
         return 1 - jnp.abs(w) / self._mean(u / self.alpha, v / (1 - self.alpha))
 
     def conjugate(self, z: Array) -> Array:
-        """The unknown is t = 1 − (z / mean)², which solves 1 − t = (1 − margin)² (1 + a t)^2α (1 + b t)^2β."""
+        """It solves for t = 1 − (z / mean)² in 1 − t = (1 − margin)² (1 + a t)^2α (1 + b t)^2β."""
         alpha, beta, (u, v, w), margin = self.alpha, 1 - self.alpha, z.T, self.dual_margin(z)
         a, b = beta / (2 * alpha), alpha / (2 * beta)
 

@@ -71,9 +71,8 @@ class Builder:
         return self.add(Rows(BLOCK, family.owners.size, multipliers, family=family))
 
     def link(self, piece: int, rows: Any, sources: Any, coefficients: Any = 1.0) -> None:
-        self.links.append(
-            Links(piece, *(each.ravel() for each in np.broadcast_arrays(rows, sources)), coefficients)
-        )
+        rows, sources = (each.ravel() for each in np.broadcast_arrays(rows, sources))
+        self.links.append(Links(piece, rows, sources, coefficients))
 
     def new_entries(self, size: int, least: Callable[[Array], Any]) -> np.ndarray:
         """The sources of this many more entries of t."""

@@ -14,8 +14,8 @@ from ..lifting import Lifting
 
 
 class Structure:
-    """The KKT matrix's unknowns are v, the multipliers of R, and two for each second-order cone, which carry the
-    part of its scaling that is not diagonal.
+    """The KKT matrix's unknowns are v, the multipliers of R, and two for each second-order cone, which
+    carry the part of its scaling that is not diagonal.
 
     Two structures are equal if they give the same matrix, however its entries are found.
     """

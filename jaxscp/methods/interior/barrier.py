@@ -94,7 +94,7 @@ def _elastic(lifting: Lifting, bounds: Array) -> Array:
 
 
 class Barrier:
-    """While it `is_restoring`, it minimises ρ ‖violation‖₁, plus √mu ‖D (v − anchor)‖² / 2 if it `is_anchored`."""
+    """In the restoration it minimises ρ ‖violation‖₁, plus √mu ‖D (v − anchor)‖² / 2 if it `is_anchored`."""
 
     def __init__(
         self,

@@ -81,7 +81,7 @@ class Embedding:
 
 
 def with_ray(state: State) -> tuple[State, Array]:
-    """Whether τ has vanished beside κ, or beside the fall of the cost along a direction that `state` keeps."""
+    """Whether τ has vanished beside κ, or beside the cost's fall along a ray, which `state` then keeps."""
     v, gradient = state.it.v, state.values.gradient
     fall, huge = -inner(gradient, v), tolerances.vanished_tau(v) * jnp.maximum(state.first_mu, 1)
     ended = state.is_convex & ~state.restoration.is_on

@@ -1,0 +1,58 @@
+"""Whether solves with a tilted cost move x as the derivative says."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..engine.loop import Run, Settings, conclude, warm_start
+from ..engine.stages import run_methods
+from ..form import StandardForm
+from ..methods import Algorithm
+from ..numerics.arrays import inner, largest, positive_or
+from ..numerics.trees import replace
+from ..runtime.turns import taking_turns
+from ..status import Status
+
+# The tilt's share of the cost's slope is this many tolerances, or else this share of their root.
+_LEAST_TILT, _ROOT_TILT = 30, 0.1
+# A move may be off by this share of the predicted one, and by this many tolerances of x.
+_BEND, _NOISE = 0.2, 3
+# From the solution, a solve that needs more steps has moved far.
+_STEPS = 300
+
+
+class _Tilted(eqx.Module):
+    smooth: Callable[[Array, Any], Array]
+    force: Array
+
+    def __call__(self, x: Array, remainders: Any) -> Array:
+        return self.smooth(x, remainders) - inner(self.force, x)
+
+
+def follows_tilts(
+    form: StandardForm, methods: tuple[Algorithm, ...], run: Run, force: Array, move: Array, is_wanted: Array
+) -> Array:
+    """On both sides. `move` is the predicted answer to `force`, and both are in the units of `run`."""
+    units, tol = 1 if form.units is None else form.units, run.assessment.tol
+    share = jnp.maximum(_LEAST_TILT * tol, _ROOT_TILT * jnp.sqrt(tol))
+    tilt = share * run.assessment.slope / positive_or(largest(force), 1)
+    x, plain = run.point.x * units, replace(form.in_units(None), recovery=None)
+    warm = warm_start(run, *conclude(form, run), form.units)
+    allowed = _BEND * tilt * largest(move) + _NOISE * tol * run.assessment.length
+
+    def one_side(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        side = carry[0]
+        tilted = replace(plain, smooth=_Tilted(plain.smooth, side * tilt * force / units), as_written=None)
+        end, own_units = run_methods(tilted, methods, x, warm, True, Settings(tol, jnp.int32(_STEPS)))
+        reached = end.point.x * (1 if own_units is None else own_units)
+        error = largest((reached - x) / units - side * tilt * move)
+        return side + 2, (end.status == Status.CONVERGED) & (error <= allowed)
+
+    first = -jnp.ones_like(tol), is_wanted
+    return taking_turns(
+        lambda: jax.lax.while_loop(lambda carry: carry[1] & (carry[0] < 2), one_side, first)[1]
+    )
