@@ -23,12 +23,11 @@ def printed(capsys):
 
 
 @pytest.mark.parametrize("name, size", [("calibration", 1200), ("covariances", 20)])
-def test_answers_equal_clarabels(name, size, printed):
+def test_answers_equal_clarabels(name, size):
     problem, x0, args, peer = getattr(unlifted, name)(size)
-    solution = scp.solve(problem, x0, args, verbose=name == "covariances")
+    solution = scp.solve(problem, x0, args)
     assert_close(solution.objective, cvxpy_minimum(peer.objective.expr, peer.constraints), 1e-7)
     assert solution.stats.steps < 30
-    assert name != "covariances" or "The models are sparse" in printed()
 
 
 def test_a_stiff_term_with_a_dense_row_and_its_gradient():

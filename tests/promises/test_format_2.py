@@ -1,7 +1,10 @@
-"""Files written by release 1bea3d5 open whole. They hold format 1's objects, and two more solutions."""
+"""Files written by release 1bea3d5 open whole. They hold format 1's objects, and three more solutions."""
 
 import pickle
+import re
+from pathlib import Path
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,6 +27,11 @@ def kinked():
     return scp.Problem(lambda x, t: stored.distance(x, t) + jnp.abs(jnp.diff(x)).sum()), stored.TARGET
 
 
+def spectral():
+    """That release took its norm for a smooth function."""
+    return scp.Problem(lambda x, t: stored.distance(x, t) + jnp.linalg.norm(x, 2)), np.diag([5.0, 1])
+
+
 @pytest.fixture(autouse=True)
 def _format_2(monkeypatch):
     monkeypatch.setattr(stored, "FOLDER", stored.FOLDER.with_name("format_2"))
@@ -37,6 +45,19 @@ def test_warm_start(make):
     assert_close(new.x, old.x)
 
 
+def test_the_manuals_filter_loads_leaves_with_a_warm_start_of_another_size():
+    manual = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
+    recipe = {"eqx": eqx, "np": np}
+    exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[-1], recipe)
+    problem, target = spectral()
+    with (stored.FOLDER / "spectral.eqx").open("rb") as file:
+        old = recipe["load"](file, scp.solve(problem, target, 2 * target))
+    assert old.success
+    assert_close(old.objective, 4.5)
+    for each in (old, scp.solve(problem, old, target)):
+        assert_close(each.x, np.diag([4.0, 1]))
+
+
 def write():
     stored.FOLDER = stored.FOLDER.with_name("format_2")
     stored.write()
@@ -44,3 +65,5 @@ def write():
         problem, target = make()
         solution = scp.solve(problem, np.ones_like(target), target)
         (stored.FOLDER / f"{make.__name__}.pickle").write_bytes(pickle.dumps(solution))
+    problem, target = spectral()
+    eqx.tree_serialise_leaves(stored.FOLDER / "spectral.eqx", scp.solve(problem, target, target))
