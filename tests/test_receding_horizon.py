@@ -44,6 +44,11 @@ def test_each_array_moves_along_its_horizon(plan):
         plan.shifted(horizon=7)
 
 
+def test_at_rest_the_plan_is_zero():
+    rest = scp.solve(PENDULUM, GUESS, np.zeros(2))
+    assert not rest.x["push"].any() and rest.stats.steps < 12
+
+
 def closed_loop(plan, restart, **options):
     state, steps = FIRST, []
     for _ in range(20):
@@ -62,4 +67,5 @@ def test_a_shifted_solution_saves_steps_and_a_budget_carries_on(plan):
     rough = scp.solve(PENDULUM, GUESS, FIRST, max_steps=4, throw=False)
     assert rough.status == scp.Status.MAX_STEPS
     hurried, _ = closed_loop(rough, scp.Solution.shifted, max_steps=4)
-    assert hurried.success and np.abs(hurried.x["states"][0]).max() < 2 * np.abs(cold.x["states"][0]).max()
+    assert hurried.success
+    assert_close(hurried.x["states"], cold.x["states"], 0.1)

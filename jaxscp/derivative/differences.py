@@ -39,18 +39,22 @@ def follows_tilts(
     """On both sides. `move` is the predicted answer to `force`, and both are in the units of `run`."""
     units, tol = 1 if form.units is None else form.units, run.assessment.tol
     share = jnp.maximum(_LEAST_TILT * tol, _ROOT_TILT * jnp.sqrt(tol))
-    tilt = share * run.assessment.slope / positive_or(largest(force), 1)
+    # Near a free minimiser the slope has faded, and a share of it would move x by less than its error.
+    slopes = run.assessment.slope, jnp.maximum(run.assessment.slope, run.scales.gradient)
+    least, most = (slope / positive_or(largest(force), 1) for slope in slopes)
+    tilt = share * jnp.clip(run.assessment.length / largest(move), least, most)
     x, plain = run.point.x * units, replace(form.in_units(None), recovery=None)
     warm = warm_start(run, *conclude(form, run), form.units)
-    allowed = _BEND * tilt * largest(move) + _NOISE * tol * run.assessment.length
+    predicted, noise = tilt * move, _NOISE * tol * run.assessment.length
+    allowed = _BEND * (jnp.abs(predicted) + _BEND**2 * largest(predicted)) + noise
 
     def one_side(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         side = carry[0]
         tilted = replace(plain, smooth=_Tilted(plain.smooth, side * tilt * force / units), as_written=None)
         end, own_units = run_methods(tilted, methods, x, warm, True, Settings(tol, jnp.int32(_STEPS)))
         reached = end.point.x * (1 if own_units is None else own_units)
-        error = largest((reached - x) / units - side * tilt * move)
-        return side + 2, (end.status == Status.CONVERGED) & (error <= allowed)
+        errors = jnp.abs((reached - x) / units - side * predicted)
+        return side + 2, (end.status == Status.CONVERGED) & jnp.all(errors <= allowed)
 
     first = -jnp.ones_like(tol), is_wanted
     return taking_turns(

@@ -78,10 +78,12 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
             history=recorded(passed.carry.opened()[0]._replace(history=last.history)).history
         )
 
-    state = Steps(numbers).init(point, run.assessment, is_warm)
+    state = Steps(numbers).init(point, run.assessment, is_warm, run.curvatures)
     first = _interior_outcome(numbers, run, state, run.accepted_steps == 0, limits)
     end = _repeated(form, Interior.name, one_pass, first._replace(history=run.history), settings)
-    return end.carry.opened()[0]._replace(history=end.history)
+    last, state = end.carry.opened()
+    learned = Steps(numbers).curvatures(state, last.curvatures, last.status == RUNNING)
+    return last._replace(history=end.history, curvatures=learned)
 
 
 @stage("the interior method")

@@ -27,6 +27,8 @@ from .verdict import Entry, certified, entered
 
 # How far a start is drawn in, over its size.
 _ROOM = 1e-2
+# Gradient steps leave this many of `max_steps` to the interior method, which seldom needs more.
+_INTERIOR_STEPS = 200
 
 
 def run_methods(
@@ -125,7 +127,10 @@ def _off_steep_edges(form: StandardForm, x: Array) -> Array:
 def _in_order(
     route: tuple[Algorithm, ...], form: StandardForm, run: Run, settings: Settings, is_near: Any
 ) -> Run:
-    run = advance(form, route[0], run, settings, is_near)
+    first = settings
+    if isinstance(route[0], Augmented) and isinstance(route[-1], Interior):
+        first = settings._replace(max_steps=settings.max_steps - _INTERIOR_STEPS)
+    run = advance(form, route[0], run, first, is_near)
     for method in route[1:]:
         whole = replace(form, is_first_order=False)
         if form.is_first_order:

@@ -100,6 +100,9 @@ def certified(
         own = with_constants(own, x, last.warm.y, last.warm.lean)
         run = begin(own, x, last.warm, settings)
         has_no_start = is_first | ~all_finite(last.start.gradient)
+        if last.detour is not None:
+            # A start at a solution of zeros tells of no size, but the point that it was pushed to does.
+            has_no_start |= last.is_fresh & last.detour.is_taken & (last.run.steps == 0)
         start = select(has_no_start, Start.of(run.point), last.start.in_units(factors))
         run = _continued(run, last.run._replace(history=rounds.history), factors, is_first)
         is_measuring = jnp.array(False)

@@ -18,7 +18,7 @@ class Curvatures(NamedTuple):
 
     objective: Array
     rows: Array
-    penalty: Array
+    penalty: Array  # negative if the interior method was cut short on its path, which it will then resume
 
     @classmethod
     def unknown(cls, y: Array) -> "Curvatures":

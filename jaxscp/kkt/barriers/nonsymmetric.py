@@ -129,6 +129,7 @@ class _DahlAndersen(Scaling):
 
         least, most = (jnp.full(2, -math.log(length), ds.dtype) for length in (_LONGEST, _SHORTEST))
         found = bisected(are_inside, least, most, _HALVINGS)
+        found = jnp.where(are_inside(least), -jnp.inf, found)
         return jnp.where(found < most, jnp.exp(found), 1 / tolerances.last_place(ds))
 
 

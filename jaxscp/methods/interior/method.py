@@ -17,7 +17,7 @@ from ...numerics.arrays import inner, largest, positive_or
 from ...numerics.branches import only_if
 from ...numerics.packing import as_vector, switch, unchanged
 from ...numerics.trees import select
-from ..base import Algorithm, Step, has_settled
+from ..base import Algorithm, Curvatures, Step, has_settled
 from ..quasi_newton import bfgs_updated
 from . import embedding, inertia, line_search, polish, restoration, start
 from .barrier import Barrier, Iterate, Values
@@ -62,9 +62,11 @@ class Interior(Algorithm):
 class Steps(Lifted):
     """Pure functions of a `State` and of numbers. None can call the user's functions."""
 
-    def init(self, point: Point, assessment: Assessment, is_warm: Any) -> State:
-        """A warm start first tries its own face."""
+    def init(self, point: Point, assessment: Assessment, is_warm: Any, known: Curvatures) -> State:
+        """A warm start first tries its own face, unless it is a point of an unfinished path."""
         form, lifting = self.form, self.lifting
+        resumes = is_warm & (known.penalty < 0)
+        tries_face = is_warm & ~resumes
         zero, count, no = jnp.zeros_like(point.objective), jnp.int32(0), jnp.array(False)
         v, pull = lifting.completed(point.x, point.rows), point.gradient + point.reaction
         y = lifted_multipliers(form, lifting, point.x, point.y, pull, assessment.step)
@@ -73,13 +75,13 @@ class Steps(Lifted):
         values, search = Values(zero, v, y, v, jnp.zeros(2, v.dtype)), Search(it, zero, zero, zero)
         never = zero + jnp.inf
         state = State(
-            stage=jnp.where(is_warm, WARM, COLD).astype(jnp.int32),
+            stage=jnp.where(tries_face, WARM, COLD).astype(jnp.int32),
             query=Query(point.x, point.y, zero, no | is_warm),
             is_convex=jnp.array(self.may_be_convex),
             feasibility=count + UNSEEN,
             first_x=point.x,
             length=start.typical_length(form, point),
-            push=start.first_push(assessment.error, is_warm),
+            push=start.first_push(assessment.error, is_warm, resumes),
             units=Units.ones(lifting),
             sides=self.sides(Units.ones(lifting), False),
             it=it,
@@ -105,9 +107,9 @@ class Steps(Lifted):
                 never,
                 count,
                 count,
-                count - is_warm,
+                count - tries_face,
             ),
-            best_error=never,
+            best_errors=jnp.stack([never] * 2),
             idle=count,
             letter=count,
             log=jnp.zeros(len(Log._fields), v.dtype),
@@ -180,7 +182,7 @@ class Steps(Lifted):
             following.idle < PATIENCE // 2
         )
         # The estimates of the multipliers can make a start optimal before any Hessian has been factored.
-        is_unfactored = (stage == REFRESH) & (state.best_error == jnp.inf)
+        is_unfactored = (stage == REFRESH) & (state.best_errors[0] == jnp.inf)
         bending = self.kkt(following).diagonal * state.units.pulls / state.units.variables
         curvature = largest(bending[: point.x.size] * point.x) / positive_or(largest(point.x), 1)
         return Step(
@@ -203,6 +205,12 @@ class Steps(Lifted):
 
         state = only_if(goes_on & (state.stage >= ESTIMATE), plan, state._replace(derivatives=None))
         return self._asking(state._replace(derivatives=derivatives))
+
+    def curvatures(self, state: State, known: Curvatures, is_cut_short: Array) -> Curvatures:
+        """`known`, with a mark if the next solve should not spend its steps on another polish."""
+        has_face = (state.stage == POLISH) & (state.polish.strikes <= 1)
+        resumes = is_cut_short & ~has_face & ~state.restoration.is_on
+        return known._replace(penalty=jnp.where(resumes, -1, jnp.maximum(known.penalty, 0)))
 
     def may_change_phase(self, state: State) -> Array:
         """Whether the last pass may begin or end the restoration, which `changed_phase` then sees to."""

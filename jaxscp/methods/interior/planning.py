@@ -99,9 +99,8 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
         return start.after_estimate(problem, barrier, kkt, state, dv, dy)
 
     def after_direction(state: State) -> State:
-        return _searching(
-            problem.barrier(state), state._replace(kappa=kappa, ray=ray), search, errors, is_fresh, is_sound
-        )
+        state = state._replace(kappa=kappa, ray=ray)
+        return _searching(problem.barrier(state), state, search, errors, assessment.error, is_fresh, is_sound)
 
     def after_polish(state: State) -> State:
         reached = face_v + dv, face_y + dy
@@ -142,7 +141,13 @@ def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
 
 
 def _searching(
-    barrier: Barrier, state: State, search: Search, errors: Errors, is_fresh: Array, is_sound: Array
+    barrier: Barrier,
+    state: State,
+    search: Search,
+    errors: Errors,
+    residual: Array,
+    is_fresh: Array,
+    is_sound: Array,
 ) -> State:
     """`state`, about to try the whole step."""
     it, values, last = state.it, state.values, state.origin.reference
@@ -155,11 +160,15 @@ def _searching(
     kept = jnp.where(state.is_convex, jnp.minimum(violation, last.violation), violation)
     origin = Origin(it, values, search, Reference(kept, merit, slope), errors.total)
 
-    is_nearer = errors.largest < 0.9 * state.best_error
+    # The scaled error may be down to rounding while tiny entries, as under a logarithm, still gain.
+    both = jnp.stack(
+        [errors.largest, jnp.where(state.is_convex | state.restoration.is_on, jnp.inf, residual)]
+    )
+    is_nearer = both < 0.9 * state.best_errors
     has_gained = violation < jnp.where(state.is_convex, 0.999, 0.9) * last.violation - values.noise[0]
     has_gained |= ~state.is_convex & (merit < last.merit - 1e3 * values.noise[1])
     idle = jnp.where(
-        is_nearer | has_gained, 0, state.idle + 1 + 4 * (state.mu < tolerances.least_mu(state.mu))
+        jnp.any(is_nearer) | has_gained, 0, state.idle + 1 + 4 * (state.mu < tolerances.least_mu(state.mu))
     )
     # The convex steps lower the dual error with mu, and the filter's anchor leaves one of √mu.
     last_mu = jnp.where(
@@ -170,6 +179,6 @@ def _searching(
         stage=jnp.where(is_sound | state.is_convex, SEARCH, FAILED).astype(jnp.int32),
         search=select(state.trials.soft > 0, search.softened(), search),
         origin=select(is_fresh, origin, state.origin),
-        best_error=jnp.where(is_nearer, errors.largest, state.best_error),
+        best_errors=jnp.where(is_nearer, both, state.best_errors),
         idle=jnp.where(is_restored, 2 * PATIENCE, jnp.where(is_fresh, idle, state.idle)),
     )

@@ -44,7 +44,7 @@ def after_failure(problem: Lifted, state: State) -> State:
         kappa=mu,
         first_mu=mu,
         delta_w=0 * state.delta_w,
-        best_error=jnp.where(begins, jnp.inf, state.best_error),
+        best_errors=jnp.where(begins, jnp.inf, state.best_errors),
         idle=jnp.where(begins, 0, state.idle + jnp.where(has_ended, 2 * PATIENCE, PATIENCE // 5)),
     )
     elastic = problem.barrier(state)
@@ -74,7 +74,7 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
         is_convex=jnp.array(False),
         filter=left.filter.cleared(~is_admitted),
         delta_w=0 * state.delta_w,
-        best_error=merit + jnp.inf,
+        best_errors=state.best_errors + jnp.inf,
         idle=0 * state.idle,
     )
     is_enough = ((violation <= _KAPPA_RESTO * left.violation) & is_admitted) | is_feasible

@@ -47,9 +47,13 @@ def typical_length(form: StandardForm, point: Point) -> Array:
     return jnp.clip(1, shortest / _BAND, jnp.where(longest > 0, _BAND * longest, 1))
 
 
-def first_push(error: Array, is_warm: Any) -> Array:
-    """A warm start that is nearly optimal keeps its multipliers, and moves no further than it is wrong."""
-    return jnp.where(is_warm & (error < PUSH / 10), jnp.maximum(error, tolerances.distinct(error)), PUSH)
+def first_push(error: Array, is_warm: Any, resumes: Array) -> Array:
+    """A warm start that is nearly optimal keeps its multipliers, and moves no further than it is wrong.
+
+    So does one that `resumes` a path, or short solves in a row would each begin again.
+    """
+    is_near = resumes | (is_warm & (error < PUSH / 10))
+    return jnp.where(is_near, jnp.clip(error, tolerances.distinct(error), PUSH / 2), PUSH)
 
 
 def pushed(form: StandardForm, x: Array, length: Array, push: Array) -> Array:
@@ -110,7 +114,7 @@ def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv
         mu=jnp.where(state.is_near, state.push**1.5, FIRST_MU),
         kappa=mean,
         first_mu=jnp.where(mean > 0, mean, jnp.inf),
-        best_error=one * jnp.inf,
+        best_errors=state.best_errors + jnp.inf,
         idle=0 * state.idle,
     )
 

@@ -127,7 +127,7 @@ class State(NamedTuple):
     delta_w: Array  # that of the last direction, and the last that was not zero
     restoration: Restoration
     polish: Polish
-    best_error: Array
+    best_errors: Array  # the least of `Errors.largest`, and of the engine's residual
     idle: Array
     letter: Array  # for the table: how the last trial was taken, or zero if it was not
     log: Array
