@@ -100,7 +100,6 @@ def against_clarabel(title, cases, method=None):
             return peer.solver_stats.solve_time
 
         def errors(solution):
-            peer_seconds()
             # Signed: Clarabel ends 1.5% above SDPLIB's optimum of control1.
             return (solution.objective - peer.value) / abs(peer.value), solution.residuals.violation
 

@@ -10,7 +10,9 @@ import lineax as lx
 from jax import Array
 
 from ..numerics import limits, tolerances
-from ..numerics.arrays import positive_or
+from ..numerics.arrays import epsilon, largest, positive_or
+from ..numerics.branches import only_if
+from ..numerics.probes import probe_like
 from .base import Algebra, Linear, Solved, Solver, Symmetric
 from .maps import on_basis
 
@@ -36,15 +38,25 @@ def _positive_definite(matrix: Array) -> Linear:
 
 
 def _least_squares(matrix: Array, like: Array) -> Linear:
+    """By an LU factorisation if the matrix is regular but for rows of zeros. An SVD takes ten times as long."""
     matrix = jnp.nan_to_num(matrix)
     scale = _equilibration(matrix)
-    # A matrix operator would not know the vector's sharding, and Lineax compares the two.
-    operator = lx.FunctionLinearOperator(
-        lambda v: scale * (matrix @ (scale * v)), jax.eval_shape(lambda: like)
-    )
-    solver = lx.SVD(rcond=tolerances.gradient_rounding(matrix))
-    factors = solver.init(operator, {})
-    return lambda right_side: scale * solver.compute(factors, scale * right_side, {})[0]
+    scaled, is_empty = scale[:, None] * matrix * scale, ~jnp.any(matrix != 0, axis=1)
+    by_lu = partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(scaled + jnp.diag(is_empty)))
+    # The entries are near one, so the answer to a random right side is about as large as the condition number.
+    is_regular = largest(by_lu(probe_like(scale))) < epsilon(scale) ** -0.5
+
+    def by_svd(right_side: Array, _: Array) -> Array:
+        # A matrix operator would not know the vector's sharding, and Lineax compares the two.
+        operator = lx.FunctionLinearOperator(lambda v: scaled @ v, jax.eval_shape(lambda: like))
+        solver = lx.SVD(rcond=tolerances.gradient_rounding(matrix))
+        return solver.compute(solver.init(operator, {}), right_side, {})[0]
+
+    def solve(right_side: Array) -> Array:
+        right_side = jnp.where(is_empty, 0, scale * right_side)
+        return scale * only_if(~is_regular, partial(by_svd, right_side), by_lu(right_side))
+
+    return solve
 
 
 def _equilibration(matrix: Array) -> Array:

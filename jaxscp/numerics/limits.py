@@ -22,10 +22,10 @@ NUCLEAR_ORDER = 40
 # Forming H takes a pass over the user's functions for each variable. Beyond a few variables, more
 # entries than this in all those passes cost more than CG.
 ALWAYS_DENSE_VARIABLES, DENSE_WORK = 64, 30_000_000
-# A derivative's system is solved by an SVD up to the first size, and up to the second if MINRES fails.
+# A derivative's system is solved directly up to the first size, and up to the second if MINRES fails.
 DIRECT_DERIVATIVE, FALLBACK_DERIVATIVE = 96, 2000
 # A call to BLAS, or to LAPACK, costs more than the work on this many entries, or unknowns.
-INLINE_PRODUCT, INLINE_SOLVE = 4095, 48
+INLINE_PRODUCT, INLINE_SOLVE = 4095, 12
 # Products of stacked matrices of up to this order are written out entry by entry.
 WRITTEN_OUT_ORDER = 4
 
