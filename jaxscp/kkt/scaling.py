@@ -9,7 +9,7 @@ from jax import Array
 
 from ..numerics.arrays import largest, mean_size, positive_or, power_of_two
 from ..runtime.devices import unrolls
-from .lifting import KINK
+from .lifting import BELOW, KINK
 from .system import KKT, Units
 
 _EQUILIBRATIONS = 6
@@ -41,7 +41,9 @@ def equilibrated(kkt: KKT, v: Array, gradient: Array, values: Array) -> Units:
     variables, rows = jax.lax.fori_loop(0, _EQUILIBRATIONS, refined, first, unroll=unrolls(_EQUILIBRATIONS))
     if lifting.cones.count:
         # Any common unit of v and R gives the same matrix. The embedding starts best in that of the data.
-        length = positive_or(jnp.maximum(mean_size(v / variables), mean_size(rows * values)), 1)
+        # It recovers far sooner from a unit that is too large, but a distant bound tells of no size.
+        data = (rows * values).at[lifting.span(BELOW)].max(0)
+        length = positive_or(jnp.maximum(mean_size(v / variables), largest(data)), 1)
         length = jnp.clip(1, length / _BAND, length * _BAND)
         variables, rows = variables * length, rows / length
     slope = jnp.maximum(largest(gradient * variables), largest(1 / rows[lifting.span(KINK)]))
