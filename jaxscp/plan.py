@@ -151,8 +151,10 @@ def _interior(form: StandardForm) -> Plan:
     """It raises `NoPattern`, with the cause, if another route suits the problem."""
     if form.is_small and _is_fit(form):
         raise NoBarrier("the problem is a small sum of squares with no constraint")
+    # The filter's steps, which a subtracted kink calls for, keep to such a cone less well than Newton's do.
+    has_hard_cone = any(map(_is_hard_cone, form.blocks)) and not form.has_kinks
+    needs_barrier = has_hard_cone or (form.has_barrier and form.row_count)
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
-    needs_barrier = (form.has_barrier and form.row_count) or any(map(_is_hard_cone, form.blocks))
     if form.is_small and not is_accelerator() and not needs_barrier:
         if form.domain_row_count:
             raise NoBarrier("a small Polyhedron is kept to by its projection")

@@ -29,6 +29,7 @@ from ..runtime.driver import is_driven, rarely, seldom
 from ..runtime.packing import Packed
 from ..solution import History, WarmStart
 from ..status import RUNNING, Status
+from . import feasibility
 from .detour import Detour, into_polyhedron, lacks_slope, pushed
 from .loop import Run, Settings, Snapshot, begin, blank_run, warm_start, with_infeasibility
 from .units import looks_unscaled, rescaling
@@ -62,6 +63,7 @@ class _Round(NamedTuple):
     number: Array
     is_fresh: Array  # the next round starts anew, and does not go on from this one's end
     detour: Detour | None  # if the route may leave a saddle
+    phase: Array | None  # of `feasibility`, if the route needs that
 
 
 class _Limits(NamedTuple):
@@ -97,6 +99,7 @@ def certified(
                 last.is_fresh & last.detour.is_taken, partial(into_polyhedron, form, units, last.detour.x), x
             )
         own = replace(form.in_units(units), entry_units=last.entry_units.in_units(factors))
+        own = own if last.phase is None else feasibility.in_phase(own, last.phase)
         own = with_constants(own, x, last.warm.y, last.warm.lean)
         run = begin(own, x, last.warm, settings)
         has_no_start = is_first | ~all_finite(last.start.gradient)
@@ -105,6 +108,10 @@ def certified(
             has_no_start |= last.is_fresh & last.detour.is_taken & (last.run.steps == 0)
         start = select(has_no_start, Start.of(run.point), last.start.in_units(factors))
         run = _continued(run, last.run._replace(history=rounds.history), factors, is_first)
+        if last.phase is not None:
+            run = entered(
+                run, jnp.where(last.phase == feasibility.FAILED, last.run.status, RUNNING), run.steps
+            )
         is_measuring = jnp.array(False)
         if measures and entry.is_warm is not True:
             is_cold = (
@@ -116,7 +123,16 @@ def certified(
         run, entries = _at_tight_point(own, run, is_first)
         own = replace(own, entries=entries.filled_from(own.entries))
         outcome = _Round(
-            run._replace(history=None), units, start, None, None, None, last.number, is_first, last.detour
+            run._replace(history=None),
+            units,
+            start,
+            None,
+            None,
+            None,
+            last.number,
+            is_first,
+            last.detour,
+            last.phase,
         )
         limits = _Limits(
             entry.status == RUNNING, jnp.asarray(entry.is_warm), is_measuring, settings.max_steps
@@ -147,6 +163,7 @@ def certified(
         jnp.array(True),
         # At a subtracted kink `loop.confirmed` looks for a way down.
         Detour.none(entry.x, run.best.y) if rescales and not form.has_kinks else None,
+        jnp.int32(feasibility.UNASKED) if rescales and feasibility.may_hide_conflict(form) else None,
     )
     entries = blank_entries(form) if keeps_entries and _has_entries(form) else _NO_ENTRIES
     end = jax.lax.while_loop(
@@ -191,17 +208,33 @@ def _verdict(
         number=outcome.number + 1,
         is_fresh=limits.is_measuring,
     )
+    is_usual: Any = True
+    if outcome.phase is not None:
+        goes_on &= outcome.phase != feasibility.FAILED
+        phase = jnp.where(goes_on, outcome.phase, feasibility.following(outcome.phase, run))
+        judged = select(phase != outcome.phase, _in_next_phase(judged, phase), judged)
+        goes_on, is_usual = goes_on | (phase != outcome.phase), phase == feasibility.UNASKED
     if detour is not None and changes is not None:
         is_saddle = holds & _may_be_saddle(form, run, hessian, changes, limits.is_warm)
-        returns = ~goes_on & detour.has_failed(run)
+        returns = ~goes_on & detour.has_failed(run) & is_usual
         leaves = (is_saddle | (lacks_slope(run) & (outcome.number == 0))) & ~returns & ~detour.is_over
-        leaves &= may_go_on & (run.steps < limits.max_steps)
+        leaves &= is_usual & may_go_on & (run.steps < limits.max_steps)
         judged = select(leaves, _pushed_off(form, judged, found), select(returns, _back(judged), judged))
         goes_on |= returns | leaves
     # The Jacobian may be large, and the next round has no use for it.
     run = judged.run._replace(point=judged.run.point._replace(jacobian=None))
     warm = judged.warm._replace(lean=point.lean / (1 if judged.factors is None else judged.factors))
     return goes_on, Packed(judged._replace(run=run, warm=warm))
+
+
+def _in_next_phase(last: _Round, phase: Array) -> _Round:
+    """With nothing carried over but the multipliers that prove a conflict."""
+    point = last.run.point
+    warm = jax.tree.map(jnp.zeros_like, last.warm)._replace(
+        y=jnp.where(phase == feasibility.FAILED, point.y, 0)
+    )
+    moved = _moved(last, jnp.where(phase == feasibility.SOUGHT, last.start.x, point.x))
+    return moved._replace(warm=warm, phase=phase, number=jnp.int32(1))
 
 
 def _pushed_off(form: StandardForm, last: _Round, found: Certificate) -> _Round:

@@ -38,12 +38,12 @@ def _positive_definite(matrix: Array) -> Linear:
 
 
 def _least_squares(matrix: Array, like: Array) -> Linear:
-    """By an LU factorisation if the matrix is regular but for rows of zeros. An SVD takes ten times as long."""
+    """By LU if the matrix is regular but for rows of zeros, since an SVD takes ten times as long."""
     matrix = jnp.nan_to_num(matrix)
     scale = _equilibration(matrix)
     scaled, is_empty = scale[:, None] * matrix * scale, ~jnp.any(matrix != 0, axis=1)
     by_lu = partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(scaled + jnp.diag(is_empty)))
-    # The entries are near one, so the answer to a random right side is about as large as the condition number.
+    # The entries are near one, so the answer to a random right side shows the condition number.
     is_regular = largest(by_lu(probe_like(scale))) < epsilon(scale) ** -0.5
 
     def by_svd(right_side: Array, _: Array) -> Array:

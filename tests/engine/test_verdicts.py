@@ -97,3 +97,14 @@ def test_no_point_is_near_enough_to_a_pole():
     problem = scp.Problem(lambda x, _: jnp.log(x).sum(), domain=scp.Box(0, 1))
     status = scp.solve(problem, np.full(2, 0.5), throw=False, max_steps=200).status
     assert status in (scp.Status.STALLED, scp.Status.MAX_STEPS)
+
+
+def test_a_falling_ray_does_not_hide_a_conflict_between_rows():
+    """The cost falls along x₀, and the rows ask for x₁ = 1 and x₁ = `level`."""
+    rows = scp.Equality(lambda x, level: jnp.stack([x[1] + x[2] - 1, x[1] + x[2] - level]))
+    problem = scp.Problem(lambda x, _: 3 - x[0] - x[1], constraints=[rows])
+    consistent, conflicting = (scp.solve(problem, np.zeros(3), level, throw=False) for level in (1.0, 1.01))
+    assert (consistent.status, conflicting.status) == (scp.Status.UNBOUNDED, scp.Status.INFEASIBLE)
+    assert consistent.certificate.ray[:2].sum() > 0.1
+    assert_close(conflicting.certificate.multipliers[0], [1, -1])
+    assert_close(conflicting.objective, problem.smooth(conflicting.x, None))
