@@ -44,6 +44,8 @@ def main():
             ["expressions"],
             ["sizes"],
             ["structured", "--growth"],
+            ["structured", "--everyday"],
+            ["structured", "--dense"],
             ["structured", "--models"],
             ["structured", "--cops"],
             ["cutest"],

@@ -141,6 +141,36 @@ def against_piqp(folder, names):
     table.summary()
 
 
+def dense_programmes():
+    """A fifth as many equalities as variables, and bounds. The ridge sets the conditioning."""
+    import piqp
+
+    table = Comparison("dense", "PIQP")
+    for size in (1500, 3000):
+        rng = np.random.default_rng(0)
+        root, A = (rng.standard_normal((rows, size)) / size**0.5 for rows in (size, size // 5))
+        q, b, ones = rng.standard_normal(size), A @ rng.uniform(-1, 1, size), np.ones(size)
+        problem = scp.Problem(
+            lambda x, d: x @ (d[0] @ x) / 2 + d[1] @ x,
+            constraints=[scp.Equality(lambda x, d: d[2] @ x - d[3])],
+            domain=scp.Box(-1, 1),
+        )
+        for name, spectrum in (("well", ones), ("ill", np.logspace(-4, 2, size))):
+            Q, peer = (root.T @ root + np.eye(size)) * np.outer(spectrum, spectrum), piqp.DenseSolver()
+
+            def by_piqp():
+                peer.setup(np.asfortranarray(Q), q, np.asfortranarray(A), b, x_l=-ones, x_u=ones)
+                peer.solve()
+
+            def errors(solution):
+                return abs(solution.objective / peer.result.info.primal_obj - 1), solution.residuals.violation
+
+            solve = partial(scp.solve, problem, 0 * q, jax.device_put((Q, q, A, b)), throw=False)
+            table.add(f"{size}, {name} conditioned", solve, errors, lambda: once(by_piqp)[1])
+    table.summary()
+    require(table.certified == 4, "a dense QP was not solved")
+
+
 def grown(name, horizon):
     case = getattr(nonlinear, name)(horizon)
     problem = nonlinear.as_problem(case)[0]
@@ -214,6 +244,10 @@ def main():
     arguments.add_argument(
         "--sdplib", type=Path, help="run matrix problems, and those in this folder, instead"
     )
+    arguments.add_argument("--dense", action="store_true", help="run large, dense QPs instead")
+    arguments.add_argument(
+        "--everyday", action="store_true", help="run four everyday convex problems instead"
+    )
     arguments.add_argument("--growth", action="store_true", help="measure growth with the horizon instead")
     arguments.add_argument(
         "--models", action="store_true", help="run polyhedra, small cones and a term with only a prox instead"
@@ -235,6 +269,10 @@ def main():
         against_ipopt("cops", cases, has_many_minima=("polygon", "packing"))
     elif options.sdplib:
         semidefinite(options.sdplib, ["truss4"] if options.quick else options.names)
+    elif options.dense:
+        dense_programmes()
+    elif options.everyday:
+        against_clarabel("everyday", {name: getattr(everyday, name)() for name in EVERYDAY})
     elif options.growth:
         growth()
     elif options.models:
@@ -247,7 +285,6 @@ def main():
     else:
         cases = {name: getattr(nonlinear, name)() for name in NONLINEAR}
         against_ipopt("nonlinear", cases | {"long rocket": nonlinear.rocket(10_000)}, under_jit=True)
-        against_clarabel("everyday", {name: getattr(everyday, name)() for name in EVERYDAY})
         cartpole_gradient(100)
 
 

@@ -147,21 +147,26 @@ def _is_hard_cone(block: Block) -> bool:
     return is_p_norm or isinstance(block.cone, PSDCone | ExponentialCone | PowerCone)
 
 
+def _refuse_if_models_suit(form: StandardForm) -> None:
+    """For a small problem. It raises `NoBarrier` if Newton's method is the better one."""
+    if any(map(_is_hard_cone, form.blocks)):
+        # The filter's steps may jam against such a cone. Those of the embedding stay central.
+        has_products = not form.has_kinks and not form.lacks_curvature
+        if not (has_products and jacobian_product(form).is_constant and hessian_product(form).is_constant):
+            raise NoBarrier("the problem is small, and has cones but is no quadratic programme over them")
+    elif form.domain_row_count:
+        raise NoBarrier("a small Polyhedron is kept to by its projection")
+    elif all(each is None for each in form.constraint_layouts) or jacobian_product(form).is_constant:
+        raise NoBarrier("the problem is small and has no curved constraint, so its models keep them whole")
+
+
 def _interior(form: StandardForm) -> Plan:
     """It raises `NoPattern`, with the cause, if another route suits the problem."""
     if form.is_small and _is_fit(form):
         raise NoBarrier("the problem is a small sum of squares with no constraint")
-    # The filter's steps, which a subtracted kink calls for, keep to such a cone less well than Newton's do.
-    has_hard_cone = any(map(_is_hard_cone, form.blocks)) and not form.has_kinks
-    needs_barrier = has_hard_cone or (form.has_barrier and form.row_count)
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
-    if form.is_small and not is_accelerator() and not needs_barrier:
-        if form.domain_row_count:
-            raise NoBarrier("a small Polyhedron is kept to by its projection")
-        if all(each is None for each in form.constraint_layouts) or jacobian_product(form).is_constant:
-            raise NoBarrier(
-                "the problem is small and has no curved constraint, so its models keep them whole"
-            )
+    if form.is_small and not is_accelerator() and not (form.has_barrier and form.row_count):
+        _refuse_if_models_suit(form)
     structure = find_structure(form, form.is_small or form.has_barrier or not _has_cheap_steps(form))
     is_sparse = isinstance(structure, SparseStructure) and _may_factor(form)
     is_dear = not is_sparse and form.layout.size > limits.DENSE_VARIABLES

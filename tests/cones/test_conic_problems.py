@@ -99,8 +99,10 @@ def test_a_degenerate_programme_its_certificates_and_a_batch():
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-6), (np.float32, 2e-3)])
-def test_cones_of_curved_functions_from_an_infeasible_start(dtype, tolerance):
+def test_cones_of_curved_functions_from_an_infeasible_start(dtype, tolerance, monkeypatch):
     """With ‖x‖ ≤ r as a matrix inequality, exp(x₀²) ≤ 2 and a geometric mean, each on its own variables."""
+    # On a CPU so small a problem would be left to Newton's models.
+    monkeypatch.setattr("jaxscp.plan.is_accelerator", lambda: True)
 
     def disc(v, r):
         return (r**2 - v["disc"] @ v["disc"]) * jnp.eye(2) + jnp.array([[1.0, 1], [1, 1]])
