@@ -142,7 +142,7 @@ def against_piqp(folder, names):
 
 
 def dense_programmes():
-    """A fifth as many equalities as variables, and bounds. The ridge sets the conditioning."""
+    """A fifth as many equalities as variables, and bounds. The variables' scales set the conditioning."""
     import piqp
 
     table = Comparison("dense", "PIQP")
