@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 
 from .cones import Cone
-from .domains import Domain, Intersection
+from .domains import Domain
+from .domains.intersection import as_domain, parts_of
 from .terms import Expression
 
 Function = Callable[[Any, Any], Any]
@@ -73,12 +74,6 @@ def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:
     return listed
 
 
-def _as_domain(domain: Any) -> Any:
-    if not isinstance(domain, list | tuple):
-        return domain
-    return Intersection(tuple(domain)) if len(domain) > 1 else next(iter(domain), None)
-
-
 class Problem(eqx.Module):
     """Minimise `smooth(x, args) + nonsmooth(x)` subject to `constraints`, with `x` in `domain`.
 
@@ -89,18 +84,13 @@ class Problem(eqx.Module):
     smooth: Function | None = None
     nonsmooth: Expression | None = None
     constraints: Any = eqx.field(default=(), converter=_as_constraints)
-    domain: Any = eqx.field(default=None, converter=_as_domain)
+    domain: Any = eqx.field(default=None, converter=as_domain)
 
     def __check_init__(self) -> None:
         if self.smooth is not None:
             _require_function("smooth", self.smooth)
         _require_term(self.nonsmooth)
-        parts = (
-            self.domain.parts
-            if isinstance(self.domain, Intersection)
-            else [self.domain] * (self.domain is not None)
-        )
-        for part in parts:
+        for part in parts_of(self.domain):
             _require(
                 "domain",
                 part,

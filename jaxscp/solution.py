@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .form.horizon import RowArrays, later_rows, later_stages
+from .form.horizon import RowLayout, later_rows, later_stages
 from .form.optimality import Scales
 from .methods import Curvatures
 from .numerics.probes import probes
@@ -137,7 +137,11 @@ class Solution(eqx.Module):
     history: History | None
     derivative_check: DerivativeCheck | None
     _warm_start: WarmStart
-    _row_arrays: RowArrays = eqx.field(static=True, default=())
+    _rows: RowLayout = eqx.field(static=True, default=RowLayout())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Formats 1 and 2 have no `_rows`."""
+        self.__dict__.update({"_rows": RowLayout()} | state)
 
     @property
     def success(self) -> Array:
@@ -173,7 +177,7 @@ class Solution(eqx.Module):
             return moved(array, later_stages(array.shape[axis], stages, by)) if has_stages else array
 
         warm, (x, multipliers) = self._warm_start, jax.tree.map(along, (self.x, self.multipliers))
-        y = moved(warm.y, later_rows(self._row_arrays, warm.y.shape[-1], stages, by))
+        y = moved(warm.y, later_rows(self._rows.arrays, warm.y.shape[-1], stages, by))
         return replace(self, x=x, multipliers=multipliers, _warm_start=warm._replace(y=y))
 
     def __repr__(self) -> str:

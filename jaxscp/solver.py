@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from .derivative import check_system, with_derivative
-from .domains import Intersection, Polyhedron
+from .domains import Polyhedron
+from .domains.intersection import as_domain, parts_of
 from .engine.homotopy import final_smoothing, hinge_epsilon
 from .engine.loop import Run, Settings, conclude, warm_start
 from .engine.options import Options
 from .engine.stages import run_methods
 from .engine.table import show_head
 from .form import StandardForm
+from .form.horizon import RowLayout
 from .form.layout import Layout
 from .inputs.foreign import as_args
 from .inputs.variables import as_variables
@@ -118,11 +120,11 @@ def solve(
 
 def with_sparse_rows(problem: Problem) -> Problem:
     """Once it is traced, a matrix's zeros can no longer be seen."""
-    domain = problem.domain
-    if isinstance(domain, Intersection):
-        parts = (part.with_sparse_rows() if isinstance(part, Polyhedron) else part for part in domain.parts)
-        return replace(problem, domain=Intersection(tuple(parts)))
-    return replace(problem, domain=domain.with_sparse_rows()) if isinstance(domain, Polyhedron) else problem
+    parts = parts_of(problem.domain)
+    if not any(isinstance(part, Polyhedron) for part in parts):
+        return problem
+    sparse = [part.with_sparse_rows() if isinstance(part, Polyhedron) else part for part in parts]
+    return replace(problem, domain=as_domain(sparse))
 
 
 def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
@@ -308,5 +310,5 @@ def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, opti
         if options.check_derivative
         else None,
         _warm_start=warm_start(run, end, status, form.units).with_rows(_stored_rows(form)),
-        _row_arrays=form.row_arrays,
+        _rows=RowLayout(form.row_arrays),
     )

@@ -22,6 +22,19 @@ class Intersection(Checked):
     parts: tuple[Domain, ...]
 
 
+def as_domain(given: Any) -> Any:
+    """A list of domains as one, or None if it is empty."""
+    if not isinstance(given, list | tuple):
+        return given
+    return Intersection(tuple(given)) if len(given) > 1 else next(iter(given), None)
+
+
+def parts_of(domain: Domain | Intersection | None) -> tuple[Domain, ...]:
+    if isinstance(domain, Intersection):
+        return domain.parts
+    return () if domain is None else (domain,)
+
+
 def merged(parts: list[tuple[Domain, np.ndarray]], like: Array) -> Box:
     """One `Box` or `Polyhedron` over all of x, from fitted domains and the entries of each."""
     size, dtype = like.size, like.dtype

@@ -1,11 +1,22 @@
 """Moving a plan and its multipliers along their horizon."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 # Where an array of F's rows begins, and its shape.
 RowArrays = tuple[tuple[int, tuple[int, ...]], ...]
+
+
+@dataclass(frozen=True)
+class RowLayout:
+    """All layouts are equal, so that this is no part of a `Solution`'s structure as a pytree.
+
+    A solution from a file that has no layout can then be the carry of a `scan`, whose later ones have.
+    """
+
+    arrays: RowArrays = field(default=(), compare=False)
 
 
 def later_stages(length: int, horizon: int, by: int) -> np.ndarray:

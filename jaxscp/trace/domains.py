@@ -8,7 +8,7 @@ from jax import Array
 
 from ..cones import SecondOrderCone
 from ..domains import Ball, Domain, Intersection, Polyhedron
-from ..domains.intersection import merged
+from ..domains.intersection import merged, parts_of
 from ..form.blocks import Block, Nonpositive, Zero
 from ..form.cone_block import ConeBlock
 from ..form.joint_prox import JointProx
@@ -26,8 +26,7 @@ def fitted_domain(domain: Domain | Intersection | None, layout: Layout) -> tuple
     if domain is None:
         return None, []
     x = layout.unflatten(jnp.zeros(layout.size, layout.dtype))
-    given = domain.parts if isinstance(domain, Intersection) else (domain,)
-    parts = [cast(part, layout.dtype).fitted(pick(x, part.where)) for part in given]
+    parts = [cast(part, layout.dtype).fitted(pick(x, part.where)) for part in parts_of(domain)]
     flat, balls = (
         [part for part in parts if not isinstance(part, Ball)],
         [part for part in parts if isinstance(part, Ball)],

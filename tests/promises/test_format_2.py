@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -43,6 +44,8 @@ def test_warm_start(make):
     new = scp.solve(problem, old, target)
     assert new.stats.steps <= 2
     assert_close(new.x, old.x)
+    # So, where the method has kept its name, it can be the first carry of a `scan`.
+    assert jax.tree.structure(eqx.tree_at(lambda s: s.stats, new, old.stats)) == jax.tree.structure(old)
 
 
 def test_the_manuals_filter_loads_leaves_with_a_warm_start_of_another_size():
