@@ -14,6 +14,9 @@ from ...numerics.indexing import opaque, summed, take
 from ..base import Linear
 from ..maps import LinearMap, on_basis
 
+# A product with the transpose costs about this many forward ones, since each slice becomes a padded sum.
+_REVERSE_COST = 2
+
 
 class Colouring:
     """Columns that share no row are summed in one product. Dense rows come from products with the transpose.
@@ -33,16 +36,18 @@ class Colouring:
         cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]} | (
             set() if is_symmetric else {0}
         )
-        self.count = height + width + 1
+        weight, best = 1 if is_symmetric else _REVERSE_COST, np.inf
         for least, cut in sorted(
-            (cut + np.max(pattern[lengths > cut].sum(axis=0), initial=0), cut) for cut in cuts
+            (cut + weight * np.max(pattern[lengths > cut].sum(axis=0), initial=0), cut) for cut in cuts
         ):
-            if least < self.count:
+            if least < best:
                 is_dense = lengths > cut
                 by_rows = _greedy(sp.csr_array(pattern.multiply(is_dense[:, None])))
                 by_columns = _greedy(sp.csr_array(pattern[~is_dense].T))
-                if (count := by_rows.max(initial=-1) + by_columns.max(initial=-1) + 2) < self.count:
-                    self.count, self.by_rows, self.by_columns = int(count), by_rows, by_columns
+                forward, reverse = (int(each.max(initial=-1)) + 1 for each in (by_columns, by_rows))
+                if (cost := forward + weight * reverse) < best:
+                    best, self.count = cost, forward + reverse
+                    self.by_rows, self.by_columns = by_rows, by_columns
         rows, columns, offset = self.rows, self.columns, (self.by_columns.max(initial=-1) + 1) * height
         self._sources = np.where(
             self.by_rows[rows] >= 0,
