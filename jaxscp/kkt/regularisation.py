@@ -32,14 +32,10 @@ def convex_shifts(
     diagonals: Diagonals,
     v: Array,
     has_barrier: Any = False,
-    proximal: Any = 0.0,
     least: Any = 0.0,
     force: Any = 1.0,
 ) -> Shifts:
-    """For an equilibrated convex problem, with the `proximal` weight of Schwan and others (2023).
-
-    `force` is the typical size of a multiplier.
-    """
+    """For an equilibrated convex problem. `force` is the typical size of a multiplier."""
     size, diagonal = v.size, kkt.diagonal + diagonals.curvatures
     is_held, flat = diagonals.is_held[:size], tolerances.flat_shift(v)
     weakest = jnp.min(jnp.where(is_held | has_barrier, 1, diagonal), initial=1)
@@ -48,7 +44,7 @@ def convex_shifts(
     # Large variables move far.
     balance = force / typical(v) / _runaway(v)
     sizes = jnp.where(np.arange(diagonals.is_held.size) < size, balance, 1 / balance)
-    kept = jnp.maximum(proximal, _TRACE * shift) * sizes
+    kept = _TRACE * shift * sizes
     yields = jnp.where(has_barrier & ~is_held, 1 / jnp.maximum(diagonal + kept[:size], shift * balance), 0)
     factored = jnp.maximum(shift * sizes, jnp.pad(kkt.least_row_shifts(yields, balance), (size, 0)))
     return Shifts(jnp.ones_like(sizes), factored, kept)

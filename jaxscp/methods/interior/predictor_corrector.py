@@ -29,6 +29,9 @@ from .state import DIRECTION, PATIENCE, SEARCH, State
 LARGEST_SHIFT = FIRST
 # A step this short counts as five without progress.
 _SHORT = 1e-4
+# After a shorter predictor its whole second-order term would block the corrector too, so it is damped.
+# The length is that of Salahi, Peng and Terlaky (2007).
+_TRUSTED_PREDICTOR = 0.1
 
 # From targets, and whether they are the predictor's, to the move and the rest of its `Outcome`.
 Solved = Callable[[Targets, Any], tuple[Iterate, Array, Array]]
@@ -57,10 +60,8 @@ def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least
     # It keeps multipliers that are not unique from drifting off.
     proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1) * on_path
     (v, y, *_), has_barrier = state.it, barrier.has_barrier & on_path
-    if state.ray is None:
-        return convex_shifts(kkt, diagonals, v, has_barrier, proximal, least)
-    # In the embedding the iterate must be free to run along a ray, so a step of its own size costs little.
-    own = convex_shifts(kkt, diagonals, v, has_barrier, 0.0, least, typical(y))
+    own = convex_shifts(kkt, diagonals, v, has_barrier, least, 1.0 if state.ray is None else typical(y))
+    # The iterate must be free to grow by decades or to run along a ray, so a step of its size costs little.
     weights = jnp.concatenate(
         [jnp.full_like(each, proximal / jnp.maximum(largest(each), 1)) for each in (v, y)]
     )
@@ -79,7 +80,9 @@ def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Arra
         search = system.search(move, jnp.where(left > 1, 1, tau))
         predicted = system.barrier.mean_product(search.trial(system.barrier, system.it))
         lower = jnp.maximum(mu * jnp.clip(predicted / mu, 0, 1) ** 3, tolerances.least_mu(mu))
-        return left - 1, system.targets(lower, move), (Advance(search, state.kappa, None), *outcome)
+        share = jnp.minimum(jnp.minimum(search.length, search.dual_length) / _TRUSTED_PREDICTOR, 1)
+        targets = system.targets(lower, jax.tree.map(lambda each: jnp.sqrt(share) * each, move))
+        return left - 1, targets, (Advance(search, state.kappa, None), *outcome)
 
     # A loop of one or two trips keeps the program to one copy of the solve.
     first = 1 + predicts.astype(jnp.int32), system.targets(jnp.where(predicts, 0, mu)), _blank(state)
