@@ -104,7 +104,7 @@ class Steps(Lifted):
                 jnp.stack([never] * 2),
                 never,
                 0 * v,
-                never,
+                jnp.stack([never] * 2),
                 count,
                 count,
                 count - tries_face,
@@ -196,7 +196,7 @@ class Steps(Lifted):
         )
 
     def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:
-        state, derivatives = polish.reviewed(state, assessment.error), state.derivatives
+        state, derivatives = polish.reviewed(state, assessment), state.derivatives
         state = embedding.along_ray(self, state) if self.is_embedded else state
 
         def plan(state: State) -> State:

@@ -19,7 +19,8 @@ from .state import COLD, POLISH, REFRESH, Lifted, State
 
 # After this many attempts, an iterate on the path may be the answer.
 ATTEMPTS = 3
-# An attempt is dropped at this many steps that do not halve the residual. A warm start has three more.
+# An attempt is dropped at this many steps that do not halve the residual. A warm start has three more,
+# and may halve the violation instead.
 _STRIKES = 2
 # Below this mean product, the first attempt is made as soon as every pair has clearly taken a side.
 _EARLY = 1e-3
@@ -105,17 +106,21 @@ def stepped(
     return select(is_sound & is_near, moved, _dropped(state))
 
 
-def reviewed(state: State, error: Array) -> State:
-    """`error` is the residual after the last step."""
+def reviewed(state: State, assessment: Assessment) -> State:
+    """`assessment` is of the point after the last step."""
     polish = state.polish
     has_stepped = (state.stage == POLISH) & (polish.steps > 0)
-    strikes = polish.strikes + (has_stepped & ~(error < polish.error / 2))
+    errors = jnp.stack([assessment.error, jnp.maximum(assessment.feasibility, assessment.tol)])
+    is_halved = errors < polish.errors / 2
+    # A warm start's face may change at several steps, and each change throws the multipliers off.
+    gains = is_halved[0] | (is_halved[1] & (polish.failures < 0))
     polish = polish._replace(
-        strikes=strikes, error=jnp.where(has_stepped, jnp.minimum(error, polish.error), jnp.inf)
+        strikes=polish.strikes + (has_stepped & ~gains),
+        errors=jnp.where(has_stepped, jnp.minimum(errors, polish.errors), jnp.inf),
     )
     state = state._replace(polish=polish)
     is_lost = has_stepped & (state.letter == 0)
-    return select(is_lost | (strikes >= _STRIKES + 3 * (polish.failures < 0)), _dropped(state), state)
+    return select(is_lost | (polish.strikes >= _STRIKES + 3 * (polish.failures < 0)), _dropped(state), state)
 
 
 def _dropped(state: State) -> State:

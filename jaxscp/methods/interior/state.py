@@ -72,9 +72,9 @@ class Polish(NamedTuple):
     means: Array
     tried: Array  # the mean product at the last attempt
     outward: Array  # a force that pushes the entries that are on their bounds against them
-    error: Array  # the least residual of this attempt
+    errors: Array  # the least residual of this attempt, and its least violation
     steps: Array
-    strikes: Array  # steps that did not halve it
+    strikes: Array  # steps that gained too little
     failures: Array  # −1 while a warm start's own face is tried
 
 
