@@ -1,8 +1,9 @@
 """Accelerated ball steps for a `LinearModel`, on some of its columns.
 
-A step is the moving ball's, taken from Nesterov's extrapolated point; the momentum restarts when it
-opposes the step (O'Donoghue and Candès, 2015). The level, which is one over the loss's multiplier, is the
-threshold of the prox. It is held above a falling floor, so that the iterates stay sparse.
+A step is the moving ball's, taken from an extrapolated point. As in greedy FISTA (Liang, Luo and Schönlieb,
+2022, Algorithm 5), the whole last move is carried on, unless it opposed its step. The level, which is one
+over the loss's multiplier, is the threshold of the prox. It is held above a falling floor, so that the
+iterates stay sparse.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,8 @@ from ..trace.linear_model import LinearModel
 # The floor, and the loss's width, fall by this factor whenever the residual is under this share of the level.
 _FALL, SETTLED = 0.75, 0.7
 # A step grows by the first factor while it can, and is refused if it is the second too long.
-_GROWTH, _TOO_LONG = 1.1, 1.3
+# With whole momentum, steps diverge once they are 4/3 too long.
+_GROWTH, _TOO_LONG = 1.04, 1.3
 _dot = partial(jnp.matmul, precision="highest")
 
 
@@ -49,8 +51,7 @@ class Anchor(NamedTuple):
 class _Steps(NamedTuple):
     course: Course
     points: tuple[Array, Array]  # x and Ax
-    previous: tuple[Array, Array]
-    momentum: Array  # the steps since the last restart
+    centers: tuple[Array, Array]  # the same for the extrapolated point
     is_blurred: Array  # the step is lost in the products' rounding, and needs a nearer anchor
 
 
@@ -80,11 +81,7 @@ def descend(
     first_slope = image_slope(model, anchor.image, course.widening)[1]
 
     def step(state: _Steps) -> _Steps:
-        course, x = state.course, state.points[0]
-        share = jnp.maximum(state.momentum - 1, 0) / (state.momentum + 2)
-        center, center_image = (
-            a + share * (a - b) for a, b in zip(state.points, state.previous, strict=True)
-        )
+        course, (x, last_image), (center, center_image), _ = state
         value, pull = image_slope(model, center_image, course.widening)
         # With the first-order part exact, the value's rounding error is of the second order.
         value += real_inner(anchor.slope, center - anchor.x) - real_inner(
@@ -106,20 +103,20 @@ def descend(
         accepted = jnp.isfinite(new_value) & (curvature * course.length <= _TOO_LONG)
         fitting = 1 / positive_or(curvature, 0)
         longer = jnp.clip(fitting, course.length, _GROWTH * course.length)
-        shorter = jnp.clip(jnp.nan_to_num(fitting), 1e-3 * course.length, 0.7 * course.length)
+        shorter = jnp.clip(jnp.nan_to_num(fitting), 1e-3 * course.length, course.length / 2)
         error = largest(norms * move) / (course.length * level * largest(model.weights))
         moved = _eased(model, course._replace(level=level, length=longer, error=error), new_value)
         course = select(accepted, moved, course._replace(length=shorter))
         course = course._replace(steps=course.steps + 1, accepted_steps=course.accepted_steps + accepted)
-        momentum = jnp.where(real_inner(move, norms * (trial - x)) < 0, 0, state.momentum + 1)
+        momentum = real_inner(move, norms * (trial - x)) >= 0
+        centers = trial + momentum * (trial - x), image + momentum * (image - last_image)
         is_blurred = norm(move) < tolerances.blurred_step(columns) * norm(norms * (trial - anchor.x))
-        ahead = (trial, image), state.points, momentum, is_blurred
-        return _Steps(course, *select(accepted, ahead, state[1:]))
+        # A loss may overflow at the extrapolated point, and no shorter step would then help.
+        kept = state.points, select(jnp.isfinite(value), state.centers, state.points), state.is_blurred
+        return _Steps(course, *select(accepted, ((trial, image), centers, is_blurred), kept))
 
     points = anchor.x, anchor.image
-    first = _Steps(
-        course._replace(is_settled=jnp.array(False)), points, points, jnp.zeros((), real), jnp.array(False)
-    )
+    first = _Steps(course._replace(is_settled=jnp.array(False)), points, points, jnp.array(False))
     end = jax.lax.while_loop(lambda s: goes_on(s.points[0], s.course) & ~s.is_blurred, step, first)
     return *end.points, end.course
 

@@ -23,7 +23,9 @@ _FULL, _OUTGROWN = 0.5, 0.85
 # New columns raise the level by at most this factor. More would throw a nonconvex loss out of its basin.
 _REBOUND = 2
 # The residuals, over the level, to which a set is solved while many columns are missing, and while few are.
-_ROUGH, _CLOSE = 0.1, 1e-3
+_ROUGH, _CLOSE = 0.1, 1e-2
+# A set is stale once the level is this share of the demand of a column that was left out of it.
+_STALE = 0.4
 
 
 class _Search(NamedTuple):
@@ -147,7 +149,7 @@ def _round(
     is_whole, held = size == anchor.x.size, jnp.count_nonzero(anchor.x)
     columns = cast(1.0 * model.A.columns(indices).action, jnp.float32)
     part = model._replace(weights=model.weights[indices])
-    accuracy = _accuracy(model, tol)
+    accuracy, stale_level = _accuracy(model, tol), _STALE * largest(demand.at[indices].set(0))
 
     def stage(search: _Search) -> _Search:
         anchor, is_safe = search.anchor, search.missing <= size // 16
@@ -159,7 +161,7 @@ def _round(
         def is_full(x: Array, course: Course) -> Array:
             is_crowded = jnp.count_nonzero(x) > held + _FULL * (size - held)
             return (
-                is_crowded
+                (is_crowded | (course.level < stale_level))
                 & (course.error < SETTLED)
                 & (course.steps > search.course.steps + 2)
                 & (not is_whole)
