@@ -13,6 +13,7 @@ from ...methods import Curvatures, Method
 from ...methods.base import Step
 from ...numerics import tolerances
 from ...numerics.arrays import positive_or
+from ...numerics.trees import cast
 from ...terms import SCAD
 from .samples import Samples
 
@@ -71,7 +72,8 @@ class Observations(eqx.Module):
         ones = jnp.ones_like(force)
         spread = jnp.sum(other**2 * samples.transposed.row_sums(ones), axis=1, keepdims=True) / ones.size
         direction = -gradient / positive_or(penalty * spread * samples.row_sums(ones) + ridge, 1)
-        change = samples.entries(direction, other)
+        # The change is small beside the entries, so single precision costs those no digit that matters.
+        change = samples.entries(*cast((direction, other), jnp.float32)).astype(force.dtype)
         curvature = penalty * samples.row_sums(change**2) + jnp.sum(ridge * direction**2, axis=0)
         lengths = -jnp.sum(gradient * direction, axis=0) / positive_or(curvature, 1)
         return own + lengths * direction, lengths[samples.rows] * change

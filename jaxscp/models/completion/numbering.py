@@ -53,7 +53,9 @@ class Numbering(eqx.Module):
             xp.where((old >= 0) & (old < size), place[old], -1).astype(np.int32)
             for old, place, size in zip(indices, places, shape, strict=True)
         )
-        order = xp.lexsort((ranks, new_cols, new_rows))
+        # Each key costs a sort, but only NumPy is sure to have integers that hold both indices.
+        keys = (new_rows * np.int64(shape[1]) + new_cols,) if is_known else (new_cols, new_rows)
+        order = xp.lexsort((ranks, *keys))
         if is_known:
             shape = int(has_data[0].sum()), int(has_data[1].sum())
         samples = Samples(jnp.asarray(new_rows[order]), jnp.asarray(new_cols[order]), shape)

@@ -18,6 +18,7 @@ class Samples(eqx.Module):
     rows: Array
     cols: Array
     shape: tuple[int, int] = eqx.field(static=True)
+    is_by_columns: bool = eqx.field(static=True, default=False)  # their order, which a dense product follows
 
     @property
     def _is_dense(self) -> bool:
@@ -25,12 +26,18 @@ class Samples(eqx.Module):
         return size <= _DENSE_ENTRIES and self.rows.size >= _DENSE_SHARE * size
 
     @property
+    def _positions(self) -> Array:
+        if self.is_by_columns:
+            return self.cols * self.shape[0] + self.rows
+        return self.rows * self.shape[1] + self.cols
+
+    @property
     def in_range(self) -> Array:
         return (self.rows >= 0) & (self.rows < self.shape[0]) & (self.cols >= 0) & (self.cols < self.shape[1])
 
     @property
     def transposed(self) -> "Samples":
-        return Samples(self.cols, self.rows, self.shape[::-1])
+        return Samples(self.cols, self.rows, self.shape[::-1], not self.is_by_columns)
 
     def row_sums(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.rows, self.shape[0])
@@ -45,9 +52,8 @@ class Samples(eqx.Module):
     def entries(self, left: Array, right: Array) -> Array:
         """The sampled entries of leftᵀ right."""
         if self._is_dense:
-            return jnp.matmul(left.T, right, precision="highest").ravel()[
-                self.rows * self.shape[1] + self.cols
-            ]
+            first, second = (right, left) if self.is_by_columns else (left, right)
+            return _at(jnp.matmul(first.T, second, precision="highest").ravel(), self._positions)
 
         # One component at a time bounds the memory, and XLA gathers single numbers fastest.
         @jax.checkpoint
@@ -59,9 +65,11 @@ class Samples(eqx.Module):
     def against(self, values: Array, right: Array) -> Array:
         """right Mᵀ, for M the sparse matrix of `values`: the adjoint of `entries` in `left`."""
         if self._is_dense:
-            positions = self.cols * self.shape[0] + self.rows
-            matrix = jnp.zeros(self.shape[0] * self.shape[1], values.dtype).at[positions].add(values)
-            return jnp.matmul(right, matrix.reshape(self.shape[::-1]), precision="highest")
+            flat = jnp.zeros(self.shape[0] * self.shape[1], values.dtype)
+            flat = flat.at[self._positions].add(values, wrap_negative_indices=False)
+            if self.is_by_columns:
+                return jnp.matmul(right, flat.reshape(self.shape[::-1]), precision="highest")
+            return jnp.matmul(flat.reshape(self.shape), right.T, precision="highest").T
         # A sample's components are summed side by side, as many at once as the memory allows.
         most = max(1, limits.BATCH_ENTRIES // values.size)
         parts = (right[start : start + most].T for start in range(0, len(right), most))

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...numerics.arrays import norm, positive_or
 from ...numerics.probes import probes
-from ...numerics.trees import is_traced, replace, stop_gradient
+from ...numerics.trees import cast, is_traced, replace, stop_gradient
 from ...runtime.compilation import compiled
 from ...runtime.progress import repeated
 from .alternating import Factors, Observations, balanced
@@ -27,14 +27,20 @@ def _clipped(values: Array) -> Array:
     return jnp.clip(values, -8 * _TYPICAL, 8 * _TYPICAL)
 
 
-@compiled
 def rescaled(samples: Samples, values: Array, penalty: Array) -> tuple[Observations, Array]:
-    sizes = jnp.abs(values)
+    """The observations, and the unit of their values."""
+    fixed = stop_gradient(values)
+    # NumPy sorts several times faster than XLA, and has nothing to compile.
+    xp: Any = jnp if is_traced(fixed) else np
+    sizes = xp.abs(xp.asarray(fixed))
     # Zeros are left out, since a matrix that is mostly zero still has a scale.
-    middle = jnp.argsort(stop_gradient(sizes))[
-        jnp.minimum((jnp.sum(sizes == 0) + sizes.size) // 2, sizes.size - 1)
-    ]
-    unit = positive_or(sizes[middle], _TYPICAL) / _TYPICAL
+    rank = xp.minimum((xp.sum(sizes == 0) + sizes.size) // 2, sizes.size - 1)
+    return _in_units_of(xp.argmax(sizes == xp.sort(sizes)[rank]), samples, values, penalty)
+
+
+@compiled
+def _in_units_of(middle: Any, samples: Samples, values: Array, penalty: Array) -> tuple[Observations, Array]:
+    unit = positive_or(jnp.abs(values[middle]), _TYPICAL) / _TYPICAL
     return Observations(
         samples, values / unit, (penalty * norm(_clipped(values / unit))).astype(values.dtype)
     ), unit
@@ -55,6 +61,8 @@ def narrowed_start(observations: Observations, width: int, most_rank: Any, progr
 
     A compiled program cannot change its shapes, so under `jit` the dead columns stay, as zeros.
     """
+    # A start needs few digits, and single precision halves its cost.
+    dtype, observations = observations.values.dtype, cast(observations, jnp.float32)
     y, rounds = jnp.zeros_like(observations.values), jnp.int32(0)
     start = _Start(
         _truncated_svd(observations, width),
@@ -74,7 +82,7 @@ def narrowed_start(observations: Observations, width: int, most_rank: Any, progr
         narrower = max(8, 1 << (int(start.rank) - 1).bit_length())
         return start._replace(factors=(start.factors[0][:narrower], start.factors[1][:narrower]))
 
-    return repeated(one_round, start, progress, "rounds")
+    return cast(repeated(one_round, start, progress, "rounds"), dtype)
 
 
 def is_low_rank(observations: Observations, start: _Start) -> bool:
