@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import celer
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -132,7 +133,7 @@ def families(quick):
 
 
 def other_statements(sizes):
-    """The Lorentzian loss beside squares, and a lasso and a noise bound through `solve` beside skglm."""
+    """The Lorentzian loss beside squares, and a lasso and a noise bound through `solve` beside peers."""
     table = Table(
         "recovery_statements",
         "size",
@@ -141,6 +142,7 @@ def other_statements(sizes):
         "norm bound ms",
         "lasso ms",
         "skglm ms",
+        "celer ms",
         "gap",
     )
     lasso = scp.Problem(
@@ -157,17 +159,49 @@ def other_statements(sizes):
         # Each solver gets the matrix as it likes it best.
         on_device, by_columns = jnp.asarray(A), np.asfortranarray(A)
         peer = skglm.Lasso(weight / rows, fit_intercept=False, tol=1e-8 * weight / rows)
+        other = celer.Lasso(weight / rows, fit_intercept=False, tol=1e-11)
         calls = (
             lambda: recover(A, b, delta).x,
             lambda: recover(A, noisy.b, noisy.delta, loss="lorentzian").x,
             lambda: scp.solve(bounded, zeros, (on_device, b, (2 * delta) ** 0.5)).x,
             lambda: scp.solve(lasso, zeros, (on_device, b, weight)).x,
             lambda: peer.fit(by_columns, b).coef_,
+            lambda: other.fit(by_columns, b).coef_,
         )
         answers = [call() for call in calls]
-        gap = max(float(np.abs(x - answers[-1]).max()) for x in (answers[0], *answers[2:]))
+        gap = max(float(np.abs(x - answers[-2]).max()) for x in (answers[0], *answers[2:]))
         require(gap <= 1e-6, "the statements have different solutions")
         table.row(f"{rows}×{columns}", *(1e3 * in_turns(*calls, seconds=0.5)), gap)
+
+
+def paths(sizes):
+    """Twenty bounds or weights, from one at which x is nearly zero to the instance's own."""
+    table = Table("recovery_paths", "size", "path of", "ms", "its last member alone ms", "ratio", "celer ms")
+    for rows, columns in sizes:
+        A, b, delta, _ = recovery_instance(rows, columns)
+        deltas = np.geomspace(0.4 * b @ b, delta, 20)
+        weights = 1 / np.asarray(scp.models.recovery_path(A, b, deltas, throw=True).multipliers[0])
+        data, by_columns, zeros = (jnp.asarray(A), b), np.asfortranarray(A), jnp.zeros(columns)
+        calls = (
+            lambda: scp.models.recovery_path(A, b, deltas).x,
+            lambda: recover(A, b, delta).x,
+            lambda: scp.solve_path(_weighted, zeros, weights, data).x,
+            lambda: scp.solve(_weighted(weights[-1]), zeros, data).x,
+            lambda: celer.celer_path(by_columns, b, "lasso", alphas=weights / rows, tol=1e-11)[1].T,
+        )
+        answers = [call() for call in calls]
+        require(max(np.abs(x - answers[4]).max() for x in answers[:3:2]) <= 1e-5, "the paths differ")
+        times = 1e3 * in_turns(*calls, seconds=0.3)
+        table.row(f"{rows}×{columns}", "bounds", *times[:2], times[0] / times[1], "")
+        table.row(f"{rows}×{columns}", "weights", *times[2:4], times[2] / times[3], times[4])
+
+
+def _squares(x, data):
+    return jnp.sum((data[0] @ x - data[1]) ** 2) / 2
+
+
+def _weighted(weight):
+    return scp.Problem(_squares, scp.L1(weight))
 
 
 def papers_methods(sizes, scp_steps):
@@ -247,6 +281,7 @@ def main():
         against_spgl1(sizes, options.quick)
         families(options.quick)
         other_statements(sizes)
+        paths(sizes)
 
 
 if __name__ == "__main__":

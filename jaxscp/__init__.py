@@ -9,7 +9,8 @@ from .cones import Cone, ExponentialCone, NonnegativeCone, NormCone, PowerCone, 
 from .domains import Ball, Box, Polyhedron, Simplex
 from .layer import Layer
 from .methods import ILPA, SCP, SMBA, SSQP, SCPls
-from .plotting import plot_convergence
+from .path import solve_path
+from .plotting import plot_convergence, plot_path
 from .problem import Conic, Equality, Inequality, Problem
 from .scipy_style import minimize
 from .solution import Solution, SolveError
@@ -35,9 +36,9 @@ from .terms import (
 
 __all__ = [
     # Stating and solving
-    "Problem", "solve", "solve_batch", "multistart", "minimize", "Layer", "models",
+    "Problem", "solve", "solve_batch", "solve_path", "multistart", "minimize", "Layer", "models",
     # Results
-    "Solution", "SolveError", "Status", "plot_convergence",
+    "Solution", "SolveError", "Status", "plot_convergence", "plot_path",
     # Terms
     "Term", "L1", "L2", "LInf", "GroupL2", "Nuclear", "Max", "Hinge", "TopK",
     "SCAD", "MCP", "CappedL1", "LogPenalty", "Lq", "LqHinge",

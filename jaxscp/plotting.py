@@ -1,7 +1,9 @@
-"""A picture of a solve's history."""
+"""Pictures of a solve's history, and of a path of solves."""
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from .solution import Solution
@@ -29,4 +31,30 @@ def plot_convergence(solution: Solution, axes: Any = None) -> Any:
     for panel, label in zip(axes, ("objective", "optimality residual"), strict=True):
         panel.set(xlabel="iteration", ylabel=label)
         panel.locator_params(axis="x", integer=True)
+    return axes[0].figure
+
+
+def plot_path(values: Any, path: Solution, axes: Any = None) -> Any:
+    """Draw each entry of `x`, and the objective, against the values of a path, and return the figure.
+
+    `path` is from `solve_path` or `recovery_path`. Entries that are always zero are left out, and a member
+    that failed leaves a gap. `axes` is a pair of Matplotlib axes to draw on. Needs the `plot` extra.
+    """
+    values = np.asarray(values)
+    if values.ndim != 1 or values.shape != np.shape(path.status):
+        raise ValueError(
+            f"values must be a vector with an entry for each member of the path, but has shape "
+            f"{values.shape}, and the path's status has shape {np.shape(path.status)}."
+        )
+    import matplotlib.pyplot as plt
+
+    if axes is None:
+        _, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+    arrays = jax.tree.leaves(eqx.filter(path.x, eqx.is_inexact_array))
+    entries, solved = np.hstack([np.reshape(a, (values.size, -1)) for a in arrays]), np.asarray(path.success)
+    entries = np.abs(entries) if np.iscomplexobj(entries) else entries
+    axes[0].plot(values, np.where(solved[:, None], entries[:, entries[solved].any(axis=0)], np.nan), lw=1)
+    axes[1].plot(values, np.where(solved, path.objective, np.nan), ".-")
+    for panel, label in zip(axes, ("entries of x", "objective"), strict=True):
+        panel.set(xlabel="value", ylabel=label, xscale="log" if np.all(values > 0) else "linear")
     return axes[0].figure

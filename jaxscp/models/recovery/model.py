@@ -13,6 +13,7 @@ from ...form.recovery import SparseRecovery
 from ...inputs.operators import Operator, precision_of
 from ...inputs.parameters import as_data, as_parameter
 from ...numerics.trees import is_traced, replace
+from ...path import along
 from ...plan import takes_working_set
 from ...runtime.mapping import map_leading_axes
 from ...runtime.settings import is_eager, own_settings
@@ -104,27 +105,14 @@ def sparse_recovery(
 def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: Any) -> Solution:
     """`sparse_recovery` at each of `deltas` in turn, each warm-started from the one before.
 
-    Order them from large to small. The result is a batch along `deltas`. The keywords are those of
-    `sparse_recovery`, and `throw` is False unless given.
+    Order them from large to small. The result is a batch along `deltas`, which `plot_path` draws. The
+    keywords are those of `sparse_recovery`, and `throw` is False unless given.
     """
     deltas = as_parameter(deltas)
     if deltas.ndim != 1 or not deltas.size:
         raise ValueError(f"deltas must be a vector with at least one entry, but has shape {deltas.shape}.")
-
     throw, keywords["throw"] = keywords.get("throw"), False
-
-    def next_on_path(start: Any, delta: Any) -> tuple[Solution, Solution]:
-        solution = sparse_recovery(A, b, delta, x0=start, **keywords)
-        return solution, solution
-
-    solutions = [next_on_path(x0, deltas[0])[0]]
-    if not is_eager():
-        rest = jax.lax.scan(next_on_path, solutions[0], deltas[1:])[1]
-        path = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), solutions[0], rest)
-    else:
-        for delta in deltas[1:]:
-            solutions.append(next_on_path(solutions[-1], delta)[0])
-        path = jax.tree.map(lambda *parts: jnp.stack(parts), *solutions)
+    path = along(lambda start, delta: sparse_recovery(A, b, delta, x0=start, **keywords), x0, deltas)
     return raise_on_failure(path) if throw else path
 
 
