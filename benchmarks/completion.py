@@ -208,15 +208,15 @@ def movielens(path):
         "s, the first with compilation",
         "ALS, ridge 12",
         "best ridge",
+        "ALS s",
     )
     for share in (0, 0.1):
         extremes = rng.choice([0.5, 5], len(training))
         values = np.where(rng.random(len(training)) < share, extremes, training.rating)
         fit, seconds = once(lambda: scp.models.complete_matrix(training.assign(rating=values)))
-        peers = [peer(values, ridge) for ridge in (12, 16, 22)]
-        table.row(
-            share, rmse(fit.predict(test.userId, test.movieId)), fit.rank, seconds, peers[0], min(peers)
-        )
+        errors, times = zip(*(once(lambda: peer(values, ridge)) for ridge in (12, 16, 22)), strict=True)
+        own = rmse(fit.predict(test.userId, test.movieId))
+        table.row(share, own, fit.rank, seconds, errors[0], min(errors), min(times))
 
 
 def large():

@@ -42,11 +42,11 @@ def decoding(quick):
     def by(method):
         return lambda C, c: scp.models.lq_decode(C, c, method=method, throw=False).x
 
-    decoders = {"default": (by(None), 40), "ℓ1 by HiGHS": (l1_decode, 40)}
+    decoders = {"default": (by(None), 100), "ℓ1 by HiGHS": (l1_decode, 100)}
     if not quick:
         decoders |= {
             f"SSQP {move}": (by(scp.SSQP(move)), count)
-            for move, count in (("projected", 10), ("trust", 1), ("exact", 1))
+            for move, count in (("projected", 100), ("trust", 1), ("exact", 1))
         }
     table = Table("decoding", "decoder", "trials", "recovered", "ms")
     for name, (decode, trials) in decoders.items():

@@ -20,6 +20,8 @@ from .loop import Run, Settings, moved_to, reopened
 Solving = Callable[[StandardForm, Run, Settings, Any], Run]
 
 _SHRINK = 0.25  # the σ of the SSQP paper
+# The first stages choose among the local minima, so this many are each taken in two halves.
+_CAREFUL_STAGES = 3
 _TANGENT_STEPS = 100
 
 
@@ -45,6 +47,7 @@ def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Sett
     stages = jnp.ceil(jnp.log(first / final) / -jnp.log(_SHRINK))
     # A warm start keeps its basin, and one that is optimal already needs no step.
     stages = jnp.where(is_warm, jnp.where(run.assessment.is_optimal, 0, jnp.minimum(stages, 4)), stages)
+    stages = jnp.clip(jnp.nan_to_num(stages), 0, 60)
 
     def stage(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         run, left = carry
@@ -55,14 +58,15 @@ def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Sett
             left > 0, jnp.minimum(settings.tol * growth, 0.02), settings.tol / run.point.x.size**0.5
         )
         loose = settings._replace(tol=tol)
-        return route(current, reopened(current, run, loose), loose, is_warm), left - 1
+        fall = jnp.where((left > stages - _CAREFUL_STAGES) & jnp.logical_not(is_warm), 0.5, 1)
+        return route(current, reopened(current, run, loose), loose, is_warm), left - fall
 
     def unfinished(carry: tuple[Run, Array]) -> Array:
         return (carry[1] >= 0) & jnp.isin(
             carry[0].status, jnp.array([RUNNING, Status.CONVERGED, Status.STALLED])
         )
 
-    return while_loop(unfinished, stage, (run, jnp.clip(jnp.nan_to_num(stages), 0, 60)))[0]
+    return while_loop(unfinished, stage, (run, stages))[0]
 
 
 def hinge_epsilon(form: StandardForm, run: Run) -> Array:

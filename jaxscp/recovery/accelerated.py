@@ -1,7 +1,7 @@
 """Accelerated ball steps for a `LinearModel`, on some of its columns.
 
 A step is the moving ball's, taken from an extrapolated point. As in greedy FISTA (Liang, Luo and Schönlieb,
-2022, Algorithm 5), the whole last move is carried on, unless it opposed its step. The level, which is one
+2022), the whole last move is carried on, unless it opposed its step. The level, which is one
 over the loss's multiplier, is the threshold of the prox. It is held above a falling floor, so that the
 iterates stay sparse.
 """
