@@ -73,13 +73,13 @@ class Family:
             "upper": z + (side <= 0) * rng.uniform(1, 3, n),
         }
         d["weight"] = rng.uniform(0.2, 1, n) * self.has_l1
-        pull = _gradient(lambda z: COSTS[self.cost](np, z, d), z)[0] + side * rng.uniform(0.3, 1, n)
-        pull += d["weight"] * np.where(z == 0, rng.uniform(-0.7, 0.7, n), np.sign(z))
+        slope = _gradient(lambda z: COSTS[self.cost](np, z, d), z)[0] + side * rng.uniform(0.3, 1, n)
+        slope += d["weight"] * np.where(z == 0, rng.uniform(-0.7, 0.7, n), np.sign(z))
         for name in self.rows:
             values = ROWS[name](np, z, d)
             is_active = (rng.random(values.size) < 0.4) | (name == "equality")
             is_active &= self.cost != "linear" or name == "equality"
-            pull += (is_active * rng.uniform(0.3, 1, values.size)) @ _gradient(
+            slope += (is_active * rng.uniform(0.3, 1, values.size)) @ _gradient(
                 lambda z, name=name: ROWS[name](np, z, d), z
             )
             d[name] = values + ~is_active * rng.uniform(0.3, 1, values.size)
@@ -89,7 +89,7 @@ class Family:
         decades = DECADES[self.dtype] * rng.choice([0.25, 1, 1])
         d["units"] = {name: 10 ** rng.uniform(-decades, decades, len(d[name])) for name in self.rows}
         d["units"]["x"] = 10 ** rng.uniform(-decades, decades, n)
-        return d | {"slope": -pull, "answer": z, "start": rng.choice([0, 1, 1, 3]) * normal(n)}
+        return d | {"slope": -slope, "answer": z, "start": rng.choice([0, 1, 1, 3]) * normal(n)}
 
     def objective(self, xp, z, d):
         return COSTS[self.cost](xp, z, d) + d["slope"] @ z

@@ -97,7 +97,7 @@ class WarmStart(NamedTuple):
     """The part of a solve's state, in the standard form's terms, that another can start from."""
 
     y: Array
-    lean: Array
+    kink_side: Array
     curvatures: Curvatures
     scales: Scales
 
@@ -118,7 +118,7 @@ class WarmStart(NamedTuple):
             return self
         curvatures = self.curvatures._replace(rows=resized(self.curvatures.rows))
         return WarmStart(
-            resized(self.y), self.lean, curvatures, self.scales._replace(rows=resized(self.scales.rows))
+            resized(self.y), self.kink_side, curvatures, self.scales._replace(rows=resized(self.scales.rows))
         )
 
 

@@ -214,7 +214,7 @@ def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:
 
     def fetch() -> list[Any]:
         warm = stop_gradient(current_watch().warm)
-        if warm is None or (warm.y.shape, warm.lean.shape) != (like.y.shape, like.lean.shape):
+        if warm is None or (warm.y.shape, warm.kink_side.shape) != (like.y.shape, like.kink_side.shape):
             return [cold, *zeros]
         pairs = zip(jax.tree.leaves(warm), zeros, strict=True)
         return [
@@ -224,7 +224,7 @@ def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:
 
     is_warm, *leaves = in_python(fetch, (), (cold, *zeros))
     warm = jax.tree.unflatten(jax.tree.structure(like), leaves).with_rows(form.row_count)
-    return warm._replace(lean=jnp.where(is_warm, warm.lean, probe_like(warm.lean))), is_warm
+    return warm._replace(kink_side=jnp.where(is_warm, warm.kink_side, probe_like(warm.kink_side))), is_warm
 
 
 def _follow(
@@ -257,7 +257,7 @@ def _lowered(problem: Problem, layout: Layout, args: Any, method: Method | None)
 
 def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart | None:
     """A solution of a problem with other constraints contributes only its `x`."""
-    if warm is None or warm.y.shape != (_stored_rows(form),) or warm.lean.shape != (form.layout.size,):
+    if warm is None or warm.y.shape != (_stored_rows(form),) or warm.kink_side.shape != (form.layout.size,):
         return None
     return cast(warm, form.layout.dtype).with_rows(form.row_count)
 

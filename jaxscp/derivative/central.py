@@ -50,8 +50,8 @@ class _Centre(NamedTuple):
 class _Path:
     """The barrier problem of `form`, near its solution."""
 
-    def __init__(self, form: StandardForm, lean: Array, smoothing: Array, units: Units):
-        self.form, self.lean, self.units, self.mu = form, lean, units, smoothing / units.objective
+    def __init__(self, form: StandardForm, kink_side: Array, smoothing: Array, units: Units):
+        self.form, self.kink_side, self.units, self.mu = form, kink_side, units, smoothing / units.objective
         self.lifting = lifting = Lifting(form, form.structure.groups)
         sides = Sides.of(lifting, form.structure.is_pinned, units, False)
         self.barrier = Barrier(lifting, units, sides, False, units.variables, RELAXATION * self.mu)
@@ -63,17 +63,19 @@ class _Path:
 
     def values(self, it: Iterate) -> Values:
         x, y = self.unscaled(it)
-        return self.barrier.values(self.form.evaluate(x, y, self.lean, near=RowSizes(y, y)), it)
+        return self.barrier.values(self.form.evaluate(x, y, self.kink_side, near=RowSizes(y, y)), it)
 
     def kkt(self, x: Array, y: Array) -> KKT:
-        form, lean = self.form, self.lean
-        derivatives = Derivatives(jacobian_entries(form, x, lean), hessian_entries(form, x, y, lean))
+        form, kink_side = self.form, self.kink_side
+        derivatives = Derivatives(
+            jacobian_entries(form, x, kink_side), hessian_entries(form, x, y, kink_side)
+        )
         return assembled(form.structure, self.lifting, derivatives, self.units)
 
     def factored(self, it: Iterate) -> tuple[NewtonSystem, Solve]:
         barrier, values, kkt = self.barrier, self.values(it), self.kkt(*self.unscaled(it))
-        pull, rows = values.gradient + values.reaction, barrier.relaxed(values.rows)
-        system = NewtonSystem(barrier, kkt, it, pull, rows, barrier.damping(0 * self.mu))
+        grad_lag, rows = values.grad_lag, barrier.relaxed(values.rows)
+        system = NewtonSystem(barrier, kkt, it, grad_lag, rows, barrier.damping(0 * self.mu))
         if self.form.structure.is_quadratic:
             shifts = convex_shifts(kkt, system.diagonals, it.v, barrier.has_barrier)
         else:
@@ -85,16 +87,16 @@ def _centre(
     form: StandardForm, x: Array, y: Array, anchor: Anchor, smoothing: Array, is_wanted: Array
 ) -> _Centre:
     lifting = Lifting(form, form.structure.groups)
-    point = form.evaluate(x, y, anchor.lean, near=RowSizes(y, y))
+    point = form.evaluate(x, y, anchor.kink_side, near=RowSizes(y, y))
     v = lifting.completed(x, point.rows)
-    lifted_y = lifted_multipliers(form, lifting, x, y, point.gradient + point.reaction, anchor.step)
+    lifted_y = lifted_multipliers(form, lifting, x, y, point.grad_lag, anchor.step)
     push = jnp.minimum(
         jnp.sqrt(smoothing / jnp.maximum(largest(point.gradient), anchor.slope)), _LONGEST_PUSH
     )
     inside = pushed(form, x, jnp.ones_like(push), push)
-    plain = _Path(form, anchor.lean, smoothing, Units.ones(lifting)).kkt(inside, y)
+    plain = _Path(form, anchor.kink_side, smoothing, Units.ones(lifting)).kkt(inside, y)
     units = equilibrated(plain, v, jnp.append(point.gradient, lifting.cost), lifting.values(point.rows, v))
-    path = _Path(form, anchor.lean, smoothing, units)
+    path = _Path(form, anchor.kink_side, smoothing, units)
     it = Iterate(v.at[: x.size].set(inside) / units.variables, lifted_y / units.multipliers, v, v, v)
 
     def step(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
@@ -138,25 +140,25 @@ def central_moves(
     assert smoothing is not None
     fixed, x = stop_gradient(form), _once(x)
     units, it, is_found, is_usable = taking_turns(lambda: _centre(fixed, x, y, anchor, smoothing, converged))
-    path = _Path(fixed, anchor.lean, smoothing, units)
+    path = _Path(fixed, anchor.kink_side, smoothing, units)
     barrier, size = path.barrier, path.lifting.size
 
     def residuals(form: StandardForm) -> tuple[Array, Array, Array]:
-        own = _Path(form, anchor.lean, smoothing, units)
+        own = _Path(form, anchor.kink_side, smoothing, units)
         values = own.values(it)
-        return values.gradient + values.reaction, values.rows, bounds_of(own.lifting, units)[:, :size]
+        return values.grad_lag, values.rows, bounds_of(own.lifting, units)[:, :size]
 
     # The gate on the inputs is the last thing a reverse pass meets, so a failed member's NaN stops there.
     primals, changes = eqx.filter_jvp(
         residuals, (fixed,), (jax.tree.map(lambda t: jnp.where(is_usable, t, 0), change),)
     )
-    pull, rows, bounds = (
+    grad_lag, rows, bounds = (
         jnp.zeros_like(a) if t is None else t for a, t in zip(primals, changes, strict=True)
     )
     # A bound that moves pushes its variable through the barrier or, if it has no interior, carries it along.
     pushes = jnp.sum(jnp.where(barrier.is_paired[:, :size], (it.z / it.s)[:, :size] * bounds, 0), axis=0)
     carried, kkt = jnp.where(barrier.is_fixed[:size], bounds[0], 0), path.kkt(*path.unscaled(it))
-    force = jnp.concatenate([pushes - pull - kkt.bent(carried), -rows - kkt.rows_of(carried)])
+    force = jnp.concatenate([pushes - grad_lag - kkt.bent(carried), -rows - kkt.rows_of(carried)])
 
     def respond(_: Any, force: Array) -> Array:
         def solved() -> Array:

@@ -67,7 +67,7 @@ def _changes(
     # The gate on the inputs is the last thing a reverse pass meets, so a failed member's NaN stops there.
     change, (x, y, _) = gated(tangent), result
     if anchor.smoothing is not None:
-        center = x - anchor.step * form.lagrangian_gradient(x, y, anchor.lean)
+        center = x - anchor.step * form.lagrangian_gradient(x, y, anchor.kink_side)
         value_change = _value_change(form, change, result, center, anchor)
         return gated((*central_moves(form, change, x, y, anchor, converged, throw), value_change))
     anchor = anchor.equilibrated(form, x, y)
@@ -75,7 +75,7 @@ def _changes(
     if anchor.entries.hessian is not None:
         # Entries are only numbers, so a higher derivative needs the functions themselves.
         exact = System(form, x, y, anchor._replace(entries=Derivatives(None, None)))
-    center = x - anchor.step * system.pull
+    center = x - anchor.step * system.grad_lag
     _, (x_change, y_change) = eqx.filter_jvp(
         lambda form: residual_maps(form, x, y, anchor), (form,), (change,)
     )
@@ -127,7 +127,7 @@ def _envelope(form: StandardForm, x: Array, y: Array, center: Array, anchor: Anc
     It is stationary in x and y at a solution, so its partial derivative in the data is the optimal
     value's, with no linear solve. The envelope also carries the derivative in a domain's bounds.
     """
-    f, rows_of = form.functions(stop_gradient(x), anchor.lean)
+    f, rows_of = form.functions(stop_gradient(x), anchor.kink_side)
     nearest = form.prox(center, anchor.step)
     prox_part = form.prox.value(nearest) + inner(nearest - center, (nearest - center) / anchor.step) / 2
     rows = rows_of(x)

@@ -27,34 +27,36 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
     """The matrix is that of the interior method's Newton step on the solution's face."""
 
     def respond(force: Array) -> Solved:
-        lifting, lean = Lifting(form, form.structure.groups), anchor.lean
+        lifting, kink_side = Lifting(form, form.structure.groups), anchor.kink_side
         jacobian, hessian = anchor.entries
         derivatives = Derivatives(
-            jacobian_entries(form, x, lean) if jacobian is None else jacobian,
-            hessian_entries(form, x, y, lean) if hessian is None else hessian,
+            jacobian_entries(form, x, kink_side) if jacobian is None else jacobian,
+            hessian_entries(form, x, y, kink_side) if hessian is None else hessian,
         )
         v, lifted_y = (
             lifting.completed(x, system.rows),
-            lifted_multipliers(form, lifting, x, y, system.pull, anchor.step),
+            lifted_multipliers(form, lifting, x, y, system.grad_lag, anchor.step),
         )
-        pull = jnp.concatenate([system.pull, lifting.cost]) + lifting.pulled_back(lifted_y)[1]
+        grad_lag = jnp.concatenate([system.grad_lag, lifting.cost]) + lifting.pulled_back(lifted_y)[1]
         plain = assembled(form.structure, lifting, derivatives, Units.ones(lifting))
         rows = lifting.values(system.rows, v)
-        units = equilibrated(plain, v, pull - plain.reaction(lifted_y), rows)
+        units = equilibrated(plain, v, grad_lag - plain.reaction(lifted_y), rows)
         kkt, bounds = assembled(form.structure, lifting, derivatives, units), bounds_of(lifting, units)
         at = v / units.variables, lifted_y / units.multipliers, rows / units.rows
-        diagonals = face_with(lifting, bounds, *at, sides_at(bounds, *at, pull / units.pulls)).diagonals
+        diagonals = face_with(
+            lifting, bounds, *at, sides_at(bounds, *at, grad_lag / units.gradients)
+        ).diagonals
         shifts = (convex_shifts if form.structure.is_quadratic else general_shifts)(kkt, diagonals, at[0])
-        first = jnp.pad(force[: x.size] / system.x_unit, (0, v.size - x.size)) / units.pulls
+        first = jnp.pad(force[: x.size] / system.x_unit, (0, v.size - x.size)) / units.gradients
         second = (
             lifting.linear_part(force[x.size :] / system.y_unit, 0 * v, lifting.coefficients) / units.rows
         )
 
-        def factored(relief: Array) -> Array:
+        def factored(scale: Array) -> Array:
             moved = shifts._replace(
-                factored=shifts.factored * jnp.append(0 * v + 1 / relief, 0 * second + relief)
+                factored=shifts.factored * jnp.append(0 * v + 1 / scale, 0 * second + scale)
             )
-            dv, dy, *_ = kkt.factor(diagonals, moved)(first, second, 0 * relief)
+            dv, dy, *_ = kkt.factor(diagonals, moved)(first, second, 0 * scale)
             dx, dy = (dv * units.variables)[: x.size], lifting.pulled_back(dy * units.multipliers)[0]
             return jnp.concatenate([dx / system.x_unit, dy / system.y_unit])
 
@@ -70,11 +72,11 @@ def by_pattern(form: StandardForm, system: System, colouring: Colouring, algebra
     def respond(force: Array) -> Solved:
         off, diagonal = colouring.off_and_on_diagonal(system.symmetric, force.dtype, form.width)
 
-        def factored(relief: Array) -> Array:
-            shift = jnp.where(signs < 0, tolerances.row_shift(force) * relief, tolerances.flat_shift(force))
+        def factored(scale: Array) -> Array:
+            shift = jnp.where(signs < 0, tolerances.row_shift(force) * scale, tolerances.flat_shift(force))
             entries = Entries(off, diagonal, signs, shift)
             solve = algebra.factor(Symmetric(algebra.product(off, diagonal), force, False, entries=entries))
-            return system.restricted(solve(system.restricted(force), 0 * relief).x)
+            return system.restricted(solve(system.restricted(force), 0 * scale).x)
 
         return _checked(system, force, factored)
 
@@ -84,13 +86,13 @@ def by_pattern(form: StandardForm, system: System, colouring: Colouring, algebra
 def _checked(system: System, force: Array, factored: Callable[[Array], Array]) -> Solved:
     """The factors are shifted and unpivoted, so their answer is checked.
 
-    If it is bad, they are made again with the rows' shift scaled by a `relief`.
+    If it is bad, they are made again with the rows' shift times a `scale`.
     Then the general solve takes over.
     """
     allowed = tolerances.factored_derivative(force) * norm(system.restricted(force))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        move = factored(jnp.where(carry[2] > 0, tolerances.relief(force), 1).astype(force.dtype))
+        move = factored(jnp.where(carry[2] > 0, tolerances.retry_shift(force), 1).astype(force.dtype))
         return move, norm(system.imbalance(move, force)) <= allowed, carry[2] + 1
 
     def general(_: tuple[Array, Array]) -> tuple[Array, Array]:

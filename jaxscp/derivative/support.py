@@ -25,7 +25,7 @@ def on_support(form: StandardForm, x: Array, y: Array, anchor: Anchor, whole: Re
         entries = jnp.concatenate([columns + start for start in range(0, x.size, signal.size)])
         small = lower(replace(data, A=data.A.columns(columns)).problem, Layout(signal[columns]), None)
         unknowns = jnp.append(entries, x.size)
-        system = System(small, x[entries], y, anchor._replace(lean=anchor.lean[entries]))
+        system = System(small, x[entries], y, anchor._replace(kink_side=anchor.kink_side[entries]))
         solved = system.respond(force[unknowns])
         return solved._replace(x=jnp.zeros_like(force).at[unknowns].set(solved.x))
 

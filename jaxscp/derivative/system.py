@@ -38,7 +38,7 @@ _RUIZ_STEPS = 8
 class Anchor(NamedTuple):
     """What the residual needs besides x and y. The derivative does not depend on `step` or `penalty`."""
 
-    lean: Array
+    kink_side: Array
     step: Array
     penalty: Array
     tol: Array
@@ -55,7 +55,7 @@ class Anchor(NamedTuple):
         norms = positive_or(jnp.maximum(point.row_norms, 1e-3 * assessment.row_units / assessment.length), 1)
         penalty = curvature / norms**2
         return cls(
-            point.lean,
+            point.kink_side,
             1 / curvature,
             penalty,
             assessment.tol,
@@ -74,7 +74,7 @@ class Anchor(NamedTuple):
         if self.natural_steps is None or form.lacks_curvature:
             return self
         form, x, y = stop_gradient((form, x, y))
-        pull, second, _, jacobian = _linearised(form, x, y, self)
+        grad_lag, second, _, jacobian = _linearised(form, x, y, self)
 
         def product(dx: Array, dy: Array) -> tuple[Array, Array]:
             return second(dx) + jacobian.transpose(dy), jacobian.apply(dx)
@@ -82,7 +82,7 @@ class Anchor(NamedTuple):
         # A longer step would turn the solution's error into a move across a bound or a kink.
         start = 1 / form.prox.pool(1 / positive_or(self.natural_steps, self.step))
         is_new = jnp.any(self.natural_steps > 0)
-        longest = jnp.fmax(start, 1e-2 * jnp.abs(x / pull) / self.tol)
+        longest = jnp.fmax(start, 1e-2 * jnp.abs(x / grad_lag) / self.tol)
         x_signs, y_signs = (SignProbes(_RUIZ_STEPS, 3, a) for a in (x, y))
 
         def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -114,10 +114,10 @@ def _linearised(
     form: StandardForm, x: Array, y: Array, anchor: Anchor
 ) -> tuple[Array, Linear, Array, LinearMap]:
     """The Lagrangian's gradient and its derivative, and the rows and theirs."""
-    rows_of, (jacobian, hessian) = form.functions(stop_gradient(x), anchor.lean)[1], anchor.entries
+    rows_of, (jacobian, hessian) = form.functions(stop_gradient(x), anchor.kink_side)[1], anchor.entries
 
     def gradient(x: Array) -> Array:
-        return form.lagrangian_gradient(x, y, anchor.lean)
+        return form.lagrangian_gradient(x, y, anchor.kink_side)
 
     if hessian is None:
         first = jax.linearize(gradient, x)
@@ -135,10 +135,10 @@ def _outlying(sizes: Array) -> Array:
 
 def residual_maps(form: StandardForm, x: Array, y: Array, anchor: Anchor) -> tuple[Array, Array]:
     """The right sides of x = prox(x − tG) and y = prox(y + σF), less x."""
-    pull = form.lagrangian_gradient(x, y, anchor.lean)
-    rows = form.functions(stop_gradient(x), anchor.lean)[1](x)
-    subgradient = form.prox.subgradient(x, -anchor.step * pull, anchor.step)
-    return -anchor.step * (pull + subgradient), form.dual(rows, y, anchor.penalty)
+    grad_lag = form.lagrangian_gradient(x, y, anchor.kink_side)
+    rows = form.functions(stop_gradient(x), anchor.kink_side)[1](x)
+    subgradient = form.prox.subgradient(x, -anchor.step * grad_lag, anchor.step)
+    return -anchor.step * (grad_lag + subgradient), form.dual(rows, y, anchor.penalty)
 
 
 class System:
@@ -147,10 +147,10 @@ class System:
         # The system is no more accurate than the solution that it is taken at.
         self.rtol = jnp.clip(10 * anchor.tol, tolerances.solve_rounding(x), tolerances.loosest_derivative(x))
         self.x_unit, self.y_unit = jnp.sqrt(step), jnp.sqrt(anchor.penalty)
-        self.pull, self._second, self.rows, self._jacobian = _linearised(form, x, y, anchor)
+        self.grad_lag, self._second, self.rows, self._jacobian = _linearised(form, x, y, anchor)
         if form.row_count == 1:
             self._jacobian = LinearMap.of_matrix(self._jacobian.transpose(jnp.ones_like(y))[None])
-        self._held = lambda shift: step * form.prox.subgradient(x, shift - step * self.pull, step)
+        self._held = lambda shift: step * form.prox.subgradient(x, shift - step * self.grad_lag, step)
         self._dual = lambda shift: form.dual(self.rows, y + shift, anchor.penalty)
         _, self._blocked = jax.linearize(self._held, jnp.zeros_like(x))
         self._moving = jnp.isfinite(stop_gradient(self._second(jnp.zeros_like(x))))
@@ -165,20 +165,20 @@ class System:
 
     def _coupled(self, move: Array) -> Array:
         """(X − HX − JᵀY, −Y − JX), a symmetric map."""
-        X, Y = split(move, [self.pull.size, self.rows.size])
+        X, Y = split(move, [self.grad_lag.size, self.rows.size])
         dx, dy = self.x_unit * X, self.y_unit * Y
         # An entry held at a kink may have infinite curvature, as |x|^1.5 has at zero; it does not count.
         moving = self._moving
-        pull = jnp.where(moving, self._second(jnp.where(moving, dx, 0)), 0) + self._jacobian.transpose(dy)
-        return jnp.concatenate([X - self.x_unit * pull, -Y - self.y_unit * self._jacobian.apply(dx)])
+        grad_lag = jnp.where(moving, self._second(jnp.where(moving, dx, 0)), 0) + self._jacobian.transpose(dy)
+        return jnp.concatenate([X - self.x_unit * grad_lag, -Y - self.y_unit * self._jacobian.apply(dx)])
 
     def restricted(self, move: Array) -> Array:
         """(DX, EY)."""
-        X, Y = split(move, [self.pull.size, self.rows.size])
+        X, Y = split(move, [self.grad_lag.size, self.rows.size])
         return jnp.concatenate([X - self._blocked(X), self._active(self.y_unit * Y) / self.y_unit])
 
     def _signed(self, move: Array) -> Array:
-        return jnp.where(np.arange(move.size) < self.pull.size, move, -move)
+        return jnp.where(np.arange(move.size) < self.grad_lag.size, move, -move)
 
     def equations(self, move: Array) -> Array:
         """The change (a, b) that explains the move (X, Y)."""
@@ -214,5 +214,5 @@ class System:
             lambda _, change: change + respond(self._coupled(change)),
             lambda _, change: change + self._coupled(respond(change)),
         )
-        X, Y = split(move, [self.pull.size, self.rows.size])
+        X, Y = split(move, [self.grad_lag.size, self.rows.size])
         return self.x_unit * X, self.y_unit * Y

@@ -73,9 +73,10 @@ def hinge_epsilon(form: StandardForm, run: Run) -> Array:
     """The least ε ≥ mu that bounds (5.36). With the multipliers (5.44), (5.35) then holds too."""
     assert form.hinges is not None
     point = run.point
-    pull = point.gradient + point.reaction
+    grad_lag = point.grad_lag
     return jnp.maximum(
-        form.hinges.mu, norm(pull + form.prox.subgradient(point.x, -pull, jnp.ones_like(point.objective)))
+        form.hinges.mu,
+        norm(grad_lag + form.prox.subgradient(point.x, -grad_lag, jnp.ones_like(point.objective))),
     )
 
 

@@ -17,7 +17,7 @@ from ..numerics.branches import only_if
 from ..numerics.trees import select
 from ..solution import History, WarmStart
 from ..status import RUNNING, Status
-from .escape import steepest_lean
+from .escape import steepest_side
 
 
 class Settings(NamedTuple):
@@ -69,10 +69,10 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
     """Evaluate and assess a start that lies in the domain."""
     if warm is None:
         y = jnp.zeros(form.row_count, x.dtype)
-        point, known = evaluated(form, x, y, form.first_lean(x)), Curvatures.unknown(y)
+        point, known = evaluated(form, x, y, form.first_kink_side(x)), Curvatures.unknown(y)
         scales = Scales.at_start(form, point)
     else:
-        point, known = evaluated(form, x, warm.y, warm.lean), warm.curvatures
+        point, known = evaluated(form, x, warm.y, warm.kink_side), warm.curvatures
         # Near a solution the gradient says little of the problem's scale, so the old one is kept.
         fresh = Scales.at_start(form, point)
         gradient = jnp.maximum(fresh.gradient, jnp.minimum(warm.scales.gradient, 1e6 * fresh.gradient + 1))
@@ -156,7 +156,7 @@ def without_steps(run: Run, settings: Settings) -> Run:
 
 def reassessed(form: StandardForm, run: Run, settings: Settings) -> Run:
     """`run` with its point evaluated afresh and in full, which a first-order method does not do."""
-    point = evaluated(form, run.point.x, run.point.y, run.point.lean)
+    point = evaluated(form, run.point.x, run.point.y, run.point.kink_side)
     assessment = assess(form, point, run.scales, settings.tol)
     status = jnp.where((run.status == Status.CONVERGED) & ~assessment.is_optimal, RUNNING, run.status)
     return run._replace(point=point, assessment=assessment, status=status)
@@ -206,8 +206,8 @@ def warm_start(run: Run, end: Snapshot, status: Array, units: Array | None = Non
     # So would sizes in other units than the user's, in which the next solve starts.
     is_known = trusted if units is None else trusted & jnp.all(units == 1)
     sizes = jax.tree.map(lambda a: jnp.where(is_known, a, 0), (run.curvatures, run.scales))
-    lean = run.point.lean if units is None else run.point.lean * units
-    return WarmStart(jnp.where(trusted, end.y, 0), lean, *sizes)
+    kink_side = run.point.kink_side if units is None else run.point.kink_side * units
+    return WarmStart(jnp.where(trusted, end.y, 0), kink_side, *sizes)
 
 
 def _status(
@@ -238,7 +238,7 @@ def confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
         return run
 
     def reconsider(carry: tuple[Point, Assessment]) -> tuple[Point, Assessment]:
-        point = steepest_lean(form, *carry)
+        point = steepest_side(form, *carry)
         assessment = assess(form, point, run.scales, settings.tol)
         return select(assessment.stationarity > 10 * settings.tol, (point, assessment), carry)
 

@@ -69,7 +69,7 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
 
     def one_pass(last: _Passed, _: Any) -> _Passed:
         assert last.query is not None
-        answer = oracle(form, point.lean, last.query)
+        answer = oracle(form, point.kink_side, last.query)
         may_change, passed = _interior_pass(numbers, last.carry, last.query, answer, limits)
         passed = driver.seldom(may_change, partial(_changed_phase, numbers, limits), passed)
         if last.history is None:

@@ -18,8 +18,8 @@ from .passes import advance
 
 
 def _tightened(form: StandardForm, margin: Array) -> StandardForm:
-    def rows(x: Array, lean: Array) -> Array:
-        return form.blockwise("tightened", form.rows(x, lean), margin)
+    def rows(x: Array, kink_side: Array) -> Array:
+        return form.blockwise("tightened", form.rows(x, kink_side), margin)
 
     return replace(form, rows=rows)
 
@@ -88,12 +88,12 @@ def finish_inside(form: StandardForm, run: Run, settings: Settings) -> Run:
     whole = replace(form, is_first_order=False)
     quiet = Settings(settings.tol, settings.max_steps - run.steps)
     wanted = (run.status == Status.STALLED) & _holds(form, run.point.rows, 0 * run.point.rows)
-    warm = WarmStart(run.point.y, run.point.lean, run.curvatures, run.scales)
+    warm = WarmStart(run.point.y, run.point.kink_side, run.curvatures, run.scales)
     start = begin(whole, run.point.x, warm, quiet)
     margin = 0.3 * settings.tol * start.assessment.row_units
     start = _with_margin(form, start, margin, jnp.where(wanted, RUNNING, Status.STALLED), settings.tol)
     end = advance(_tightened(whole, margin), Newton(), start, quiet._replace(tol=0.05 * settings.tol))
-    point = form.evaluate(end.point.x, end.point.y, end.point.lean, near=end.point)
+    point = form.evaluate(end.point.x, end.point.y, end.point.kink_side, near=end.point)
     status = jnp.where(wanted & (end.status == RUNNING), RUNNING, run.status)
     status = jnp.where(end.status == Status.UNBOUNDED, end.status, status)
     run = run._replace(steps=run.steps + end.steps, status=status)

@@ -50,7 +50,7 @@ def run_methods(
     blank = WarmStart.blank(x.size, form.row_count, x.dtype)
     known = (warm or blank)._replace(y=y)
     if is_warm is not True:
-        known = known._replace(lean=jnp.where(is_warm, known.lean, form.first_lean(x)))
+        known = known._replace(kink_side=jnp.where(is_warm, known.kink_side, form.first_kink_side(x)))
     # A start may give one number for all rows.
     known = jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape).astype(like.dtype), known, blank)
     # A paper's method is run as it was published.
@@ -147,7 +147,7 @@ def _taken_over(form: StandardForm, method: Algorithm, settings: Settings, run: 
         return advance(form, method, run, settings)
     # Its derivatives are formed only if it runs.
     own = replace(form, is_first_order=True, has_oracle=True)
-    own = with_constants(own, run.point.x, run.point.y, run.point.lean)
+    own = with_constants(own, run.point.x, run.point.y, run.point.kink_side)
     end = advance(own, method, reassessed(own, run, settings), settings)
     end = end._replace(point=end.point._replace(jacobian=run.point.jacobian))
     return select(run.status == RUNNING, end, run)

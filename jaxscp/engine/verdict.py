@@ -100,7 +100,7 @@ def certified(
             )
         own = replace(form.in_units(units), entry_units=last.entry_units.in_units(factors))
         own = own if last.phase is None else feasibility.in_phase(own, last.phase)
-        own = with_constants(own, x, last.warm.y, last.warm.lean)
+        own = with_constants(own, x, last.warm.y, last.warm.kink_side)
         run = begin(own, x, last.warm, settings)
         has_no_start = is_first | ~all_finite(last.start.gradient)
         if last.detour is not None:
@@ -223,7 +223,7 @@ def _verdict(
         goes_on |= returns | leaves
     # The Jacobian may be large, and the next round has no use for it.
     run = judged.run._replace(point=judged.run.point._replace(jacobian=None))
-    warm = judged.warm._replace(lean=point.lean / (1 if judged.factors is None else judged.factors))
+    warm = judged.warm._replace(kink_side=point.kink_side / (1 if judged.factors is None else judged.factors))
     return goes_on, Packed(judged._replace(run=run, warm=warm))
 
 
@@ -314,10 +314,10 @@ def _at_tight_point(form: StandardForm, run: Run, is_first: Array) -> tuple[Run,
     x = point.x if form.tightened is None else _tightened(form, run, is_first)
     if _has_entries(form) and not (form.structure.is_quadratic and form.tightened is None):
         # Farkas' lemma leaves the objective out.
-        point, entries = answer_at(form, x, point.y, point.lean, run.status != Status.INFEASIBLE)
+        point, entries = answer_at(form, x, point.y, point.kink_side, run.status != Status.INFEASIBLE)
         return run._replace(point=point), entries
     if form.tightened is not None:
-        point = form.evaluate(x, point.y, point.lean, near=point if point.jacobian is None else None)
+        point = form.evaluate(x, point.y, point.kink_side, near=point if point.jacobian is None else None)
     return run._replace(point=point), _NO_ENTRIES
 
 

@@ -223,12 +223,12 @@ class _Judge:
     def _stationarity(self, units: Array, lengths: Array, cost: Array) -> tuple[Array, Array, Array]:
         """A variable within `tol` of its length from a bound or a kink counts as on it."""
         prox, x = self.form.prox, self.point.x
-        pull, whole = (
+        grad_lag, whole = (
             self.gradient + self.point.reaction,
             jnp.maximum(cost, jnp.maximum(self.fall, self.objective)),
         )
         # But not if the rest of the way would still lower the cost, as it does next to a logarithm's pole.
-        lengths = jnp.clip(ROOM * whole / jnp.abs(pull), jnp.abs(x), lengths)
+        lengths = jnp.clip(ROOM * whole / jnp.abs(grad_lag), jnp.abs(x), lengths)
         # Entries that one prox couples share their unit of length, and the flattest sets their step.
         lengths = prox.pool(lengths)
         units = jnp.maximum(
@@ -236,7 +236,7 @@ class _Judge:
         )
         steps = prox.pool(jnp.clip(lengths / positive_or(units, jnp.inf), tiny(x), 1 / tiny(x)))
         return (
-            largest((pull + prox.subgradient(x, -steps * pull, steps)) / positive_or(units, 1)),
+            largest((grad_lag + prox.subgradient(x, -steps * grad_lag, steps)) / positive_or(units, 1)),
             units,
             steps,
         )
@@ -293,7 +293,7 @@ def _hessian(form: StandardForm, point: Point, weight: Array, length: Array) -> 
     """Products of stacked vectors with that of weight f + yᵀF, by differences if need be."""
 
     def gradient(x: Array) -> Array:
-        return form.lagrangian_gradient(x, point.y, point.lean, weight)
+        return form.lagrangian_gradient(x, point.y, point.kink_side, weight)
 
     if form.entries.hessian is not None:
         share = weight if form.structure.is_quadratic else 1

@@ -24,7 +24,7 @@ def curves_down(
     lemma). Bounds and rows that hold nothing are released, so a point may be wrongly suspected, at the cost
     of one more round.
     """
-    x, pull = point.x, point.gradient + point.reaction
+    x, grad_lag = point.x, point.grad_lag
     scaled = jnp.where(jnp.isfinite(hessian), hessian, 0) * units * units[:, None]
     size = positive_or(largest(scaled), 1)
     stiffness, weak = (
@@ -36,8 +36,8 @@ def curves_down(
         if domain is not None:
             own = form.prox.unscaled(x)
             inside = domain.drawn_in(part.take(own), 1e-3, part.take(form.prox.unscaled(units)))
-            pull -= weak * jnp.sign(part.put(own, inside) - own)
-        _, held = jax.linearize(lambda move: form.prox.subgradient(x, move, steps), -steps * pull)
+            grad_lag -= weak * jnp.sign(part.put(own, inside) - own)
+        _, held = jax.linearize(lambda move: form.prox.subgradient(x, move, steps), -steps * grad_lag)
         scaled += on_basis(lambda v: units * held(units * v), x)
     if form.row_count:
         assert point.jacobian is not None

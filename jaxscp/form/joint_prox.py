@@ -157,16 +157,16 @@ class JointProx(eqx.Module):
 
     def subgradients(self, x: Array, move: Array, step: Array) -> list[Array]:
         """Each term's part of `subgradient`, and then the domain's."""
-        pulls, steps = [], self.unscaled(self.unscaled(step))
+        slopes, steps = [], self.unscaled(self.unscaled(step))
         for summand, part in self._links():
             z = part.take(self.unscaled(x + move))
             if self._on_simplex(part):
-                pull = jnp.broadcast_to(_l1_slope(summand), z.shape)
+                slope = jnp.broadcast_to(_l1_slope(summand), z.shape)
             else:
-                pull = summand.envelope_gradient(z, _step_of((summand, part), steps))
-            pulls.append(self.unscaled(part.put(jnp.zeros_like(x), pull)))
-            move = move - step * pulls[-1]
-        return [*pulls, self.overshoot(x, move) / step]
+                slope = summand.envelope_gradient(z, _step_of((summand, part), steps))
+            slopes.append(self.unscaled(part.put(jnp.zeros_like(x), slope)))
+            move = move - step * slopes[-1]
+        return [*slopes, self.overshoot(x, move) / step]
 
     def overshoot(self, x: Array, move: Array) -> Array:
         """The part of `move` that projecting `x + move` onto the domain takes back."""

@@ -17,13 +17,13 @@ def infinitesimal(x: Array, toward: Array) -> Array:
     return toward * (length / positive_or(largest(toward), 1))
 
 
-def leaning(function: Callable[[Array], Array], x: Array, lean: Array) -> Array:
-    """`function(x)`, whose gradient at a kink is the limit of gradients along `lean`.
+def from_side(function: Callable[[Array], Array], x: Array, kink_side: Array) -> Array:
+    """`function(x)`, whose gradient at a kink is the limit of gradients along `kink_side`.
 
     Automatic differentiation gives zero, an average or NaN at a kink, and a method stalls there.
     """
     frozen = stop_gradient(x)
-    nearby_point = frozen + stop_gradient(lean)
+    nearby_point = frozen + stop_gradient(kink_side)
     here, nearby = jax.vmap(jax.grad(function))(jnp.stack([frozen, nearby_point]))
     kink = ~(jnp.abs(nearby - here) <= tolerances.distinct(x) * largest(nearby))
     return function(jnp.where(kink, frozen, x)) + inner(jnp.where(kink, nearby, 0), x - frozen)

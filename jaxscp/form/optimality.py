@@ -93,7 +93,6 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
 
     row_units = units(0.1)
 
-    pull = point.gradient + point.reaction
     step = share / 10 * length / unit
     # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
     penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
@@ -105,12 +104,12 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
         own_gradient, own_rows = (positive_or(each / 3, jnp.inf) for each in (own.gradient, own.rows))
         steps, penalties = positive_or(own.steps, step), positive_or(own.penalties, penalty)
         miss_units = positive_or(ROOM / 3 * own.rows, miss_units)
-    subgradient = form.prox.subgradient(point.x, -steps * pull, steps)
+    subgradient = form.prox.subgradient(point.x, -steps * point.grad_lag, steps)
     missed = mismatch(form, point, penalties)
     violation = form.violation(point.rows)
     gradient_units, row_units = jnp.minimum(unit, own_gradient), jnp.minimum(row_units, own_rows)
     return Assessment(
-        stationarity=largest((pull + subgradient) / gradient_units),
+        stationarity=largest((point.grad_lag + subgradient) / gradient_units),
         feasibility=largest(violation / jnp.minimum(units(jnp.minimum(share, 0.1)), own_rows)),
         complementarity=largest(missed / miss_units),
         violation=largest(violation),

@@ -18,7 +18,7 @@ def falls_without_limit(form: StandardForm, point: Point, start: Array) -> Array
     # Entries that have settled would only climb if they were carried along.
     has_left = jnp.abs(move) > tolerances.runaway(move) ** 0.5 * jnp.maximum(jnp.abs(start), 1)
     direction = jnp.where(has_left | ~jnp.any(has_left), move, 0)
-    f, rows_of = form.functions(point.x, point.lean)
+    f, rows_of = form.functions(point.x, point.kink_side)
 
     def further(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
         stretch, lowest, holds = carry

@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
     x: Array
     y: Array  # the rows' multipliers
-    lean: Array  # the direction from which subtracted terms are differentiated at a kink
+    kink_side: Array  # the direction from which subtracted terms are differentiated at a kink
     objective: Array
     smooth: Array  # f
     gradient: Array  # ∇f
@@ -43,6 +43,11 @@ class Point(NamedTuple):
     reaction: Array  # Jᵀy
     row_norms: Array  # ‖Jᵢ‖
     row_spreads: Array  # ‖Jᵢ ∘ x‖: rounding x moves row i by about eps times this
+
+    @property
+    def grad_lag(self) -> Array:
+        """The Lagrangian's gradient in x, under IPOPT's name for it."""
+        return self.gradient + self.reaction
 
     @property
     def is_finite(self) -> Array:
@@ -89,7 +94,7 @@ class StandardForm(eqx.Module):
     kinked: Callable[[Array, Array], Array]  # the subtracted terms that have kinks, with their sign
     kink_weight: Array
     hinges: Hinges | None
-    rows: Callable[[Array, Array], Array]  # F(x, lean)
+    rows: Callable[[Array, Array], Array]  # F(x, kink_side)
     prox: JointProx
     blocks: tuple[Block, ...]  # one for each of the user's constraints, then the rest
     is_valid: Array
@@ -187,7 +192,7 @@ class StandardForm(eqx.Module):
         through_rows = self.blockwise("slopes", point.rows) * point.row_norms
         return jnp.maximum(self.prox.slope(point.x), largest(through_rows))
 
-    def first_lean(self, x: Array) -> Array:
+    def first_kink_side(self, x: Array) -> Array:
         """A direction in general position that, for constraints with kinks, is also downhill."""
         generic = probe_like(x)
         if not self.rows_have_kinks:
@@ -202,10 +207,12 @@ class StandardForm(eqx.Module):
         assert self.residuals is not None
         return self.residuals(self.prox.unscaled(x))
 
-    def functions(self, x: Array, lean: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    def functions(
+        self, x: Array, kink_side: Array
+    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """f and F as functions of x alone, for use at `x`."""
         unscaled = self.prox.unscaled
-        nudge = unscaled(self.prox.project(x + infinitesimal(x, lean)) - x)
+        nudge = unscaled(self.prox.project(x + infinitesimal(x, kink_side)) - x)
 
         def f(x: Array) -> Array:
             x = unscaled(x)
@@ -238,9 +245,9 @@ class StandardForm(eqx.Module):
             self.without_kinks(), smooth=_zero, residuals=None, hinges=None, prox=prox, blocks=blocks
         )
 
-    def evaluate(self, x: Array, y: Any, lean: Array, near: Point | RowSizes | None = None) -> Point:
+    def evaluate(self, x: Array, y: Any, kink_side: Array, near: Point | RowSizes | None = None) -> Point:
         """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""
-        f, rows_of = self.functions(x, lean)
+        f, rows_of = self.functions(x, kink_side)
         smooth, gradient = jax.value_and_grad(f)(x)
         gradient = self.finite_on_bounds(x, gradient) if self.may_be_steep else gradient
         if near is not None:
@@ -248,7 +255,7 @@ class StandardForm(eqx.Module):
             y = y(rows) if callable(y) else y
             objective = smooth + self.prox.value(x) + self.block_value(rows)
             scales = near.row_norms, near.row_spreads
-            return Point(x, y, lean, objective, smooth, gradient, rows, None, pullback(y)[0], *scales)
+            return Point(x, y, kink_side, objective, smooth, gradient, rows, None, pullback(y)[0], *scales)
         if self.algebra.is_direct or (self.row_count <= limits.FEW_ROWS and not self.is_first_order):
             rows, jacobian = value_and_jacobian(rows_of, x, self.width)
             reaction = matmul(y, jacobian)
@@ -261,7 +268,7 @@ class StandardForm(eqx.Module):
             squares = jnp.mean(images[:_PROBES] ** 2, axis=0), jnp.mean(images[_PROBES:] ** 2, axis=0)
         norms, spreads = (self.pool(jnp.sqrt(square)) for square in squares)
         objective = smooth + self.prox.value(x) + self.block_value(rows)
-        return Point(x, y, lean, objective, smooth, gradient, rows, jacobian, reaction, norms, spreads)
+        return Point(x, y, kink_side, objective, smooth, gradient, rows, jacobian, reaction, norms, spreads)
 
     def finite_on_bounds(self, x: Array, gradient: Array) -> Array:
         """An infinite slope that holds an entry on its bound, as √x does at 0, counts as a steep one.
@@ -288,16 +295,18 @@ class StandardForm(eqx.Module):
             return LinearMap.of_matrix(point.jacobian)
         if self.entries.jacobian is not None:
             return self.structure.jacobian.as_map(self.entries.jacobian)
-        return linearised(self.functions(point.x, point.lean)[1], point.x, is_whole=False)[1]
+        return linearised(self.functions(point.x, point.kink_side)[1], point.x, is_whole=False)[1]
 
-    def lagrangian_gradient(self, x: Array, y: Array, lean: Array, weight: Any = 1) -> Array:
+    def lagrangian_gradient(self, x: Array, y: Array, kink_side: Array, weight: Any = 1) -> Array:
         """weight ∇f + Jᵀy."""
-        f, rows_of = self.functions(jax.lax.stop_gradient(x), lean)
+        f, rows_of = self.functions(jax.lax.stop_gradient(x), kink_side)
         return jax.grad(lambda x: weight * f(x) + inner(y, rows_of(x)))(x)
 
-    def model_gradient(self, x: Array, y: Array, lean: Array, weight: Any = 1, is_exact: Any = True) -> Array:
+    def model_gradient(
+        self, x: Array, y: Array, kink_side: Array, weight: Any = 1, is_exact: Any = True
+    ) -> Array:
         """Its derivative is the Lagrangian's Hessian or, unless it `is_exact`, the Gauss-Newton model."""
-        gradient = self.lagrangian_gradient(x, y, lean, weight)
+        gradient = self.lagrangian_gradient(x, y, kink_side, weight)
         if self.residuals is None or is_exact is True:
             return gradient
         residuals, pullback = jax.vjp(self.residuals_at, x)
@@ -305,7 +314,9 @@ class StandardForm(eqx.Module):
 
     def hessian(self, point: Point, is_exact: Any = True) -> LinearMap:
         """The Hessian of f + yᵀF. Where it is not finite, as for |x|^1.5 at 0, it counts as zero."""
-        _, linear = jax.linearize(lambda x: self.model_gradient(x, point.y, point.lean, 1, is_exact), point.x)
+        _, linear = jax.linearize(
+            lambda x: self.model_gradient(x, point.y, point.kink_side, 1, is_exact), point.x
+        )
 
         def apply(v: Array) -> Array:
             image = linear(v)
@@ -338,5 +349,5 @@ class StandardForm(eqx.Module):
         )
 
 
-def _zero(x: Array, lean: Array) -> Array:
+def _zero(x: Array, kink_side: Array) -> Array:
     return jnp.zeros((), x.dtype)

@@ -22,7 +22,7 @@ class DenseKKT(KKT):
         extra = 0, lifting.size - lifting.x_size
         jacobian = _lifted(lifting, jnp.pad(derivatives.jacobian, ((0, 0), extra)))
         self.jacobian = jacobian * units.variables / units.rows[:, None]
-        self.hessian = jnp.pad(derivatives.hessian, extra) * units.variables / units.pulls[:, None]
+        self.hessian = jnp.pad(derivatives.hessian, extra) * units.variables / units.gradients[:, None]
         self.diagonal = self.hessian.diagonal()
 
     def rows_of(self, move: Array) -> Array:

@@ -27,9 +27,9 @@ def bounds_of(lifting: Lifting, units: Units) -> Array:
     return jnp.concatenate([lifting.bounds / units.variables, ranges], axis=1)
 
 
-def sides_at(bounds: Array, v: Array, y: Array, rows: Array, pull: Array) -> Array:
+def sides_at(bounds: Array, v: Array, y: Array, rows: Array, grad_lag: Array) -> Array:
     """−1 for each entry of w that a gradient step takes to its lower bound, 1 for its upper, or else 0."""
-    w, move = (jnp.concatenate(pair)[: bounds.shape[1]] for pair in ((v, y), (-pull, rows)))
+    w, move = (jnp.concatenate(pair)[: bounds.shape[1]] for pair in ((v, y), (-grad_lag, rows)))
     return jnp.where((w - bounds[0]) + move <= 0, -1, jnp.where((w - bounds[1]) + move >= 0, 1, 0))
 
 
@@ -45,7 +45,7 @@ def face_with(lifting: Lifting, bounds: Array, v: Array, y: Array, rows: Array, 
 
 
 def lifted_multipliers(
-    form: StandardForm, lifting: Lifting, x: Array, y: Array, pull: Array, step: Array
+    form: StandardForm, lifting: Lifting, x: Array, y: Array, grad_lag: Array, step: Array
 ) -> Array:
     """R's multipliers, from a point of the standard form and its Lagrangian's gradient."""
-    return lifting.multipliers(Duals(y, form.prox.subgradients(x, -step * pull, step)))
+    return lifting.multipliers(Duals(y, form.prox.subgradients(x, -step * grad_lag, step)))

@@ -27,40 +27,42 @@ class Answer(NamedTuple):
 
 
 @stage("your functions", fixes_constants=True)
-def oracle(form: StandardForm, lean: Array, query: Packed[Query]) -> Packed[Answer]:
+def oracle(form: StandardForm, kink_side: Array, query: Packed[Query]) -> Packed[Answer]:
     """The one place from which the interior method calls the user's functions. `form` has its constants."""
     structure, (x, y, weight, is_exact) = form.structure, query.opened()
     has_hessian = not (structure.is_quadratic or form.lacks_curvature)
     derivatives = Derivatives(
-        None if structure.is_affine else jacobian_entries(form, x, lean),
-        hessian_entries(form, x, y, lean, weight, is_exact) if has_hessian else None,
+        None if structure.is_affine else jacobian_entries(form, x, kink_side),
+        hessian_entries(form, x, y, kink_side, weight, is_exact) if has_hessian else None,
     )
     jacobian = derivatives.filled_from(form.entries).jacobian
     squares = (structure.jacobian.row_squares(jacobian, weights) for weights in (jnp.ones_like(x), x))
     sizes = RowSizes(*(form.pool(jnp.sqrt(each)) for each in squares))
-    return Packed(Answer(form.evaluate(x, y, lean, near=sizes), derivatives))
+    return Packed(Answer(form.evaluate(x, y, kink_side, near=sizes), derivatives))
 
 
-def answer_at(form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1) -> Answer:
-    return oracle(form, lean, Packed(Query(x, y, jnp.asarray(weight, x.dtype), jnp.array(True)))).opened()
+def answer_at(form: StandardForm, x: Array, y: Array, kink_side: Array, weight: Any = 1) -> Answer:
+    return oracle(
+        form, kink_side, Packed(Query(x, y, jnp.asarray(weight, x.dtype), jnp.array(True)))
+    ).opened()
 
 
-def evaluated(form: StandardForm, x: Array, y: Array, lean: Array) -> Point:
+def evaluated(form: StandardForm, x: Array, y: Array, kink_side: Array) -> Point:
     """By the oracle if there is one, so that the user's functions are compiled only there."""
-    return answer_at(form, x, y, lean).point if form.has_oracle else form.evaluate(x, y, lean)
+    return answer_at(form, x, y, kink_side).point if form.has_oracle else form.evaluate(x, y, kink_side)
 
 
-def with_constants(form: StandardForm, x: Array, y: Array, lean: Array) -> StandardForm:
+def with_constants(form: StandardForm, x: Array, y: Array, kink_side: Array) -> StandardForm:
     """`form` with the entries of the derivatives that are the same at every point, if it has an oracle."""
     if not form.has_oracle or not form.structure.is_affine or form.entries.jacobian is not None:
         return form
-    return replace(form, entries=_constants(form, x, y, lean))
+    return replace(form, entries=_constants(form, x, y, kink_side))
 
 
 @stage("your functions")
-def _constants(form: StandardForm, x: Array, y: Array, lean: Array) -> Derivatives:
-    hessian = hessian_entries(form, x, y, lean) if form.structure.is_quadratic else None
-    return Derivatives(jacobian_entries(form, x, lean), hessian)
+def _constants(form: StandardForm, x: Array, y: Array, kink_side: Array) -> Derivatives:
+    hessian = hessian_entries(form, x, y, kink_side) if form.structure.is_quadratic else None
+    return Derivatives(jacobian_entries(form, x, kink_side), hessian)
 
 
 def blank_entries(form: StandardForm) -> Derivatives:
@@ -72,17 +74,17 @@ def blank_entries(form: StandardForm) -> Derivatives:
     )
 
 
-def jacobian_entries(form: StandardForm, x: Array, lean: Array) -> Array:
-    linear = LinearMap.of_function(jax.linearize(form.functions(x, lean)[1], x)[1], x)
+def jacobian_entries(form: StandardForm, x: Array, kink_side: Array) -> Array:
+    linear = LinearMap.of_function(jax.linearize(form.functions(x, kink_side)[1], x)[1], x)
     return form.structure.jacobian.entries(linear, x.dtype, form.width)
 
 
 def hessian_entries(
-    form: StandardForm, x: Array, y: Array, lean: Array, weight: Any = 1, is_exact: Any = True
+    form: StandardForm, x: Array, y: Array, kink_side: Array, weight: Any = 1, is_exact: Any = True
 ) -> Array:
     form = form.without_kinks() if form.structure.omits_kinks else form
 
     def apply(v: Array) -> Array:
-        return jax.jvp(lambda x: form.model_gradient(x, y, lean, weight, is_exact), (x,), (v,))[1]
+        return jax.jvp(lambda x: form.model_gradient(x, y, kink_side, weight, is_exact), (x,), (v,))[1]
 
     return form.structure.hessian.entries(LinearMap(apply, apply), x.dtype, form.width)

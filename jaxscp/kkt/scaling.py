@@ -67,9 +67,9 @@ def by_gradients(kkt: KKT, gradient: Array, rows: Array, length: Array) -> Units
     slopes = _slopes(kkt, length)
     row_units = unit(slopes, jnp.maximum(slopes, lifting.pooled(jnp.abs(rows))))
     variables = _with_t(kkt, row_units, length)
-    pulls = jnp.concatenate([jnp.abs(gradient) * variables, slopes[lifting.span(KINK)]])
-    whole = jnp.maximum(jnp.sum(pulls), largest(variables * kkt.hessian_sizes(variables)))
-    return Units(*map(power_of_two, (variables, row_units, unit(largest(pulls), whole))))
+    gradients = jnp.concatenate([jnp.abs(gradient) * variables, slopes[lifting.span(KINK)]])
+    whole = jnp.maximum(jnp.sum(gradients), largest(variables * kkt.hessian_sizes(variables)))
+    return Units(*map(power_of_two, (variables, row_units, unit(largest(gradients), whole))))
 
 
 def _slopes(kkt: KKT, length: Any) -> Array:

@@ -30,7 +30,9 @@ class SparseKKT(KKT):
         left, right = take(units.variables, self._pairs)
         above, diagonal = jnp.split(derivatives.hessian, [left.size])
         self.above = above * left * right / units.objective
-        self.diagonal = jnp.pad(diagonal, (0, lifting.size - lifting.x_size)) * units.variables / units.pulls
+        self.diagonal = (
+            jnp.pad(diagonal, (0, lifting.size - lifting.x_size)) * units.variables / units.gradients
+        )
 
     def rows_of(self, move: Array) -> Array:
         return summed(self.jacobian * take(move, self._columns), self._rows, self.lifting.row_count)

@@ -33,7 +33,7 @@ class Units(NamedTuple):
         return cls(*(jnp.ones(shape, lifting.dtype) for shape in (lifting.size, lifting.row_count, ())))
 
     @property
-    def pulls(self) -> Array:
+    def gradients(self) -> Array:
         return self.objective / self.variables
 
     @property

@@ -31,7 +31,7 @@ class Pairs(NamedTuple):
         """A rejected trial counts too, unless it went where the curvature is quite another."""
         move = trial.x - point.x
         before = point.gradient + form.jacobian(point).transpose(trial.y)
-        newest = move, trial.gradient + trial.reaction - before
+        newest = move, trial.grad_lag - before
         is_near = accepted | (norm(newest[1]) <= 100 * self.curvature * norm(move))
         is_telling = trial.is_finite & is_near & _is_measurable(move, point.x)
         pairs = Pairs(*(jnp.concatenate([old[1:], new[None]]) for old, new in zip(self, newest, strict=True)))

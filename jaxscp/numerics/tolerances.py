@@ -82,7 +82,9 @@ least_shift = _of_eps(1, 0.82)  # keeps dependent rows from making a zero pivot
 flat_shift = _of_eps(1, 0.575)  # where variables have no curvature, smaller pivots lose too many digits
 row_shift = _of_eps(1, 0.7)  # over a row's Schur complement: less would round its variables' curvatures away
 variable_shift = _of_eps(1, 0.45)  # over the typical curvature, which may have either sign
-relief = _of_eps(1, 0.17)  # over the rows' shift: a derivative's second try, for an ill-conditioned Jacobian
+retry_shift = _of_eps(
+    1, 0.17
+)  # over the rows' shift: a derivative's second try, for an ill-conditioned Jacobian
 far_out = _of_eps(1, -0.75)  # a variable this large leaves its rows few digits
 scaled_rounding = _of_eps(1, 0.7)  # a dual error that a path in float64 can always reach
 vanished_tau = _of_eps(1, -0.55)  # over the first mu: at this κ / τ the embedding has found a ray

@@ -82,12 +82,12 @@ def descend(
 
     def step(state: _Steps) -> _Steps:
         course, (x, last_image), (center, center_image), _ = state
-        value, pull = image_slope(model, center_image, course.widening)
+        value, loss_slope = image_slope(model, center_image, course.widening)
         # With the first-order part exact, the value's rounding error is of the second order.
         value += real_inner(anchor.slope, center - anchor.x) - real_inner(
             first_slope, center_image - anchor.image
         )
-        change = _dot(cast(pull - first_slope, jnp.float32).conj(), columns).conj()
+        change = _dot(cast(loss_slope - first_slope, jnp.float32).conj(), columns).conj()
         # In these units the columns have unit norm.
         slope, weights = (anchor.slope + change.astype(x.dtype)) / norms, model.weights / norms
         if model.mu is not None:
@@ -98,8 +98,10 @@ def descend(
         image = anchor.image + _dot(columns, cast(trial - anchor.x, jnp.float32)).astype(anchor.image.dtype)
 
         move = norms * (trial - center)
-        new_value, new_pull = image_slope(model, image, course.widening)
-        curvature = real_inner(new_pull - pull, image - center_image) / positive_or(real_inner(move, move), 1)
+        new_value, new_slope = image_slope(model, image, course.widening)
+        curvature = real_inner(new_slope - loss_slope, image - center_image) / positive_or(
+            real_inner(move, move), 1
+        )
         accepted = jnp.isfinite(new_value) & (curvature * course.length <= _TOO_LONG)
         fitting = 1 / positive_or(curvature, 0)
         longer = jnp.clip(fitting, course.length, _GROWTH * course.length)

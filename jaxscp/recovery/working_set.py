@@ -88,8 +88,8 @@ def working_set_start(model: LinearModel, x: Array, warm: WarmStart | None, tol:
 
 def _anchored(model: LinearModel, x: Array, image: Array, widening: Array) -> Anchor:
     """One pass over A."""
-    pull = image_slope(model, image, widening)[1]
-    return Anchor(x, image, jax.vjp(model.A.__call__, x)[1](pull.conj())[0].conj())
+    loss_slope = image_slope(model, image, widening)[1]
+    return Anchor(x, image, jax.vjp(model.A.__call__, x)[1](loss_slope.conj())[0].conj())
 
 
 def _demand(model: LinearModel, anchor: Anchor) -> Array:
@@ -127,12 +127,14 @@ def _accuracy(model: LinearModel, tol: Any) -> Array:
 
 def _first_length(model: LinearModel, image: Array, widening: Array) -> Array:
     """A guess from the loss's curvature along its own gradient or, where it has none, from its value."""
-    (value, pull), (_, bend) = jax.jvp(
+    (value, loss_slope), (_, bend) = jax.jvp(
         lambda z: image_slope(model, z, widening), (image,), (image_slope(model, image, widening)[1],)
     )
-    steepness = real_inner(pull, pull)
+    steepness = real_inner(loss_slope, loss_slope)
     return (
-        positive_or(steepness / jnp.maximum(real_inner(pull, bend), steepness**2 / jnp.abs(1e2 * value)), 1)
+        positive_or(
+            steepness / jnp.maximum(real_inner(loss_slope, bend), steepness**2 / jnp.abs(1e2 * value)), 1
+        )
         / 4
     )
 

@@ -106,8 +106,10 @@ def _agree_at(traced: TracedFunction, plain: NumPyFunction, x: np.ndarray) -> bo
     if plain.takes_differences:
         return _is_close(_value(traced, shaped), plain.value(x))
     weights = _generic(int(np.prod(plain.shape))).astype(x.dtype)
-    value, pull = _value_and_pull(traced, shaped, weights)
-    return _is_close(value, plain.value(x)) and _is_close(pull, weights @ plain.slopes(x).reshape(-1, x.size))
+    value, gradient = _weighted_gradient(traced, shaped, weights)
+    return _is_close(value, plain.value(x)) and _is_close(
+        gradient, weights @ plain.slopes(x).reshape(-1, x.size)
+    )
 
 
 @compiled
@@ -116,7 +118,7 @@ def _value(traced: TracedFunction, x: Array) -> Array:
 
 
 @compiled
-def _value_and_pull(traced: TracedFunction, x: Array, weights: Array) -> tuple[Array, Array]:
+def _weighted_gradient(traced: TracedFunction, x: Array, weights: Array) -> tuple[Array, Array]:
     value, pullback = jax.vjp(lambda x: jnp.ravel(traced(x)).astype(x.dtype), x)
     return value, pullback(weights)[0]
 

@@ -46,8 +46,8 @@ def solve_composite(
     here = form.block_value(point.rows) + form.prox.value(point.x)
 
     def move_for(reaction: Array) -> Array:
-        pull = point.gradient + reaction
-        return -(pull + form.prox.subgradient(point.x, -pull / gamma, 1 / gamma)) / gamma
+        grad_lag = point.gradient + reaction
+        return -(grad_lag + form.prox.subgradient(point.x, -grad_lag / gamma, 1 / gamma)) / gamma
 
     def row_move_for(zeta: Array) -> Array:
         return (zeta - form.dual(point.rows, zeta, penalty)) / alpha
@@ -97,12 +97,12 @@ def solve_composite(
             )
             algebra = for_duals() if form.duals is None else form.duals.algebra
             direction = jnp.nan_to_num(algebra.factor(system)(-gradient, 0.1 * norm(gradient)).x)
-            pulled, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
+            reaction_change, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
 
             def descent(length: Array) -> Array:
                 zeta = it.zeta + length * direction
                 own = inner(direction, row_move_for(zeta) + tau * (zeta - center))
-                return inner(pulled, move_for(reaction + length * pulled)) - own - slack
+                return inner(reaction_change, move_for(reaction + length * reaction_change)) - own - slack
 
             length = only_if(
                 it.iterations >= _FULL_STEPS,
@@ -126,5 +126,5 @@ def solve_composite(
         point.y, point.y, jnp.maximum(0.1 * size, least_tau), jnp.int32(0), jnp.array(form.row_count == 0)
     )
     zeta = jax.lax.while_loop(lambda it: ~it.done, iterate, start).zeta
-    pull = point.gradient + jacobian.transpose(zeta)
-    return form.prox(point.x - pull / gamma, 1 / gamma), form.dual(point.rows, zeta, penalty)
+    grad_lag = point.gradient + jacobian.transpose(zeta)
+    return form.prox(point.x - grad_lag / gamma, 1 / gamma), form.dual(point.rows, zeta, penalty)

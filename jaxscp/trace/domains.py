@@ -46,7 +46,7 @@ def as_one_polyhedron(parts: list[Any], layout: Layout) -> Domain:
 def ball_rows(ball: Ball, layout: Layout) -> tuple[Block, Callable[[Array, Array], Array]]:
     part = layout.select(ball.where)
 
-    def rows(x: Array, lean: Array) -> Array:
+    def rows(x: Array, kink_side: Array) -> Array:
         return jnp.append(to_real(part.take(x) - (0 if ball.center is None else ball.center)), ball.radius)
 
     return ConeBlock(part.indices.size + 1, SecondOrderCone(), (part.indices.size + 1,)), rows

@@ -14,7 +14,7 @@ from ..form.blocks import Block, Epigraph, KinkBound, Nonpositive, TermBlock, Ze
 from ..form.cone_block import ConeBlock, HermitianBlock, embedded
 from ..form.hinges import Hinges
 from ..form.joint_prox import JointProx
-from ..form.kinks import leaning
+from ..form.kinks import from_side
 from ..form.layout import Layout, Selection
 from ..form.recovery import SparseRecovery
 from ..form.standard import StandardForm
@@ -102,7 +102,7 @@ def lower(
         kink_weight=jnp.ones((), layout.dtype),
         hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
         rows=lowering.hoist(
-            lambda x, lean: join([*(g(x, lean) for _, g in groups), domain_rows(x)], x.dtype), 2
+            lambda x, kink_side: join([*(g(x, kink_side) for _, g in groups), domain_rows(x)], x.dtype), 2
         ),
         prox=prox if domain is None else replace(prox, domain=replace(domain, where=None)),
         blocks=blocks,
@@ -141,10 +141,10 @@ def _linearised(parts: list[_Placed]) -> tuple[FlatMap, Rows]:
         values = (p.summand.signed_value(p.operand(x)) for p in parts if _has_kinks(p) == kinked)
         return sum(values, jnp.zeros((), x.dtype))
 
-    def kinked(x: Array, lean: Array) -> Array:
+    def kinked(x: Array, kink_side: Array) -> Array:
         if not any(map(_has_kinks, parts)):
             return jnp.zeros((), x.dtype)
-        return leaning(lambda x: total(x, True), x, lean)
+        return from_side(lambda x: total(x, True), x, kink_side)
 
     return (lambda x: total(x, False)), kinked
 
@@ -245,13 +245,13 @@ class _Lowering:
     def term_block(self, part: _Placed) -> tuple[TermBlock, Rows]:
         like = jax.eval_shape(part.operand, self.like)
         block = TermBlock(part.summand, jax.ShapeDtypeStruct(like.shape, like.dtype))
-        return block, lambda x, lean: to_real(part.operand(x))
+        return block, lambda x, kink_side: to_real(part.operand(x))
 
     def bound_block(self, bound: Bound) -> tuple[Block, Rows]:
         like = jax.eval_shape(bound.rows, self.like)
         cone = bound.cone
         block = KinkBound(like.size) if cone is None else ConeBlock(like.size, cone, like.shape[-cone.rank :])
-        return block, lambda x, lean: bound.rows(x)
+        return block, lambda x, kink_side: bound.rows(x)
 
     def _cone_block(self, name: str, cone: Cone, values: Layout) -> ConeBlock:
         shape = values.leaves[0].shape
@@ -270,17 +270,17 @@ class _Lowering:
     def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
         name, (function, returns, pieces, *_) = _name(index, constraint), self._constraints[index]
         if not sum(leaf.size for leaf in jax.tree.leaves(returns)):
-            return Zero(0), lambda x, lean: x[:0], None
+            return Zero(0), lambda x, kink_side: x[:0], None
         values = Layout(cast(jax.tree.map(jnp.zeros_like, returns), self.layout.dtype))
         if isinstance(constraint, Equality):
-            return Zero(values.size), lambda x, lean: values.flatten(function(x)), values
+            return Zero(values.size), lambda x, kink_side: values.flatten(function(x)), values
         if values.is_complex and not (isinstance(constraint, Conic) and isinstance(constraint.cone, PSDCone)):
             raise TypeError(f"{name} must return real values, but returned complex ones.")
         if isinstance(constraint, Conic):
             block = self._cone_block(name, constraint.cone, values)
             if isinstance(block, HermitianBlock):
-                return block, lambda x, lean: embedded(as_one_array(function(x))).ravel(), values
-            return block, lambda x, lean: values.flatten(function(x)), values
+                return block, lambda x, kink_side: embedded(as_one_array(function(x))).ravel(), values
+            return block, lambda x, kink_side: values.flatten(function(x)), values
         assert isinstance(constraint, Inequality)
         parts = self.placed(constraint.nonsmooth, pieces)
         if any(isinstance(part.summand.term, LqHinge) for part in parts):
@@ -289,9 +289,9 @@ class _Lowering:
         self.rows_have_kinks |= any(map(_has_kinks, parts))
         terms = [self.term_block(part) for part in parts if part.summand.needs_prox]
 
-        def rows(x: Array, lean: Array) -> Array:
-            g = values.flatten(function(x)) + differentiable(x) + kinked(x, lean)
-            return join([g, *(operand(x, lean) for _, operand in terms)], x.dtype)
+        def rows(x: Array, kink_side: Array) -> Array:
+            g = values.flatten(function(x)) + differentiable(x) + kinked(x, kink_side)
+            return join([g, *(operand(x, kink_side) for _, operand in terms)], x.dtype)
 
         blocks = tuple(block for block, _ in terms)
         size = values.size + sum(block.size for block in blocks)

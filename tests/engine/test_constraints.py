@@ -140,11 +140,11 @@ def test_gradient_steps_alone_solve_a_large_qcqp():
     solution = scp.solve(QCQP, np.zeros(1000), on_device(1000, 25), tol=1e-5, max_steps=900)
     x, weights = np.asarray(solution.x), np.append(1, solution.multipliers[0])
     values = np.array([np.sum((R @ x) ** 2) / 2 for R in factors]) + linear @ x
-    pull = weights @ (np.array([R.T @ (R @ x) for R in factors]) + linear)
+    slope = weights @ (np.array([R.T @ (R @ x) for R in factors]) + linear)
     assert values[1:].max() <= 20 + 1e-4
     assert weights[1:] @ (20 - values[1:]) <= 1e-4
-    assert np.abs(pull).max() <= 1 + 1e-4
-    assert_close(pull[x != 0], -np.sign(x[x != 0]), 1e-4)
+    assert np.abs(slope).max() <= 1 + 1e-4
+    assert_close(slope[x != 0], -np.sign(x[x != 0]), 1e-4)
 
 
 def test_a_polyhedron_of_very_many_rows():

@@ -27,10 +27,10 @@ def assert_kkt(A, b, delta, solution, loss="squares", mu=0.0):
     x, multiplier = np.asarray(solution.x), float(solution.multipliers[0])
     residual = A @ x - b
     slope = residual if loss == "squares" else 2 * residual / (0.02**2 + np.abs(residual) ** 2)
-    pull = multiplier * A.conj().T @ slope - mu * x / np.linalg.norm(x)
+    gradient = multiplier * A.conj().T @ slope - mu * x / np.linalg.norm(x)
     assert abs(loss_value(loss, residual) / delta - 1) <= 1e-7
-    assert np.abs(pull).max() <= 1 + 1e-7
-    assert_close(pull[x != 0], -np.sign(x[x != 0]), 1e-7)
+    assert np.abs(gradient).max() <= 1 + 1e-7
+    assert_close(gradient[x != 0], -np.sign(x[x != 0]), 1e-7)
 
 
 @pytest.mark.parametrize("mu", [0.0, 1.0])

@@ -93,9 +93,9 @@ def test_a_weighted_lasso_and_its_gradient():
     problem = scp.Problem(lambda x, b: jnp.sum(residual(x, b) ** 2) / 2, scp.L1(weights))
     assert is_found(problem)
     x, pullback = jax.vjp(lambda b: scp.solve(problem, ZEROS, b, max_steps=300).x, B)
-    pull, used = A.T @ (B - A @ x), np.asarray(x != 0)
-    assert_close(pull[used], (weights * np.sign(x))[used], 1e-8)
-    assert np.all(np.abs(pull) <= weights + 1e-8)
+    slope, used = A.T @ (B - A @ x), np.asarray(x != 0)
+    assert_close(slope[used], (weights * np.sign(x))[used], 1e-8)
+    assert np.all(np.abs(slope) <= weights + 1e-8)
     assert_close(pullback(jnp.ones_like(x))[0], np.linalg.pinv(A[:, used]).sum(axis=0), 1e-6)
 
 
@@ -107,9 +107,9 @@ def test_a_lasso_whose_weights_are_data(lowest):
     jax.eval_shape(lambda w: found.append(is_found(problem, w)), weights)
     assert found == [True]
     x = np.asarray(scp.solve(problem, ZEROS, weights).x)
-    pull = A.T @ (B - A @ x)
-    assert_close(pull[x != 0], (weights * np.sign(x))[x != 0], 1e-7)
-    assert np.all(np.abs(pull) <= np.abs(weights) + 1e-7)
+    slope = A.T @ (B - A @ x)
+    assert_close(slope[x != 0], (weights * np.sign(x))[x != 0], 1e-7)
+    assert np.all(np.abs(slope) <= np.abs(weights) + 1e-7)
 
 
 def test_a_logistic_fit_in_numpy_style():
@@ -117,9 +117,9 @@ def test_a_logistic_fit_in_numpy_style():
     problem = scp.Problem(lambda x, y: jax.nn.softplus(-y * (A @ x)).sum() + 0.3 * jnp.abs(x).sum())
     assert is_found(problem, labels)
     x = np.asarray(scp.solve(problem, ZEROS, labels, max_steps=500).x)
-    pull = A.T @ (labels / (1 + np.exp(labels * (A @ x))))
-    assert_close(pull[x != 0], 0.3 * np.sign(x[x != 0]), 1e-7)
-    assert np.abs(pull).max() <= 0.3 + 1e-7
+    slope = A.T @ (labels / (1 + np.exp(labels * (A @ x))))
+    assert_close(slope[x != 0], 0.3 * np.sign(x[x != 0]), 1e-7)
+    assert np.abs(slope).max() <= 0.3 + 1e-7
 
 
 @pytest.mark.parametrize(

@@ -65,8 +65,8 @@ def test_whatever_joins_the_prox_is_exact(domain):
         if not form.blocks:
             joint = form.prox(jnp.asarray(target.ravel()), 1.0)
             assert_close(joint, reference_prox(names, domain, target)[1].ravel(), 1e-4)
-            pull = form.prox.subgradient(jnp.zeros(12), jnp.asarray(target.ravel()), 1.0)
-            assert_close(pull, target.ravel() - joint, 1e-12)
+            slope = form.prox.subgradient(jnp.zeros(12), jnp.asarray(target.ravel()), 1.0)
+            assert_close(slope, target.ravel() - joint, 1e-12)
 
 
 @pytest.mark.parametrize(

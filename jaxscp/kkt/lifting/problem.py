@@ -138,7 +138,7 @@ class Lifting:
         return self.linear_part(rows, v, self.coefficients) + offsets
 
     def pulled_back(self, y: Array) -> tuple[Array, Array]:
-        """The multipliers of F, and the pull on v that does not go through F."""
+        """The multipliers of F, and the part of Jᵀy in v that does not go through F."""
         totals = summed(self.coefficients * take(y, self.rows), self.sources, self._first_x + self.size)
         return totals[: self._first_x], totals[self._first_x :]
 

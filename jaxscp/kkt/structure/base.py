@@ -59,13 +59,13 @@ def named_pattern(name: str, product: Product, budget: int) -> Any:
 def jacobian_product(form: StandardForm) -> Product:
     # The rows are taken before `Block.finite`, whose test would make a constant Jacobian seem to vary.
     x = jax.ShapeDtypeStruct((form.layout.size,), form.layout.dtype)
-    return Product(lambda x, lean: form.rows(x, lean), x, x)
+    return Product(lambda x, kink_side: form.rows(x, kink_side), x, x)
 
 
 def hessian_product(form: StandardForm) -> Product:
-    def gradient(x: Array, y: Array, lean: Array) -> Array:
-        f = form.functions(stop_gradient(x), lean)[0]
-        return jax.grad(lambda x: f(x) + inner(y, form.rows(x, lean)))(x)
+    def gradient(x: Array, y: Array, kink_side: Array) -> Array:
+        f = form.functions(stop_gradient(x), kink_side)[0]
+        return jax.grad(lambda x: f(x) + inner(y, form.rows(x, kink_side)))(x)
 
     x, y = (jax.ShapeDtypeStruct((size,), form.layout.dtype) for size in (form.layout.size, form.row_count))
     return Product(gradient, x, y, x)

@@ -50,6 +50,10 @@ class Values(NamedTuple):
     reaction: Array  # Jᵀy
     noise: Array  # the rounding error of the violation, and of the objective
 
+    @property
+    def grad_lag(self) -> Array:
+        return self.gradient + self.reaction
+
 
 class Errors(NamedTuple):
     """The parts of the optimality error (5)."""
@@ -166,9 +170,9 @@ class Barrier:
         row_noise = tolerances.value_rounding(v) * jnp.sum(spreads / units.rows + jnp.abs(rows))
         return Values(
             objective=(point.smooth + inner(lifting.cost, v[point.x.size :])) / units.objective,
-            gradient=jnp.concatenate([point.gradient, lifting.cost]) / units.pulls,
+            gradient=jnp.concatenate([point.gradient, lifting.cost]) / units.gradients,
             rows=rows,
-            reaction=(jnp.pad(point.reaction, (0, lifting.cost.size)) + direct) / units.pulls,
+            reaction=(jnp.pad(point.reaction, (0, lifting.cost.size)) + direct) / units.gradients,
             noise=jnp.stack([row_noise, value_noise(point, point.y) / units.objective]),
         )
 
@@ -177,7 +181,7 @@ class Barrier:
         weights = jnp.sqrt(mu) / jnp.maximum(jnp.abs(self.anchor), 1) ** 2
         return jnp.where(self.is_restoring & self.is_anchored & ~self.lifting.is_elastic, weights, 0)
 
-    def pull(self, it: Iterate, values: Values, mu: Array) -> Array:
+    def grad_lag(self, it: Iterate, values: Values, mu: Array) -> Array:
         """The Lagrangian's gradient, without the bounds."""
         restoring = jnp.where(self.lifting.is_elastic, RHO, self.proximity(mu) * (it.v - self.anchor))
         return jnp.where(self.is_restoring, restoring, values.gradient) + values.reaction
@@ -222,7 +226,7 @@ class Barrier:
         ) + mu * self.cones.barrier(it.cone_slack)
 
     def errors(self, it: Iterate, values: Values, mu: Array) -> Errors:
-        dual = jnp.where(self.is_fixed[: self.size], 0, self.pull(it, values, mu) - self.summed(it.z)[0])
+        dual = jnp.where(self.is_fixed[: self.size], 0, self.grad_lag(it, values, mu) - self.summed(it.z)[0])
         gaps, forces = self.gaps(it, values.rows), self.summed(it.z, 1)[0]
         by_cones = self.cones.products(it.cone_slack, -it.y[self.first_cone :])
         products = jnp.append(jnp.where(self.is_paired, it.s * it.z, mu), by_cones)

@@ -54,9 +54,9 @@ class Search(NamedTuple):
 class NewtonSystem:
     """The optimality conditions at an iterate, with the pairs eliminated. `damping` is `Barrier.damping`."""
 
-    def __init__(self, barrier: Barrier, kkt: KKT, it: Iterate, pull: Array, rows: Array, damping: Any):
+    def __init__(self, barrier: Barrier, kkt: KKT, it: Iterate, grad_lag: Array, rows: Array, damping: Any):
         self.barrier, self.kkt, self.it, self.rows = barrier, kkt, it, rows
-        self.pull, self.row_damping = pull + damping[0], damping[1]
+        self.grad_lag, self.row_damping = grad_lag + damping[0], damping[1]
         # One side of each pair is its unknown's distance from the bound. The other is eliminated.
         self.own = jnp.where(barrier.is_variable, it.s, it.z)
         self.other = jnp.where(barrier.is_variable, it.z, it.s)
@@ -70,7 +70,7 @@ class NewtonSystem:
     def residuals(self) -> tuple[Array, Array]:
         """Of the dual equations and of the primal ones."""
         barrier = self.barrier
-        dual = jnp.where(barrier.is_fixed[: barrier.size], 0, self.pull - barrier.summed(self.it.z)[0])
+        dual = jnp.where(barrier.is_fixed[: barrier.size], 0, self.grad_lag - barrier.summed(self.it.z)[0])
         return dual, barrier.gaps(self.it, self.rows)
 
     def targets(self, mu: Array, predicted: Iterate | None = None) -> Targets:
@@ -84,7 +84,7 @@ class NewtonSystem:
         forces, slacks = self.barrier.summed(targets.pairs / self.own)
         dual, primal = self.residuals()
         second = join([self.compliances * self.row_damping - slacks, targets.cones], forces.dtype) - self.rows
-        return forces - self.pull + targets.kept * dual, second + targets.kept * primal
+        return forces - self.grad_lag + targets.kept * dual, second + targets.kept * primal
 
     def move(self, targets: Targets, dv: Array, dy: Array) -> Iterate:
         barrier, it = self.barrier, self.it

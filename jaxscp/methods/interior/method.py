@@ -68,8 +68,8 @@ class Steps(Lifted):
         resumes = is_warm & (known.penalty < 0)
         tries_face = is_warm & ~resumes
         zero, count, no = jnp.zeros_like(point.objective), jnp.int32(0), jnp.array(False)
-        v, pull = lifting.completed(point.x, point.rows), point.gradient + point.reaction
-        y = lifted_multipliers(form, lifting, point.x, point.y, pull, assessment.step)
+        v = lifting.completed(point.x, point.rows)
+        y = lifted_multipliers(form, lifting, point.x, point.y, point.grad_lag, assessment.step)
         pairs = jnp.ones((2, v.size + lifting.ranges.shape[1]), v.dtype)
         it = Iterate(v, y, pairs, pairs, jnp.asarray(lifting.cones.centre))
         values, search = Values(zero, v, y, v, jnp.zeros(2, v.dtype)), Search(it, zero, zero, zero)
@@ -183,7 +183,7 @@ class Steps(Lifted):
         )
         # The estimates of the multipliers can make a start optimal before any Hessian has been factored.
         is_unfactored = (stage == REFRESH) & (state.best_errors[0] == jnp.inf)
-        bending = self.kkt(following).diagonal * state.units.pulls / state.units.variables
+        bending = self.kkt(following).diagonal * state.units.gradients / state.units.variables
         curvature = largest(bending[: point.x.size] * point.x) / positive_or(largest(point.x), 1)
         return Step(
             point,
@@ -228,7 +228,10 @@ class Steps(Lifted):
         return self._asking(state._replace(derivatives=derivatives)), state.idle > PATIENCE
 
     def _as_traced(self, state: State) -> State:
-        """With a constant in place of a flag that cannot change, so the compiler drops what it guards."""
+        """A problem that is not quadratic never takes predictor-corrector steps.
+
+        With `is_convex` as a constant False, the compiler leaves their code out.
+        """
         return state if self.may_be_convex else state._replace(is_convex=jnp.array(False))
 
     def _trial(self, barrier: Barrier, state: State) -> Iterate:

@@ -35,7 +35,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     mu, is_convex, barrier = state.mu, state.is_convex, problem.barrier(state)
     damping = barrier.damping(jnp.where(is_convex, 0, mu))
     rows = barrier.relaxed(values.rows) + trials.correction
-    system = NewtonSystem(barrier, kkt, it, barrier.pull(it, values, mu), rows, damping)
+    system = NewtonSystem(barrier, kkt, it, barrier.grad_lag(it, values, mu), rows, damping)
     state = polish.when_due(system, state, errors, is_fresh, assessment)
     state = state._replace(origin=state.origin._replace(it=select(is_fresh, it, state.origin.it)))
     on_path = state.stage == DIRECTION

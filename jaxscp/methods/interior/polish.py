@@ -53,7 +53,6 @@ def when_due(
 def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, Array]:
     """The face, and the right sides of the step from it."""
     barrier, it, polish, values = system.barrier, state.it, state.polish, state.values
-    pull = values.gradient + values.reaction
     is_active = (barrier.is_paired & (system.other > polish.ratios[0] * system.own)).astype(jnp.int32)
     # Of two bounds that both seem active, the nearer one is.
     by_path = jnp.where(
@@ -61,10 +60,10 @@ def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, 
     )
     is_first = (polish.steps == 0) & (polish.failures >= 0)
     sides = jnp.where(
-        is_first, by_path, sides_at(barrier.bounds, it.v, it.y, values.rows, pull - polish.outward)
+        is_first, by_path, sides_at(barrier.bounds, it.v, it.y, values.rows, values.grad_lag - polish.outward)
     )
     face = face_with(barrier.lifting, barrier.bounds, it.v, it.y, values.rows, sides)
-    first = -pull - kkt.bent(face.v - it.v) - kkt.reaction(face.y - it.y)
+    first = -values.grad_lag - kkt.bent(face.v - it.v) - kkt.reaction(face.y - it.y)
     return face, first, face.yielded - values.rows - kkt.rows_of(face.v - it.v)
 
 
@@ -92,8 +91,8 @@ def stepped(
     lifting, units, polish, values = problem.lifting, state.units, state.polish, state.values
     low, high = barrier.bounds[:, barrier.size :]
     in_range = y.at[: low.size].set(jnp.clip(y[: low.size], low, high))
-    outward = jnp.where(is_held[: barrier.size], -(values.gradient + values.reaction), 0)
-    subgradient = lifting.pulled_back(in_range * units.multipliers)[1] + outward * units.pulls
+    outward = jnp.where(is_held[: barrier.size], -values.grad_lag, 0)
+    subgradient = lifting.pulled_back(in_range * units.multipliers)[1] + outward * units.gradients
     x = problem.form.prox((reached * units.variables + step * subgradient)[: lifting.x_size], step)
     v = reached.at[: x.size].set(x / units.variables[: x.size])
     # The path ends near the solution, so a long step from it shows that the face is wrong.

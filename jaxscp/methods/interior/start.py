@@ -127,7 +127,7 @@ def near(barrier: Barrier, it: Iterate, values: Values, push: Array) -> Iterate:
     s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
     margin = push * jnp.minimum(upper - lower, 1)
     w = jnp.clip(barrier.on_pairs(v, y), lower + margin, upper - margin)
-    forces = SIDES * barrier.on_pairs(values.gradient + values.reaction, 0 * y)
+    forces = SIDES * barrier.on_pairs(values.grad_lag, 0 * y)
     z = jnp.where(barrier.is_variable, jnp.maximum(forces, push), SIDES * (w - barrier.bounds))
     on_cones = -y[barrier.first_cone :]
     on_cones += cones.along_centres(push + cones.shortfall(on_cones, is_dual=True))
@@ -145,13 +145,13 @@ def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Ar
     rows = state.values.rows + kkt.rows_of(moved - v)
     outside = jnp.append(rows[lifting.span(BELOW)], barrier.cones.shortfall(rows[barrier.first_cone :]))
     room = jnp.maximum(room, 1.5 * jnp.max(outside, initial=0))
-    pull = jnp.where(jnp.any(is_bounded, axis=0)[: v.size], -dv, 0)
-    force = jnp.maximum(largest(jnp.append(pull, y[lifting.counts[EQUAL] :])), 1)
-    return _centred(barrier, moved, y, rows, pull, room, force, 1)
+    estimates = jnp.where(jnp.any(is_bounded, axis=0)[: v.size], -dv, 0)
+    force = jnp.maximum(largest(jnp.append(estimates, y[lifting.counts[EQUAL] :])), 1)
+    return _centred(barrier, moved, y, rows, estimates, room, force, 1)
 
 
 def _centred(
-    barrier: Barrier, v: Array, y: Array, rows: Array, pull: Array, room: Array, force: Array, extra: int
+    barrier: Barrier, v: Array, y: Array, rows: Array, estimates: Array, room: Array, force: Array, extra: int
 ) -> Iterate:
     """The rows' slacks are at least `room`, and the multipliers are `force` beyond the estimates."""
     cones, (lower, upper) = barrier.cones, barrier.bounds
@@ -160,7 +160,7 @@ def _centred(
     s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
     s = jnp.where(barrier.is_paired, s, 1)
     # A bound that is far away must not decide the mean product.
-    z = jnp.minimum(jnp.maximum(SIDES * barrier.on_pairs(pull, y), 0) + force, 1e3 * room * force / s)
+    z = jnp.minimum(jnp.maximum(SIDES * barrier.on_pairs(estimates, y), 0) + force, 1e3 * room * force / s)
     z = jnp.where(has_two, (upper - lower) / 2, z)
     in_cones = barrier.cone_slacks(rows, barrier.lifts(rows, room))
     before = jnp.where(barrier.is_paired[0], lower + z[0], barrier.on_pairs(v, y))[barrier.size :]

@@ -178,7 +178,7 @@ class Lifted:
         if self.structure.is_quadratic:
             is_curved &= ~state.restoration.is_on
         if self.form.lacks_curvature:
-            first = jnp.diag((state.units.pulls / state.units.variables)[: len(hessian)])
+            first = jnp.diag((state.units.gradients / state.units.variables)[: len(hessian)])
             hessian = jnp.where(jnp.any(hessian != 0), hessian, first)
         return assembled(
             self.structure, self.lifting, Derivatives(jacobian, jnp.where(is_curved, hessian, 0)), state.units

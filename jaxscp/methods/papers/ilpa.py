@@ -72,7 +72,7 @@ class ILPA(Method):
         jacobian = form.jacobian(point)
         accuracy = 0.1 * assessment.tol * assessment.row_units
         x, y = solve_composite(form, point, jacobian, state.gamma, state.alpha, accuracy)
-        trial = form.evaluate(x, y, point.lean)
+        trial = form.evaluate(x, y, point.kink_side)
 
         move = trial.x - point.x
         row_move = jacobian.apply(move)
@@ -85,7 +85,7 @@ class ILPA(Method):
         noise = value_noise(point, y)
         accepted = trial.is_finite & (change <= jnp.minimum(modelled, 0) + noise)
         # Below the values' rounding error, the gradients still tell whether gamma covers the curvature.
-        bent = inner(move, trial.gradient + trial.reaction - point.gradient - jacobian.transpose(y))
+        bent = inner(move, trial.grad_lag - point.gradient - jacobian.transpose(y))
         accepted &= (change < -noise) | (bent <= metric)
 
         squared_move = positive_or(inner(move, move), jnp.inf)

@@ -97,7 +97,7 @@ class _MovingBalls(Method):
             margin = jnp.where(form.in_domain_rows, 0, jnp.maximum(depth, jnp.minimum(rounding, 3 * depth)))
             x, y, stiffness = _solve_balls(form, point, assessment, state, margin)
             state = state._replace(stiffness=stiffness)
-        trial = form.evaluate(x, y, point.lean)
+        trial = form.evaluate(x, y, point.kink_side)
         secant = secants(form, point, trial)
         # Reaching the margin from the very boundary may cost the objective this much.
         allowance = value_noise(point, y) + inner(

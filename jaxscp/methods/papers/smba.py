@@ -98,7 +98,7 @@ class SMBA(Method):
         ball = Ball(level + jnp.minimum(rounding, -level), normal, state.row_curvature / mu, rounding)
         x, multiplier = solve_ball(form, point, state.curvature, ball, state.multiplier)
         # Equation (3.40).
-        trial = form.evaluate(x, lambda rows: multiplier * smoothed(rows)[1], point.lean, near=point)
+        trial = form.evaluate(x, lambda rows: multiplier * smoothed(rows)[1], point.kink_side, near=point)
         trial_level = smoothed(trial.rows)[0]
 
         move = trial.x - point.x
@@ -158,8 +158,8 @@ class SMBA(Method):
 
     def epsilon(self, form: StandardForm, point: Point, assessment: Assessment) -> Array:
         """Definition 2.8, with z = x."""
-        pull, step = point.gradient + point.reaction, tolerances.subgradient_step(point.x) * assessment.step
-        residual = pull + form.prox.subgradient(point.x, -step * pull, step)
+        grad_lag, step = point.grad_lag, tolerances.subgradient_step(point.x) * assessment.step
+        residual = grad_lag + form.prox.subgradient(point.x, -step * grad_lag, step)
         return jnp.maximum(inner(residual, residual), -inner(point.y, point.rows))
 
 

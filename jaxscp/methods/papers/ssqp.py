@@ -97,12 +97,12 @@ class SSQP(Method):
             x = form.prox.project(point.x + length * direction)
         else:
             x, y = self._quadratic_step(form, point, assessment, state, t, kappa)
-        trial = form.evaluate(x, y, point.lean)
+        trial = form.evaluate(x, y, point.kink_side)
 
         # (5.13) and (5.14), from h alone.
         move = trial.x - point.x
         squared_move = positive_or(inner(move, move), jnp.inf)
-        h = replace(form, hinges=None).functions(point.x, point.lean)[0]
+        h = replace(form, hinges=None).functions(point.x, point.kink_side)[0]
         (before, after), (slope, new_slope) = jax.vmap(jax.value_and_grad(h))(jnp.stack([point.x, trial.x]))
         excess = (
             after

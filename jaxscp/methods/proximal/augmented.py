@@ -61,12 +61,12 @@ class Augmented(Method):
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
-        penalties, pull = state.penalty * state.weights, point.gradient + point.reaction
+        penalties, grad_lag = state.penalty * state.weights, point.grad_lag
         # After an update one pass stays in place, to get the gradient of the new merit function.
         refresh = state.age < 0
-        x = jnp.where(refresh, point.x, form.prox(point.x - pull / state.curvature, 1 / state.curvature))
+        x = jnp.where(refresh, point.x, form.prox(point.x - grad_lag / state.curvature, 1 / state.curvature))
         trial = form.evaluate(
-            x, lambda rows: form.dual(rows, state.center, penalties), point.lean, near=point
+            x, lambda rows: form.dual(rows, state.center, penalties), point.kink_side, near=point
         )
 
         move = trial.x - point.x
@@ -78,8 +78,8 @@ class Augmented(Method):
         accepted = trial.is_finite & (
             change <= jnp.max(state.merits) - 1e-4 * state.curvature * squared_move + noise
         )
-        pull_change = trial.gradient + trial.reaction - pull
-        secant = inner(move, pull_change) / positive_or(squared_move, jnp.inf)
+        grad_lag_change = trial.grad_lag - grad_lag
+        secant = inner(move, grad_lag_change) / positive_or(squared_move, jnp.inf)
         raised = positive_or(
             jnp.clip(secant, 2 * state.curvature, 100 * state.curvature), 8 * state.curvature
         )
@@ -91,7 +91,7 @@ class Augmented(Method):
         # The relative-error test of inexact multiplier methods. It tightens as the penalty stiffens,
         # or the steps' own zigzag across the constraints would pass it.
         pressure = norm((trial.y - state.center) / jnp.sqrt(state.weights))
-        residual = norm(pull_change - state.curvature * move)
+        residual = norm(grad_lag_change - state.curvature * move)
         update = accepted & ~refresh & (pressure > 0)
         update &= residual <= pressure * jnp.sqrt(state.least_penalty / state.penalty)
         distance, travel = pressure / state.penalty, norm(trial.x - state.anchor)

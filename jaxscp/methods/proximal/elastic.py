@@ -57,7 +57,7 @@ class Elastic(Method):
         margin = 0.1 * assessment.tol * assessment.row_units
         ball = Ball.of_row(point, state.row_curvature, margin, margin / 2)
         x, y = solve_ball(form, point, state.curvature, ball, point.y, state.cap)
-        trial = form.evaluate(x, y, point.lean)
+        trial = form.evaluate(x, y, point.kink_side)
         secant = secants(form, point, trial)
 
         change = objective_change(point, trial, assessment.length)

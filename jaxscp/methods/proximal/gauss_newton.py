@@ -81,7 +81,7 @@ class GaussNewton(Method):
 
         is_crawling = state.is_slow & is_damped & ~state.is_exact
         bent = reached if form.lacks_curvature else only_if(is_crawling, along_valley, reached)
-        trial = form.evaluate(bent, point.y, point.lean)
+        trial = form.evaluate(bent, point.y, point.kink_side)
         slope = inner(point.gradient, move) + form.prox.value(reached) - form.prox.value(x)
         predicted = slope + inner(move, matmul(hessian, move)) / 2
         actual = objective_change(point, trial, assessment.length)
@@ -92,8 +92,8 @@ class GaussNewton(Method):
         accepted = ratio > 1e-4
 
         # The exact model differs from the other by the residuals times their own change of second order.
-        pull = point.gradient if form.is_sum_of_squares else 2 * matmul(columns, residuals)
-        bend = 2 * inner(residuals, form.residuals_at(trial.x) - residuals) - inner(pull, move)
+        of_squares = point.gradient if form.is_sum_of_squares else 2 * matmul(columns, residuals)
+        bend = 2 * inner(residuals, form.residuals_at(trial.x) - residuals) - inner(of_squares, move)
         missed = jnp.abs(actual - predicted)
         other = jnp.abs(actual - predicted + jnp.where(state.is_exact, bend, -bend))
         switches = (other < missed / 2) & (missed > 0.1 * jnp.abs(predicted) + noise)
@@ -165,8 +165,8 @@ def _in_region(
             np.zeros(0, bool),
         )
         model = Model(scaled, x, gradient, *no_rows, hessian=LinearMap.of_matrix(hessian))
-        pull = assessment.subgradient / scales
-        solved = solve_model(model, point.y, pull, damping, 10 * jnp.ones_like(damping), 0 * damping)
+        subgradient = assessment.subgradient / scales
+        solved = solve_model(model, point.y, subgradient, damping, 10 * jnp.ones_like(damping), 0 * damping)
         return solved.x / scales, solved.x - x, solved.damping
 
     def tried(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:

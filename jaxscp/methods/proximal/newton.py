@@ -247,12 +247,12 @@ def _try_step(
         before, modelled = penalised(form, merit.center, penalties, point.rows, linearised)
         length, shortened = form.hinges.best_length(point.x, x - point.x, change + (modelled - before))
         x = jnp.where(length < 1, form.prox.project(point.x + length * (x - point.x)), x)
-    trial, move = form.evaluate(x, solved.y, point.lean), x - point.x
+    trial, move = form.evaluate(x, solved.y, point.kink_side), x - point.x
     bent, linearised, change = modelled_at(x)
     before, modelled, after = penalised(form, merit.center, penalties, point.rows, linearised, trial.rows)
     predicted = change + (modelled - before) if shortened is None else shortened
     block_change = form.block_value(trial.rows) - form.block_value(point.rows)
-    modelled_pull = gradient + jacobian.transpose(trial.y) + bent + solved.damping * move
+    modelled_grad_lag = gradient + jacobian.transpose(trial.y) + bent + solved.damping * move
     outcome = _Outcome(
         move=move,
         predicted=jnp.where(state.promised < 0, state.promised, predicted),
@@ -261,7 +261,7 @@ def _try_step(
         is_rounding=largest(move) <= tolerances.prox_rounding(move) * largest(point.x),
         missed=trial.rows - linearised,
         missed_cost=after - modelled,
-        residual=norm(trial.gradient + trial.reaction - modelled_pull),
+        residual=norm(trial.grad_lag - modelled_grad_lag),
     )
     return trial, solved, outcome, usable
 
@@ -283,7 +283,7 @@ def _updated(
     error = outcome.residual / merit.penalty + norm(outcome.missed * jnp.sqrt(merit.weights))
     minimised = (error <= 0.5 * distance) & (solved.effort < 1)
     improved = assessment.error <= 0.3 * merit.error
-    # Multipliers that mostly pull against the damping would overshoot, and be slow to come back.
+    # Multipliers that mostly balance the damping would overshoot, and be slow to come back.
     earned = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.reaction)
     earned |= (merit.setbacks > 0) | (merit.age >= 5)
     # Repeated setbacks are evidence of infeasibility only if the steps have become short, and
@@ -327,7 +327,7 @@ def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, h
         return jnp.zeros_like(point.x)
     nudge = jnp.full_like(point.x, tiny(point.x))
     inward = -jnp.sign(form.prox.overshoot(point.x, nudge) + form.prox.overshoot(point.x, -nudge))
-    inward = jnp.where(point.gradient + point.reaction == 0, inward, 0)
+    inward = jnp.where(point.grad_lag == 0, inward, 0)
     return 0.1 * assessment.length * inward * jnp.minimum(inward * hessian.apply(inward), 0)
 
 

@@ -47,12 +47,12 @@ class Observations(eqx.Module):
         def sweep(_: Any, carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
             (left, right), y, residuals = carry
             y = jnp.clip(y + penalty * residuals, -1, 1)
-            relief = jnp.sign(residuals) * jnp.clip(
+            concave_slope = jnp.sign(residuals) * jnp.clip(
                 (jnp.abs(residuals) - _KNEE) / (3 * _KNEE), 0, jnp.where(is_convex, 0, 1)
             )
-            left, change = self._improved(self.samples, left, right, y - relief, penalty)
+            left, change = self._improved(self.samples, left, right, y - concave_slope, penalty)
             right, more = self._improved(
-                self.samples.transposed, right, left, y - relief + penalty * change, penalty
+                self.samples.transposed, right, left, y - concave_slope + penalty * change, penalty
             )
             return (left, right), y + penalty * (change + more), residuals + change + more
 
@@ -104,7 +104,7 @@ class Alternating(Method):
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: Array) -> Step:
         factors, y = self.observations.sweeps(form.layout.unflatten(point.x), point.y, state)
-        trial = form.evaluate(form.layout.flatten(factors), y, point.lean, near=point)
+        trial = form.evaluate(form.layout.flatten(factors), y, point.kink_side, near=point)
         # The penalty follows 1 / (the median residual): it stays mild on noisy data and grows on exact.
         close = jnp.mean(state * jnp.abs(trial.rows) < 0.25)
         penalty = state * jnp.where(close > 0.5, 2, jnp.where(close < 0.2, 0.5, 1))

@@ -104,15 +104,17 @@ def _vertex(path: _Path) -> Array:
 def _first(ratings: Ratings, offsets: Factors, width: int, ridges: Array | None) -> _Path:
     left, right = (jnp.pad(each[None], ((0, width), (0, 0))) for each in offsets)
     residuals, samples = ratings.residuals((left, right)), ratings.samples
-    pull = huber_weights(residuals) * residuals
+    slopes = huber_weights(residuals) * residuals
 
     def power(_: Any, vector: Array) -> Array:
-        return samples.transposed.against(pull, samples.against(pull, vector / positive_or(norm(vector), 1)))
+        return samples.transposed.against(
+            slopes, samples.against(slopes, vector / positive_or(norm(vector), 1))
+        )
 
     if ridges is None:
-        top = norm(jax.lax.fori_loop(0, 10, power, probes(1, samples.shape[1], pull.dtype))) ** 0.5
+        top = norm(jax.lax.fori_loop(0, 10, power, probes(1, samples.shape[1], slopes.dtype))) ** 0.5
         ridges = positive_or(top, 1) * _FALL ** np.arange(1, _MOST_FALLS)
-    ridges = -jnp.sort(-ridges.ravel()).astype(pull.dtype)
+    ridges = -jnp.sort(-ridges.ravel()).astype(slopes.dtype)
     return _Path((left, right), (left, right), ridges, ridges + jnp.inf, jnp.int32(0), jnp.array(False))
 
 

@@ -111,7 +111,7 @@ class Reweighted(Method):
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: None) -> Step:
         factors = self.ratings.sweeps(self.ratings.rescaled(form.layout.unflatten(point.x), -1), _FAINT)
         x = form.layout.flatten(self.ratings.rescaled(factors, 1))
-        trial = form.evaluate(x, point.y, point.lean, near=point)
+        trial = form.evaluate(x, point.y, point.kink_side, near=point)
         return Step(trial, trial.is_finite, None, jnp.ones_like(self.ratings.ridge), ~trial.is_finite)
 
     def curvatures(self, state: None, known: Curvatures) -> Curvatures:

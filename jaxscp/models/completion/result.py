@@ -39,10 +39,10 @@ class Completion(Fitted):
 
     def _without_data(self, side: int) -> Array:
         # Stored results fix the number of leaves, so this is read from one that they have: `placed`
-        # gives no lean to the variables that took no part in the solve.
+        # gives no side of a kink to the variables that took no part in the solve.
         left, right = self.solution.x
-        lean = jnp.split(self.solution._warm_start.lean, [left.size])[side]
-        return jnp.flatnonzero(~lean.reshape((left, right)[side].shape).any(axis=0))
+        kink_side = jnp.split(self.solution._warm_start.kink_side, [left.size])[side]
+        return jnp.flatnonzero(~kink_side.reshape((left, right)[side].shape).any(axis=0))
 
     @own_settings()
     def predict(self, rows: Any, cols: Any) -> Array:
@@ -90,10 +90,10 @@ def placed(fit: Completion, numbering: Numbering) -> Completion:
         jnp.where(seen[:, None], factor.T, jnp.sum(factor, axis=1) / jnp.sum(seen))
         for factor, seen in zip(numbering.restored((fit.U.T, fit.V.T)), numbering.has_data, strict=True)
     )
-    parts = zip(jnp.split(warm.lean, [solution.x[0].size]), solution.x, strict=True)
-    leans = numbering.restored(tuple(lean.reshape(like.shape) for lean, like in parts))
+    parts = zip(jnp.split(warm.kink_side, [solution.x[0].size]), solution.x, strict=True)
+    sides = numbering.restored(tuple(kink_side.reshape(like.shape) for kink_side, like in parts))
     if history is not None and history.x is not None:
         history = replace(history, x=numbering.restored(history.x))
-    warm = warm._replace(lean=join(list(leans), warm.lean.dtype))
+    warm = warm._replace(kink_side=join(list(sides), warm.kink_side.dtype))
     solution = replace(solution, x=numbering.restored(solution.x), history=history, _warm_start=warm)
     return replace(fit, solution=solution, U=U, V=V)

@@ -101,9 +101,9 @@ def _solve_bounded_residual(
 
     bound = Inequality(lambda x, _: -radius / unit, nonsmooth=L2().of(residual))
     problem = Problem(nonsmooth=data.objective, constraints=[bound])
-    pull = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(first.x, None)))
+    dual = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(first.x, None)))
     warm = first._warm_start._replace(
-        y=jnp.where(first.success, jnp.concatenate([norm(pull)[None], pull]), 0)
+        y=jnp.where(first.success, jnp.concatenate([norm(dual)[None], dual]), 0)
     )
     warm = warm._replace(
         curvatures=Curvatures.unknown(warm.y), scales=warm.scales._replace(curvature=0 * unit)
