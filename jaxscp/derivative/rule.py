@@ -10,12 +10,12 @@ from jax import Array
 from ..engine.loop import Run
 from ..form import StandardForm
 from ..form.standard import Derivatives
+from ..numerics import limits
 from ..numerics.arrays import all_finite, inner
 from ..numerics.trees import stop_gradient
 from ..runtime.deferred import deferred
 from ..runtime.settings import own_settings
 from ..runtime.turns import taking_turns
-from ..trace.linear_model import is_large
 from .central import central_moves
 from .structured import by_factors, by_pattern
 from .support import on_support
@@ -110,7 +110,7 @@ def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, sys
         return by_factors(form, x, y, anchor, system)
     if (factoring := form.models or form.duals) and factoring.for_derivative:
         return by_pattern(form, system, *factoring.for_derivative)
-    if form.recovery is not None and is_large(form.recovery.A):
+    if form.recovery is not None and form.recovery.A.is_dense and x.size > limits.DIRECT_DERIVATIVE:
         return on_support(form, x, y, anchor, system.respond)
     return system.respond
 

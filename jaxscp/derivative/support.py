@@ -1,4 +1,4 @@
-"""A faster linear solve for a large sparse recovery, on the columns that its solution uses."""
+"""A faster linear solve for a sparse recovery, on the columns that its solution uses."""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from ..numerics.branches import any_member
 from ..numerics.trees import replace
 from ..recovery.working_set import working_set_sizes
 from ..trace import lower
+from ..trace.linear_model import is_large
 from .system import Anchor, Response, System
 
 
@@ -18,7 +19,9 @@ def on_support(form: StandardForm, x: Array, y: Array, anchor: Anchor, whole: Re
     """Entries at zero stay there under a small change, so the other columns alone decide the response."""
     data = form.recovery
     assert data is not None
-    size, signal = working_set_sizes(data.A)[0], form.layout.unflatten(x)
+    signal = form.layout.unflatten(x)
+    # A solution that recovers anything has fewer nonzeros than half the rows.
+    size = working_set_sizes(data.A)[0] if is_large(data.A) else (min(data.b.size, signal.size) + 1) // 2
 
     def reduced(force: Array) -> Solved:
         columns = jnp.sort(jax.lax.top_k((signal != 0).astype(jnp.float32), size)[1])

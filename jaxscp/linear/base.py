@@ -35,7 +35,7 @@ class Symmetric(NamedTuple):
 
 class Solved(NamedTuple):
     x: Array
-    steps: Any = 0  # of an iterative solver
+    steps: Any = np.int32(0)  # of an iterative solver
     finished: Any = True
     residual: Any = None  # what refinement left of the right side
 

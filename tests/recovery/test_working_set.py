@@ -12,7 +12,7 @@ from jaxscp.form.layout import Layout
 from jaxscp.trace import lower
 from jaxscp.trace.linear_model import linear_model
 
-from ..helpers import assert_close
+from ..helpers import assert_close, central_difference
 from ..models.test_sparse_recovery import assert_kkt
 
 SHAPE = (160, 520)
@@ -54,6 +54,17 @@ def test_starts_and_integer_matrices():
     assert_close(scp.models.sparse_recovery(A, B, DELTA, x0=np.ones(SHAPE[1])).x, solution.x)
     signs = np.sign(A).astype(int)
     assert_kkt(signs, B, DELTA, scp.models.sparse_recovery(signs, B, DELTA))
+
+
+def test_the_gradient_of_a_recovery_with_few_rows():
+    """Its support is small enough for dense algebra, and the whole problem is not."""
+    A, b, delta, signal = recovery_instance(60, 1200)
+    direction = np.random.default_rng(0).standard_normal(60)
+
+    def overlap(b):
+        return scp.models.sparse_recovery(A, b, delta, tol=1e-10).x @ signal
+
+    assert_close(jax.grad(overlap)(b) @ direction, central_difference(overlap, b, direction), 1e-5)
 
 
 def test_the_lorentzian_loss():
