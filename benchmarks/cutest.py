@@ -41,10 +41,10 @@ def stationarity(case, solution):
     """
     x, (of_h, of_g) = np.asarray(solution.x), solution.multipliers
     gradient = jax.jit(jax.grad(lambda x: case.f(x) + of_h @ case.h(x) + of_g @ case.g(x)))
-    pull, slack = gradient(x), np.max(np.abs(np.minimum(of_g, -case.g(x))), initial=0)
-    moved = np.abs(np.clip(x - pull, case.lower, case.upper) - x).max()
+    slope, slack = gradient(x), np.max(np.abs(np.minimum(of_g, -case.g(x))), initial=0)
+    moved = np.abs(np.clip(x - slope, case.lower, case.upper) - x).max()
     nearby = x + np.spacing(x) * np.random.default_rng(0).choice([-1, 1], (8, x.size))
-    sizes = np.array([max(moved, slack), max(np.abs(gradient(each) - pull).max() for each in nearby)])
+    sizes = np.array([max(moved, slack), max(np.abs(gradient(each) - slope).max() for each in nearby)])
     return sizes / max(1, np.abs(jax.jit(jax.grad(case.f))(x)).max())
 
 

@@ -281,7 +281,7 @@ def main():
         against_spgl1(sizes, options.quick)
         families(options.quick)
         other_statements(sizes)
-        paths(sizes)
+        paths(sizes[:1] if options.quick else [(720, 2560), (1800, 6400)])
 
 
 if __name__ == "__main__":

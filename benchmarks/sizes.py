@@ -1,7 +1,8 @@
 """Every kind of term, constraint, cone and domain, at sizes on both sides of every internal threshold.
 
 A solve must give an answer or a status, and never end the process. So the solves run in a child
-process, at JAX's default flags and threads, and a success is checked in NumPy.
+process, at JAX's default flags and threads, and a success is checked against CVXPY or, if the term is not
+convex, by small moves.
 """
 
 import itertools
@@ -12,6 +13,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,70 +29,122 @@ THRESHOLDS = {
     *(limits.FEW_UNKNOWNS // 2, limits.INLINE_SOLVE, limits.DENSE_VARIABLES, limits.INLINE_PRODUCT, 32),
 }
 SIZES = sorted({1, 2, 20_000, *THRESHOLDS, *(size + 1 for size in THRESHOLDS)})
-# Enough for most to converge. A crash shows in the first step.
-MAX_STEPS = 200
+# With cones, x is certified only to the root of the tolerance.
+ACCURACY = {"float64": 1e-4, "float32": 1e-2}
 
 
 def _grid(x, _=None):
     side = min(math.isqrt(x.size), 30)
-    return x[: side * side].reshape(side, side)
+    return x[: side * side].reshape((side, side), order="C")
 
 
 def _differences(x, _=None):
     return x[1:] - x[:-1] if x.size > 1 else x
 
 
-def _term(term):
-    return lambda n: ({"nonsmooth": term}, lambda x: 0)
+def _by_peer(penalty=lambda x: 0, constraints=lambda x: []):
+    """For a convex kind: the distance to CVXPY's solution, over the target's norm."""
+
+    def error(x, y):
+        own = cp.Variable(y.size)
+        cp.Problem(cp.Minimize(cp.sum_squares(own - y) / 2 + penalty(own)), constraints(own)).solve(
+            cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+        )
+        return np.linalg.norm(x - own.value) / np.linalg.norm(y)
+
+    return error
 
 
-def _conic(cone, point, outside):
-    return lambda n: ({"constraints": scp.Conic(lambda x, _: point(x), cone)}, lambda x: outside(point(x)))
+def _term(term, penalty):
+    return lambda n: ({"nonsmooth": term}, _by_peer(penalty))
 
 
-def _norm_cone(p, point):
-    def outside(z):
-        return np.linalg.norm(z[..., :-1], p, axis=-1) / z[..., -1] - 1
+def _separable(term):
+    """For a nonconvex term: the steepest fall of the cost as one entry moves."""
 
-    return _conic(scp.NormCone(p), point, outside)
+    def error(x, y):
+        # A smoothed hinge ends within the tolerance of its kink.
+        x, move = np.where(np.abs(x) < 1e-3, 0, x), 1e-4
+        with jax.enable_x64(True):
+            costs = [
+                (z - y) ** 2 / 2 + np.asarray(jax.vmap(term)(z[:, None])) for z in x + [[0], [move], [-move]]
+            ]
+        return np.max((costs[0] - np.minimum(*costs[1:]))[(x != 0) | (np.abs(y) > 1e-3)], initial=0) / move
+
+    return lambda n: ({"nonsmooth": term}, error)
 
 
-def _budget(term, value):
-    return lambda n: ({"constraints": scp.Inequality(lambda x, _: -0.5, term)}, lambda x: value(x) - 0.5)
+def _l1_less_l2(x, y):
+    """A stationary point is the soft threshold of the target plus the subtracted norm's gradient."""
+    shifted = y + 0.3 * x / (np.linalg.norm(x) or 1)
+    return np.abs(x - np.sign(shifted) * np.maximum(np.abs(shifted) - 0.5, 0)).max()
 
 
-def _rows(kind, function):
-    measure = np.abs if kind is scp.Equality else np.asarray
-    return lambda n: ({"constraints": kind(lambda x, _: function(x))}, lambda x: measure(function(x)))
+def _within(constraints, /, **fields):
+    return lambda n: (fields, _by_peer(constraints=constraints))
 
 
-# For each kind and size: the fields of a `Problem`, and the violation at a point.
+def _rows(kind, function, constraints):
+    return _within(constraints, constraints=kind(lambda x, _: function(x)))
+
+
+def _conic(cone, point, constraints):
+    return _within(constraints, constraints=scp.Conic(lambda x, _: point(x), cone))
+
+
+def _norm_ball(p):
+    return _conic(scp.NormCone(p), lambda x: jnp.append(x, 0.5), lambda x: [cp.pnorm(x, p) <= 0.5])
+
+
+def _group_norms(x):
+    padded = cp.hstack([x, np.zeros(3 - x.size % 3)])
+    return cp.sum(cp.norm(padded.reshape((-1, 3), order="C"), axis=1))
+
+
+def _neighbours(x):
+    return [cp.norm(cp.vstack([x, x[np.roll(np.arange(x.size), 1)]]), axis=0) <= 1]
+
+
+# For each kind and size: the fields of a `Problem`, and how far a point is from solving it for a target.
 KINDS = {
-    "smooth": lambda n: ({}, lambda x: 0),
-    **{
-        term.__name__: _term(term(0.5))
-        for term in (scp.L1, scp.L2, scp.LInf, scp.Max, scp.Hinge, scp.LqHinge)
-    },
-    **{term.__name__: _term(term(0.1)) for term in (scp.SCAD, scp.MCP, scp.CappedL1, scp.LogPenalty, scp.Lq)},
-    "GroupL2": lambda n: ({"nonsmooth": scp.GroupL2(0.5, np.arange(n) // 3)}, lambda x: 0),
-    "Nuclear": _term(scp.Nuclear(0.5).on(_grid)),
-    "TopK": _term(scp.TopK(0.5, 3)),
-    "L1-L2": _term(scp.L1(0.5) - scp.L2(0.3)),
-    "variation": _term(scp.L1(2.0).of(_differences)),
-    "inequality": _rows(scp.Inequality, lambda x: x @ x / x.size - 0.25),
-    "inequalities": _rows(scp.Inequality, _differences),
-    "equality": _rows(scp.Equality, lambda x: x.mean() - 1),
-    "equalities": _rows(scp.Equality, lambda x: _differences(x + x**3 / 10)[::2]),
-    "budget": _budget(scp.L1(), lambda x: np.abs(x).sum()),
-    "NonnegativeCone": _conic(scp.NonnegativeCone(), _differences, np.negative),
-    "SecondOrderCone": _norm_cone(2, lambda x: jnp.append(x, 0.5)),
-    "SecondOrderCones": _norm_cone(2, lambda x: jnp.c_[x, jnp.roll(x, 1), jnp.ones_like(x)]),
-    **{f"NormCone{p}": _norm_cone(p, lambda x: jnp.append(x, 0.5)) for p in (1, 3, np.inf)},
-    "PSDCone": _conic(scp.PSDCone(), lambda x: _grid(x) + _grid(x).T, lambda z: -np.linalg.eigvalsh(z)),
-    "Box": lambda n: ({"domain": scp.Box(-0.5, 0.5)}, lambda x: np.abs(x) - 0.5),
-    "Ball": lambda n: ({"domain": scp.Ball(0.5)}, lambda x: np.linalg.norm(x) - 0.5),
-    "Simplex": lambda n: ({"domain": scp.Simplex()}, lambda x: np.append(-x, abs(x.sum() - 1))),
-    "Polyhedron": lambda n: ({"domain": scp.Polyhedron(np.ones(n) / n, -1)}, lambda x: x.mean() + 1),
+    "smooth": _within(lambda x: []),
+    "L1": _term(scp.L1(0.5), lambda x: cp.norm1(x) / 2),
+    "L2": _term(scp.L2(0.5), lambda x: cp.norm(x) / 2),
+    "LInf": _term(scp.LInf(0.5), lambda x: cp.norm_inf(x) / 2),
+    "Max": _term(scp.Max(0.5), lambda x: cp.max(x) / 2),
+    "Hinge": _term(scp.Hinge(0.5), lambda x: cp.sum(cp.pos(x)) / 2),
+    "LqHinge": _separable(scp.LqHinge(0.5)),
+    **{t.__name__: _separable(t(0.1)) for t in (scp.SCAD, scp.MCP, scp.CappedL1, scp.LogPenalty, scp.Lq)},
+    "GroupL2": lambda n: _term(scp.GroupL2(0.5, np.arange(n) // 3), lambda x: _group_norms(x) / 2)(n),
+    "Nuclear": _term(scp.Nuclear(0.5).on(_grid), lambda x: cp.normNuc(_grid(x)) / 2),
+    "TopK": _term(scp.TopK(0.5, 3), lambda x: cp.sum_largest(cp.abs(x), min(3, x.size)) / 2),
+    "L1-L2": lambda n: ({"nonsmooth": scp.L1(0.5) - scp.L2(0.3)}, _l1_less_l2),
+    "variation": _term(scp.L1(2.0).of(_differences), lambda x: 2 * cp.norm1(_differences(x))),
+    "inequality": _rows(
+        scp.Inequality, lambda x: x @ x / x.size - 0.25, lambda x: [cp.norm(x) <= x.size**0.5 / 2]
+    ),
+    "inequalities": _rows(scp.Inequality, _differences, lambda x: [_differences(x) <= 0]),
+    "equality": _rows(scp.Equality, lambda x: x.mean() - 1, lambda x: [cp.mean(x) == 1]),
+    # The cubic rises, so its values are equal just where its arguments are.
+    "equalities": _rows(
+        scp.Equality, lambda x: _differences(x + x**3 / 10)[::2], lambda x: [_differences(x)[::2] == 0]
+    ),
+    "budget": _within(
+        lambda x: [cp.norm1(x) <= 0.5], constraints=scp.Inequality(lambda x, _: -0.5, scp.L1())
+    ),
+    "NonnegativeCone": _conic(scp.NonnegativeCone(), _differences, lambda x: [_differences(x) >= 0]),
+    "SecondOrderCone": _norm_ball(2),
+    "SecondOrderCones": _conic(
+        scp.NormCone(2), lambda x: jnp.c_[x, jnp.roll(x, 1), jnp.ones_like(x)], _neighbours
+    ),
+    **{f"NormCone{p}": _norm_ball(p) for p in (1, 3, np.inf)},
+    "PSDCone": _conic(scp.PSDCone(), lambda x: _grid(x) + _grid(x).T, lambda x: [_grid(x) + _grid(x).T >> 0]),
+    "Box": _within(lambda x: [cp.abs(x) <= 0.5], domain=scp.Box(-0.5, 0.5)),
+    "Ball": _within(lambda x: [cp.norm(x) <= 0.5], domain=scp.Ball(0.5)),
+    "Simplex": _within(lambda x: [x >= 0, cp.sum(x) == 1], domain=scp.Simplex()),
+    "Polyhedron": lambda n: _within(lambda x: [cp.mean(x) <= -1], domain=scp.Polyhedron(np.ones(n) / n, -1))(
+        n
+    ),
 }
 CASES = [":".join(map(str, case)) for case in itertools.product(KINDS, SIZES, ("float32", "float64"))]
 
@@ -100,17 +154,16 @@ def _distance(x, y):
 
 
 def outcome(case):
-    """The status, or REFUTED for a success that is not feasible or not finite."""
+    """The status, or REFUTED for a success that is not the solution."""
     kind, size, dtype = case.split(":")
-    y = (np.sin(np.arange(int(size)) / 50) + np.random.default_rng(0).standard_normal(int(size))).astype(
-        dtype
-    )
-    fields, violation = KINDS[kind](y.size)
+    target = np.sin(np.arange(int(size)) / 50) + np.random.default_rng(0).standard_normal(int(size))
+    y, start = target.astype(dtype), np.cos(np.arange(target.size)).astype(dtype)
+    fields, error = KINDS[kind](y.size)
     with jax.enable_x64(dtype == "float64"):
-        solution = scp.solve(scp.Problem(_distance, **fields), y, y, max_steps=MAX_STEPS, throw=False)
-    x = np.asarray(solution.x, float)
-    holds = np.isfinite(x).all() and np.max(violation(x)) <= (1e-6 if dtype == "float64" else 1e-2)
-    return scp.Status(int(solution.status)).name if holds or not solution.success else "REFUTED"
+        solution = scp.solve(scp.Problem(_distance, **fields), start, y, throw=False)
+    if solution.success and not error(np.asarray(solution.x, float), y.astype(float)) <= ACCURACY[dtype]:
+        return "REFUTED"
+    return scp.Status(int(solution.status)).name
 
 
 def in_child(module, cases):

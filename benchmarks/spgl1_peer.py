@@ -40,7 +40,7 @@ def error(A, b, delta, lowest, x):
 
 def loosest_tolerance(instances, dtype, solve=solve):
     """The largest tolerance at which nine in ten of the (A, b, delta, lowest) reach the accuracy."""
-    for tol in 10.0 ** -np.arange(3, 9):
+    for tol in 10.0 ** -np.arange(1, 9):
         errors = [
             error(A, b, delta, lowest, solve(np.asarray(A, dtype), b.astype(dtype), delta, float(tol))[0])
             for A, b, delta, lowest in instances

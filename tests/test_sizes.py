@@ -1,19 +1,20 @@
 """Solves in a child process, at JAX's default flags and threads, where a crash is a failed test."""
 
-import jaxscp as scp
-from benchmarks.sizes import in_child, sample
+import numpy as np
+import pytest
+
+from benchmarks.sizes import KINDS, in_child, sample
 
 ONE_OF_EACH_ROUTE = ["Box:2:float64", "L2:1001:float32", "PSDCone:4096:float64", "LqHinge:33:float64"]
 ONE_OF_EACH_ROUTE += ["variation:2000:float32"]
 
 
-def test_a_seeded_part_of_the_size_sweep():
-    outcomes = dict(in_child("benchmarks.sizes", sample(4, seed=0)))
-    assert {case: word for case, word in outcomes.items() if word not in scp.Status.__members__} == {}
-    assert list(outcomes.values()).count("CONVERGED") >= 0.75 * len(outcomes)
+@pytest.mark.parametrize("cases", [sample(4, seed=0), ONE_OF_EACH_ROUTE], ids=["seeded", "each route"])
+def test_every_case_reaches_its_solution(cases):
+    assert dict(in_child("benchmarks.sizes", cases)) == dict.fromkeys(cases, "CONVERGED")
 
 
-def test_each_route_with_the_default_compiler():
-    assert dict(in_child("benchmarks.sizes", ONE_OF_EACH_ROUTE)) == dict.fromkeys(
-        ONE_OF_EACH_ROUTE, "CONVERGED"
-    )
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_sweep_refutes_a_wrong_answer(kind):
+    target = np.random.default_rng(1).standard_normal(9)
+    assert KINDS[kind](9)[1](target + 1, target) > 0.1

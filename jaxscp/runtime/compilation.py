@@ -158,7 +158,7 @@ class compiled(Generic[T]):
             if not (is_local and runs_at_once(traced.data) and _is_local(stop_gradient(traced.data))):
                 return None
             inputs = jax.tree.leaves(data if is_eager() else owned(data))
-            outputs = program(*traced.data, *map(driver.on_device, inputs))
+            outputs = program(*traced.data, *driver.on_device(inputs))
         return _finished(jax.tree.unflatten(jax.tree.structure(like), outputs), data)
 
     @own_settings()

@@ -180,10 +180,11 @@ def _is_built_in(constant: Any) -> bool:
     return constant.size <= limits.BUILT_IN_CONSTANT or not jnp.issubdtype(constant.dtype, jnp.inexact)
 
 
-def on_device(array: Any) -> Any:
-    """A large NumPy array is moved once, and not for each piece that reads it."""
-    is_large = isinstance(array, np.ndarray) and array.size > limits.SMALL_ARRAY
-    return jax.device_put(array) if is_large else array
+def on_device(arrays: list[Any]) -> list[Any]:
+    """Large NumPy arrays are moved once and in one call, and not for each piece that reads them."""
+    large = [a if isinstance(a, np.ndarray) and a.size > limits.SMALL_ARRAY else None for a in arrays]
+    moved = jax.device_put(large) if any(a is not None for a in large) else large
+    return [old if new is None else new for old, new in zip(arrays, moved, strict=True)]
 
 
 def _variables(atoms: Sequence[Any]) -> dict[Any, None]:

@@ -166,10 +166,11 @@ def map_leading_axes(
     ranks: list[int | None],
     mesh: Mesh | None = None,
     progress: bool = False,
+    drives: bool = True,
 ) -> T:
     """`function` over the axes that the leaves have before their last `ranks`, broadcast together.
 
-    A rank of None marks a leaf that is never batched.
+    A rank of None marks a leaf that is never batched. A single call is run by the driver if it `drives`.
     """
     leaves, structure = jax.tree.flatten(arguments)
     batches = [
@@ -177,7 +178,7 @@ def map_leading_axes(
         for leaf, rank in zip(leaves, ranks, strict=True)
     ]
     if not any(batches):
-        return _compiled_call.driving(function, *arguments)
+        return (_compiled_call.driving if drives else _compiled_call)(function, *arguments)
     try:
         shape = np.broadcast_shapes(*batches)
     except ValueError:

@@ -14,11 +14,11 @@ from ...inputs.operators import Operator, precision_of
 from ...inputs.parameters import as_data, as_parameter
 from ...numerics.trees import is_traced, replace
 from ...path import along
-from ...plan import takes_working_set
+from ...plan import takes_active_set, takes_working_set
 from ...runtime.mapping import map_leading_axes
 from ...runtime.settings import is_eager, own_settings
 from ...runtime.watch import Watch
-from ...solution import Solution, raise_on_failure
+from ...solution import Remarks, Solution, raise_on_failure
 from ...solver import as_start, finishing_lazily
 from .statement import exactness, recover
 
@@ -146,7 +146,11 @@ def _recover_all(
     ranks += [len(A.output_shape)] + [0] * len(jax.tree.leaves((data.delta, data.mu, data.gamma)))
     ranks += [leaf.ndim - start_batch for leaf in jax.tree.leaves((start, warm))]
     ranks += [None] * (len(jax.tree.leaves(options)) + 2)
-    arguments = data, start, warm, options, may_be_exact
-    return finishing_lazily(
-        lambda *given: map_leading_axes(recover, given, ranks, mesh, progress), arguments, mesh, watch
-    )[0]
+    has_start = takes_working_set(data, options.method) or takes_active_set(data, options.method)
+    is_plain = has_start and data.mu is None and watch.is_idle and not options.verbose and is_eager()
+
+    def run(*given: Any) -> tuple[Solution, Remarks]:
+        # A start alone has nothing to pause for, and the driver would add a quarter to a small one's time.
+        return map_leading_axes(recover, given, ranks, mesh, progress, drives=not (is_plain and given[-1]))
+
+    return finishing_lazily(run, (data, start, warm, options, may_be_exact), mesh, watch)[0]
