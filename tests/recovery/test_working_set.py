@@ -64,7 +64,8 @@ def test_the_gradient_of_a_recovery_with_few_rows():
     def overlap(b):
         return scp.models.sparse_recovery(A, b, delta, tol=1e-10).x @ signal
 
-    assert_close(jax.grad(overlap)(b) @ direction, central_difference(overlap, b, direction), 1e-5)
+    # A longer step changes the support, and with it the slope.
+    assert_close(jax.grad(overlap)(b) @ direction, central_difference(overlap, b, direction, 1e-6), 1e-5)
 
 
 def test_the_lorentzian_loss():
