@@ -256,6 +256,19 @@ def test_a_degenerate_programme_of_mixed_magnitudes_and_redundant_rows():
     assert_close(solution.objective, cp.Problem(cp.Minimize(cp.sum(cp.abs(move))), rows).solve("HIGHS"), 1e-7)
 
 
+def test_multipliers_that_must_grow_by_many_decades():
+    """The convex sequence nearest to a wave, after Li and Swetits. Its rows are nearly dependent."""
+    t = np.linspace(0, 1, 3000)
+    wave = np.cos(4 * np.pi * t) + 0.1 * np.sin(np.arange(t.size))
+    convex = scp.Inequality(lambda x, _: -jnp.diff(x, 2))
+    solution = scp.solve(scp.Problem(distance, constraints=[convex]), 0 * t, wave, max_steps=100)
+    x, y = np.asarray(solution.x), np.asarray(solution.multipliers[0])
+    assert y.max() > 1e4 and y.min() >= 0 and np.diff(x, 2).min() > -1e-9
+    # The dual function at these multipliers bounds the least distance from below.
+    shift = np.convolve(y, [1, -2, 1])
+    assert_close(solution.objective, -shift @ wave - shift @ shift / 2, 1e-6)
+
+
 def test_gradient_steps_are_kept_where_a_short_graph_would_fill_in():
     matrix = scipy.sparse.random_array((3000, 1500), density=0.005, rng=0)
     problem = scp.Problem(lambda x, matrix: jnp.sum(jax.nn.softplus(matrix @ x)), scp.L1())
