@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax import Array
 
 from ..numerics import limits, tolerances
@@ -24,7 +23,7 @@ class Dense(Algebra):
 
     def factor(self, system: Symmetric) -> Solver:
         matrix = system.matrix() if system.matrix else on_basis(system.apply, system.like, self.width)
-        solve = _positive_definite(matrix) if system.is_definite else _least_squares(matrix, system.like)
+        solve = _positive_definite(matrix) if system.is_definite else _least_squares(matrix)
         return lambda right_side, _: Solved(solve(right_side))
 
 
@@ -37,7 +36,7 @@ def _positive_definite(matrix: Array) -> Linear:
     )
 
 
-def _least_squares(matrix: Array, like: Array) -> Linear:
+def _least_squares(matrix: Array) -> Linear:
     """By LU if the matrix is regular but for rows of zeros, since an SVD takes ten times as long."""
     matrix = jnp.nan_to_num(matrix)
     scale = _equilibration(matrix)
@@ -47,10 +46,7 @@ def _least_squares(matrix: Array, like: Array) -> Linear:
     is_regular = largest(by_lu(probe_like(scale))) < epsilon(scale) ** -0.5
 
     def by_svd(right_side: Array, _: Array) -> Array:
-        # A matrix operator would not know the vector's sharding, and Lineax compares the two.
-        operator = lx.FunctionLinearOperator(lambda v: scaled @ v, jax.eval_shape(lambda: like))
-        solver = lx.SVD(rcond=tolerances.gradient_rounding(matrix))
-        return solver.compute(solver.init(operator, {}), right_side, {})[0]
+        return jnp.linalg.lstsq(scaled, right_side, rcond=tolerances.gradient_rounding(matrix))[0]
 
     def solve(right_side: Array) -> Array:
         right_side = jnp.where(is_empty, 0, scale * right_side)

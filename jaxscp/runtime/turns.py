@@ -13,6 +13,7 @@ from .deferred import deferred
 from .devices import batch_entries, is_accelerator
 from .driver import is_driven
 from .groups import mapped_in_groups
+from .jaxprs import without_values
 from .widths import widest_array
 
 T = TypeVar("T")
@@ -27,7 +28,7 @@ def taking_turns(function: Callable[[], T], shares_products: bool = True) -> T:
         return function()
     closed, returns = jax.make_jaxpr(function, return_shape=True)()
     # The rules outlive this trace, so they must not hold `closed`, whose constants are its tracers.
-    jaxpr = closed.jaxpr
+    jaxpr = without_values(closed)
 
     def plain(*inputs: Any) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, inputs)

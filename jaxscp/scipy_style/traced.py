@@ -15,6 +15,7 @@ from jax.extend import core
 
 from ..numerics import limits
 from ..numerics.trees import is_traced
+from ..runtime.jaxprs import without_values
 
 
 class _Program:
@@ -45,7 +46,7 @@ class TracedFunction(eqx.Module):
             np.asarray(a) if not is_traced(a) and not isinstance(a, jax.Array | float) else a
             for a in self.data
         ]
-        self.program = _Program(closed.jaxpr, fixed, origin)
+        self.program = _Program(without_values(closed), fixed, origin)
 
     @property
     def shape(self) -> tuple[int, ...]:

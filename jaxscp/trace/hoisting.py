@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..runtime.jaxprs import without_values
+
 
 class Hoisted(eqx.Module):
     """A traced function. What it closed over, tracers included, is now data."""
@@ -18,7 +20,7 @@ class Hoisted(eqx.Module):
 
     def __init__(self, function: Callable[..., Any], *like: Any):
         closed, self.returns = jax.make_jaxpr(function, return_shape=True)(*like)
-        self.constants, self.jaxpr = list(closed.consts), closed.jaxpr
+        self.constants, self.jaxpr = list(closed.consts), without_values(closed)
 
     def __call__(self, *arguments: Array) -> Any:
         outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *arguments)
