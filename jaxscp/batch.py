@@ -51,7 +51,8 @@ def solve_batch(
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
         raise ValueError(f"in_axes must be a pair, the axes of x0 and of args, got {in_axes!r}.")
     options = Options.checked(**keywords)._replace(throw=bool(keywords.get("throw")))
-    (x, warm), args = as_start(x0), as_args(args)
+    x, warm = as_start(x0)
+    args = as_args(args)
     if in_axes[1] is not None:
         args = jax.tree.map(lambda a: np.asarray(a) if is_number_list(a) else a, args, is_leaf=is_number_list)
     warm_axis = None if in_axes[0] is None else 0

@@ -39,7 +39,8 @@ def solve_path(
     """
     if not isinstance(problem, Problem) and not callable(problem):
         raise TypeError(f"problem must be a `Problem` or a function that makes one, got {problem!r}.")
-    throw, keywords["throw"] = keywords.get("throw"), False
+    throw = keywords.get("throw")
+    keywords["throw"] = False
     values = jax.tree.map(
         lambda a: np.asarray(a, float) if is_number_list(a) else a, as_args(values), is_leaf=is_number_list
     )

@@ -51,7 +51,8 @@ def plot_path(values: Any, path: Solution, axes: Any = None) -> Any:
     if axes is None:
         _, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
     arrays = jax.tree.leaves(eqx.filter(path.x, eqx.is_inexact_array))
-    entries, solved = np.hstack([np.reshape(a, (values.size, -1)) for a in arrays]), np.asarray(path.success)
+    entries = np.hstack([np.reshape(a, (values.size, -1)) for a in arrays])
+    solved = np.asarray(path.success)
     entries = np.abs(entries) if np.iscomplexobj(entries) else entries
     axes[0].plot(values, np.where(solved[:, None], entries[:, entries[solved].any(axis=0)], np.nan), lw=1)
     axes[1].plot(values, np.where(solved, path.objective, np.nan), ".-")

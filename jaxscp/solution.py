@@ -176,7 +176,8 @@ class Solution(eqx.Module):
             has_stages = eqx.is_inexact_array(array) and array.ndim > axis
             return moved(array, later_stages(array.shape[axis], stages, by)) if has_stages else array
 
-        warm, (x, multipliers) = self._warm_start, jax.tree.map(along, (self.x, self.multipliers))
+        warm = self._warm_start
+        x, multipliers = jax.tree.map(along, (self.x, self.multipliers))
         y = moved(warm.y, later_rows(self._rows.arrays, warm.y.shape[-1], stages, by))
         return replace(self, x=x, multipliers=multipliers, _warm_start=warm._replace(y=y))
 

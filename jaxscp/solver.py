@@ -271,19 +271,20 @@ def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, opti
     end, status = conclude(fixed, run)
     smoothing = None
     if options.smoothing is not None:
-        smoothing, fixed = jnp.asarray(options.smoothing, end.x.dtype), with_barriers(fixed)
-        form, status = (
-            replace(form, structure=fixed.structure),
-            jnp.where(smoothing > 0, status, Status.INVALID_INPUT),
-        )
-    converged, result = status == Status.CONVERGED, (end.x, end.y, end.objective)
+        smoothing = jnp.asarray(options.smoothing, end.x.dtype)
+        fixed = with_barriers(fixed)
+        form = replace(form, structure=fixed.structure)
+        status = jnp.where(smoothing > 0, status, Status.INVALID_INPUT)
+    converged = status == Status.CONVERGED
+    result = (end.x, end.y, end.objective)
     x, y, objective = with_derivative(form, result, run, converged, options.throw, smoothing)
     x = form.prox.unscaled(x)
     epsilon = route.methods[0].epsilon(fixed, run.point, run.assessment)
     multipliers = form.multipliers(y)
     if form.hinges is not None:
         hinges = flat_unless(converged, form.hinges)
-        epsilon, multipliers = hinge_epsilon(fixed, run), multipliers + hinges.multipliers(x)
+        epsilon = hinge_epsilon(fixed, run)
+        multipliers = multipliers + hinges.multipliers(x)
         t = stop_gradient(hinges.rows(end.x))
         # Rows at their kink stay there as the data change, so they add nothing to the derivative.
         correction = hinges.exact(t) - hinges.smoothed(t)

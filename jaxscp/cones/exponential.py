@@ -45,8 +45,10 @@ def _project(point: Array) -> Array:
 
     def excess(angle: Array) -> Array:
         ratio = jnp.sinh(angle)
-        size, far = ratio**2 - ratio + 1, stop_gradient(jnp.abs(ratio))
-        a, b = ((ratio - 1) * x + y) / size, (x - ratio * y) / size
+        size = ratio**2 - ratio + 1
+        far = stop_gradient(jnp.abs(ratio))
+        a = ((ratio - 1) * x + y) / size
+        b = (x - ratio * y) / size
         value = a * jnp.exp(ratio - far) - b * jnp.exp(-ratio - far) - z * jnp.exp(-far)
         # Only the sign matters outside the interval in which a and b are positive.
         is_below, is_above = (x > 0) & (a < 0), (y > 0) & (b < 0)

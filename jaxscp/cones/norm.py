@@ -71,7 +71,8 @@ def _p_norm(sizes: Array, p: float) -> Array:
 
 def _onto_second_order_cone(z: Array) -> Array:
     """A solve holds dozens of copies of this, so it is kept to one reduction, which compiles fast."""
-    length, t = norm(z[:-1]), z[-1]
+    length = norm(z[:-1])
+    t = z[-1]
     height = jnp.where(length <= -t, 0, (length + t) / 2)
     outside = jnp.where(np.arange(z.size) < z.size - 1, z / positive_or(length, 1), 1) * height
     return jnp.where(length <= t, z, outside)
@@ -99,7 +100,8 @@ def _onto_max_cone(u: Array, t: Array) -> Array:
 def _onto_power_cone(u: Array, t: Array, p: float) -> Array:
     """The projection is s (w, 1) with ‖w‖ₚ = 1, where s|wᵢ| + λ|wᵢ|^(p−1) = |uᵢ| and s = t + λ."""
     unit = stop_gradient(largest(u))
-    signs, t = jnp.where(u < 0, -1, 1), t / unit
+    signs = jnp.where(u < 0, -1, 1)
+    t = t / unit
     sizes = signs * u / unit
 
     def height_and_shares(lesser: Array) -> tuple[Array, Array]:

@@ -33,13 +33,15 @@ class PowerCone(ThreeDimensional):
 @partial(jax.jit, static_argnums=1)
 def _project(point: Array, alpha: float) -> Array:
     """By Hien's (2015) equation in the height r of the projection, which is a share of the point's."""
-    unit, powers = stop_gradient(positive_or(largest(point), 1)), jnp.array([alpha, 1 - alpha], point.dtype)
+    unit = stop_gradient(positive_or(largest(point), 1))
+    powers = jnp.array([alpha, 1 - alpha], point.dtype)
     fixed = stop_gradient(point / unit)
     is_inside = jnp.all(fixed[:2] >= 0) & (jnp.prod(fixed[:2] ** powers) >= jnp.abs(fixed[2]))
     is_polar = jnp.all(fixed[:2] <= 0) & (jnp.prod((-fixed[:2] / powers) ** powers) >= jnp.abs(fixed[2]))
     # Where the boundary's formula is not used it gets a harmless input, to keep NaN out of derivatives.
     scaled = jnp.where(is_inside | is_polar, jnp.array([0, 0, 1], point.dtype), point / unit)
-    base, sign = scaled[:2], jnp.where(scaled[2] < 0, -1, 1)
+    base = scaled[:2]
+    sign = jnp.where(scaled[2] < 0, -1, 1)
     height = sign * scaled[2] + epsilon(point)
 
     def log_base(logit: Array) -> Array:

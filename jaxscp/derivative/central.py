@@ -51,7 +51,10 @@ class _Path:
     """The barrier problem of `form`, near its solution."""
 
     def __init__(self, form: StandardForm, kink_side: Array, smoothing: Array, units: Units):
-        self.form, self.kink_side, self.units, self.mu = form, kink_side, units, smoothing / units.objective
+        self.form = form
+        self.kink_side = kink_side
+        self.units = units
+        self.mu = smoothing / units.objective
         self.lifting = lifting = Lifting(form, form.structure.groups)
         sides = Sides.of(lifting, form.structure.is_pinned, units, False)
         self.barrier = Barrier(lifting, units, sides, False, units.variables, RELAXATION * self.mu)
@@ -73,8 +76,11 @@ class _Path:
         return assembled(form.structure, self.lifting, derivatives, self.units)
 
     def factored(self, it: Iterate) -> tuple[NewtonSystem, Solve]:
-        barrier, values, kkt = self.barrier, self.values(it), self.kkt(*self.unscaled(it))
-        grad_lag, rows = values.grad_lag, barrier.relaxed(values.rows)
+        barrier = self.barrier
+        values = self.values(it)
+        kkt = self.kkt(*self.unscaled(it))
+        grad_lag = values.grad_lag
+        rows = barrier.relaxed(values.rows)
         system = NewtonSystem(barrier, kkt, it, grad_lag, rows, barrier.damping(0 * self.mu))
         if self.form.structure.is_quadratic:
             shifts = convex_shifts(kkt, system.diagonals, it.v, barrier.has_barrier)
@@ -138,7 +144,8 @@ def central_moves(
     """How the central point's x and y move with this `change` of the form's leaves."""
     smoothing = anchor.smoothing
     assert smoothing is not None
-    fixed, x = stop_gradient(form), _once(x)
+    fixed = stop_gradient(form)
+    x = _once(x)
     units, it, is_found, is_usable = taking_turns(lambda: _centre(fixed, x, y, anchor, smoothing, converged))
     path = _Path(fixed, anchor.kink_side, smoothing, units)
     barrier, size = path.barrier, path.lifting.size
@@ -157,7 +164,8 @@ def central_moves(
     )
     # A bound that moves pushes its variable through the barrier or, if it has no interior, carries it along.
     pushes = jnp.sum(jnp.where(barrier.is_paired[:, :size], (it.z / it.s)[:, :size] * bounds, 0), axis=0)
-    carried, kkt = jnp.where(barrier.is_fixed[:size], bounds[0], 0), path.kkt(*path.unscaled(it))
+    carried = jnp.where(barrier.is_fixed[:size], bounds[0], 0)
+    kkt = path.kkt(*path.unscaled(it))
     force = jnp.concatenate([pushes - grad_lag - kkt.bent(carried), -rows - kkt.rows_of(carried)])
 
     def respond(_: Any, force: Array) -> Array:

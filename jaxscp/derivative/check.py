@@ -43,7 +43,8 @@ def check_system(
     is_sure = is_solved & ~weak
     if not form.lacks_curvature:
         # A degenerate vertex, or an entry that a logarithm keeps tiny, looks doubtful and seldom is.
-        size, is_doubtful = point.x.size, converged & ~is_sure
+        size = point.x.size
+        is_doubtful = converged & ~is_sure
         own = force[:size] / system.x_unit, move[:size] * system.x_unit
         is_sure |= follows_tilts(form, methods, run, *own, is_doubtful)
     return DerivativeCheck(converged & is_sure, residual, weak)

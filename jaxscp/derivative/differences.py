@@ -37,15 +37,18 @@ def follows_tilts(
     form: StandardForm, methods: tuple[Algorithm, ...], run: Run, force: Array, move: Array, is_wanted: Array
 ) -> Array:
     """On both sides. `move` is the predicted answer to `force`, and both are in the units of `run`."""
-    units, tol = 1 if form.units is None else form.units, run.assessment.tol
+    units = 1 if form.units is None else form.units
+    tol = run.assessment.tol
     share = jnp.maximum(_LEAST_TILT * tol, _ROOT_TILT * jnp.sqrt(tol))
     # Near a free minimiser the slope has faded, and a share of it would move x by less than its error.
     slopes = run.assessment.slope, jnp.maximum(run.assessment.slope, run.scales.gradient)
     least, most = (slope / positive_or(largest(force), 1) for slope in slopes)
     tilt = share * jnp.clip(run.assessment.length / largest(move), least, most)
-    x, plain = run.point.x * units, replace(form.in_units(None), recovery=None)
+    x = run.point.x * units
+    plain = replace(form.in_units(None), recovery=None)
     warm = warm_start(run, *conclude(form, run), form.units)
-    predicted, noise = tilt * move, _NOISE * tol * run.assessment.length
+    predicted = tilt * move
+    noise = _NOISE * tol * run.assessment.length
     allowed = _BEND * (jnp.abs(predicted) + _BEND**2 * largest(predicted)) + noise
 
     def one_side(carry: tuple[Array, Array]) -> tuple[Array, Array]:

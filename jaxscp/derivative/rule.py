@@ -65,7 +65,8 @@ def _changes(
         return jax.tree.map(lambda t: jnp.where(converged, t, 0), tangent)
 
     # The gate on the inputs is the last thing a reverse pass meets, so a failed member's NaN stops there.
-    change, (x, y, _) = gated(tangent), result
+    change = gated(tangent)
+    x, y, _ = result
     if anchor.smoothing is not None:
         center = x - anchor.step * form.lagrangian_gradient(x, y, anchor.kink_side)
         value_change = _value_change(form, change, result, center, anchor)
@@ -95,7 +96,8 @@ def _changes(
         if form.lacks_curvature:
             # It is not raised for the objective's derivative, whose program drops this solve.
             return deferred(refuse, [force], [jax.typeof(force)])[0]
-        frozen, usable = stop_gradient((form, x, y, anchor)), jnp.where(converged, force, 0)
+        frozen = stop_gradient((form, x, y, anchor))
+        usable = jnp.where(converged, force, 0)
         move, _, finished, _ = taking_turns(lambda: fastest_response(*frozen, system)(usable))
         if throw:
             move = eqx.error_if(move, converged & ~(finished & all_finite(force, move)), _UNSOLVED)

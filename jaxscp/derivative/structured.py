@@ -27,21 +27,21 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
     """The matrix is that of the interior method's Newton step on the solution's face."""
 
     def respond(force: Array) -> Solved:
-        lifting, kink_side = Lifting(form, form.structure.groups), anchor.kink_side
+        lifting = Lifting(form, form.structure.groups)
+        kink_side = anchor.kink_side
         jacobian, hessian = anchor.entries
         derivatives = Derivatives(
             jacobian_entries(form, x, kink_side) if jacobian is None else jacobian,
             hessian_entries(form, x, y, kink_side) if hessian is None else hessian,
         )
-        v, lifted_y = (
-            lifting.completed(x, system.rows),
-            lifted_multipliers(form, lifting, x, y, system.grad_lag, anchor.step),
-        )
+        v = lifting.completed(x, system.rows)
+        lifted_y = lifted_multipliers(form, lifting, x, y, system.grad_lag, anchor.step)
         grad_lag = jnp.concatenate([system.grad_lag, lifting.cost]) + lifting.pulled_back(lifted_y)[1]
         plain = assembled(form.structure, lifting, derivatives, Units.ones(lifting))
         rows = lifting.values(system.rows, v)
         units = equilibrated(plain, v, grad_lag - plain.reaction(lifted_y), rows)
-        kkt, bounds = assembled(form.structure, lifting, derivatives, units), bounds_of(lifting, units)
+        kkt = assembled(form.structure, lifting, derivatives, units)
+        bounds = bounds_of(lifting, units)
         at = v / units.variables, lifted_y / units.multipliers, rows / units.rows
         diagonals = face_with(
             lifting, bounds, *at, sides_at(bounds, *at, grad_lag / units.gradients)
@@ -57,7 +57,8 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
                 factored=shifts.factored * jnp.append(0 * v + 1 / scale, 0 * second + scale)
             )
             dv, dy, *_ = kkt.factor(diagonals, moved)(first, second, 0 * scale)
-            dx, dy = (dv * units.variables)[: x.size], lifting.pulled_back(dy * units.multipliers)[0]
+            dx = (dv * units.variables)[: x.size]
+            dy = lifting.pulled_back(dy * units.multipliers)[0]
             return jnp.concatenate([dx / system.x_unit, dy / system.y_unit])
 
         return _checked(system, force, factored)

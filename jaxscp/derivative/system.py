@@ -114,7 +114,8 @@ def _linearised(
     form: StandardForm, x: Array, y: Array, anchor: Anchor
 ) -> tuple[Array, Linear, Array, LinearMap]:
     """The Lagrangian's gradient and its derivative, and the rows and theirs."""
-    rows_of, (jacobian, hessian) = form.functions(stop_gradient(x), anchor.kink_side)[1], anchor.entries
+    rows_of = form.functions(stop_gradient(x), anchor.kink_side)[1]
+    jacobian, hessian = anchor.entries
 
     def gradient(x: Array) -> Array:
         return form.lagrangian_gradient(x, y, anchor.kink_side)
@@ -143,7 +144,8 @@ def residual_maps(form: StandardForm, x: Array, y: Array, anchor: Anchor) -> tup
 
 class System:
     def __init__(self, form: StandardForm, x: Array, y: Array, anchor: Anchor):
-        self._width, step = form.width, anchor.step
+        self._width = form.width
+        step = anchor.step
         # The system is no more accurate than the solution that it is taken at.
         self.rtol = jnp.clip(10 * anchor.tol, tolerances.solve_rounding(x), tolerances.loosest_derivative(x))
         self.x_unit, self.y_unit = jnp.sqrt(step), jnp.sqrt(anchor.penalty)
@@ -194,7 +196,8 @@ class System:
 
     def respond(self, force: Array) -> Solved:
         """A `Response` for any problem, of least squares."""
-        right_side, algebra = self.restricted(force), for_derivative(force.size, self._width)
+        right_side = self.restricted(force)
+        algebra = for_derivative(force.size, self._width)
         solved = algebra.factor(Symmetric(self.symmetric, force, False))(
             right_side, self.rtol * norm(right_side)
         )

@@ -52,7 +52,8 @@ def merged(parts: list[tuple[Domain, np.ndarray]], like: Array) -> Box:
         if isinstance(part, Polyhedron):
             below += [(part.A, part.b, entries)] * (part.A is not None)
             equal += [(part.A_eq, part.b_eq, entries)] * (part.A_eq is not None)
-    lower, upper = lower.reshape(like.shape), upper.reshape(like.shape)
+    lower = lower.reshape(like.shape)
+    upper = upper.reshape(like.shape)
     if not below and not equal:
         return replace(Box(), lower=lower, upper=upper)
     (A, b), (A_eq, b_eq) = _stacked(below, size), _stacked(equal, size)
@@ -67,7 +68,9 @@ def _stacked(rows: list[tuple[Any, Any, np.ndarray]], size: int) -> tuple[Any, A
         return jnp.concatenate(
             [jnp.zeros((len(M), size), M.dtype).at[:, at].set(M) for M, _, at in rows]
         ), sides
-    values, places, first = [], [], 0
+    values = []
+    places = []
+    first = 0
     for matrix, _, entries in rows:
         own = _places(matrix)
         values.append(matrix.data if is_jax_sparse(matrix) else jnp.ravel(matrix))

@@ -71,7 +71,8 @@ def lacks_slope(run: Run) -> Array:
 
 def pushed(form: StandardForm, run: Run, found: Certificate) -> Array:
     """A point near the run's, within P's domain. An entry on a bound is pushed inwards."""
-    x, is_measured = run.point.x, is_spread(found.lengths, run.assessment) & (run.steps > 0)
+    x = run.point.x
+    is_measured = is_spread(found.lengths, run.assessment) & (run.steps > 0)
     lengths = jnp.where(is_measured, found.lengths, positive_or(run.scales.length, 1))
     push = tolerances.saddle_push(x) * jnp.where(run.steps > 0, lengths, positive_or(jnp.abs(x), lengths))
     # The alternating part keeps each entry, and each difference of neighbours, well away from zero.

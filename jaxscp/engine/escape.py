@@ -16,7 +16,8 @@ def steepest_side(form: StandardForm, point: Point, assessment: Assessment) -> P
     Every subgradient of a subtracted term must balance at a local minimiser, so one that does not
     gives a way down. Finding the worst is combinatorial; these candidates are exact for ℓ1 − ℓ2.
     """
-    x, step = point.x, assessment.step
+    x = point.x
+    step = assessment.step
 
     def gradient(kink_side: Array) -> Array:
         return jax.grad(form.functions(x, kink_side)[0])(x)

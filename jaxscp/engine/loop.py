@@ -69,10 +69,12 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
     """Evaluate and assess a start that lies in the domain."""
     if warm is None:
         y = jnp.zeros(form.row_count, x.dtype)
-        point, known = evaluated(form, x, y, form.first_kink_side(x)), Curvatures.unknown(y)
+        point = evaluated(form, x, y, form.first_kink_side(x))
+        known = Curvatures.unknown(y)
         scales = Scales.at_start(form, point)
     else:
-        point, known = evaluated(form, x, warm.y, warm.kink_side), warm.curvatures
+        point = evaluated(form, x, warm.y, warm.kink_side)
+        known = warm.curvatures
         # Near a solution the gradient says little of the problem's scale, so the old one is kept.
         fresh = Scales.at_start(form, point)
         gradient = jnp.maximum(fresh.gradient, jnp.minimum(warm.scales.gradient, 1e6 * fresh.gradient + 1))
@@ -103,7 +105,10 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
 
 def blank_run(x: Array, row_count: int, settings: Settings) -> Run:
     """Zeros in the shapes of a run that holds no Jacobian."""
-    x, y, zero, count = jnp.zeros_like(x), jnp.zeros(row_count, x.dtype), jnp.zeros((), x.dtype), jnp.int32(0)
+    x = jnp.zeros_like(x)
+    y = jnp.zeros(row_count, x.dtype)
+    zero = jnp.zeros((), x.dtype)
+    count = jnp.int32(0)
     warm = WarmStart.blank(x.size, row_count, x.dtype)
     return Run(
         Point(x, y, x, zero, zero, x, y, None, x, y, y),
@@ -259,7 +264,8 @@ def confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
 
 def _better(old: Snapshot, new: Snapshot, tol: Array) -> Snapshot:
     """The lower objective among feasible points, and otherwise the lower violation."""
-    old_feasible, new_feasible = old.residuals[1] <= tol, new.residuals[1] <= tol
+    old_feasible = old.residuals[1] <= tol
+    new_feasible = new.residuals[1] <= tol
     lower = new.objective <= old.objective + tol * jnp.abs(old.objective)
     closer = new.residuals[3] <= old.residuals[3]
     return select(jnp.where(old_feasible, new_feasible & lower, new_feasible | closer), new, old)

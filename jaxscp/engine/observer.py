@@ -19,13 +19,18 @@ class Observer:
     """It answers whether to go on, and for how many passes."""
 
     def __init__(self, name: str, layout: Layout, settings: Settings):
-        self._name, self._layout, self._tells = name, layout, settings.is_observed
+        self._name = name
+        self._layout = layout
+        self._tells = settings.is_observed
         self._is_verbose = settings.verbose
         # It outlives the solve, so that a later one of the same problem needs fewer bursts.
-        self._pace, self._longest = np.inf, 1
+        self._pace = np.inf
+        self._longest = 1
 
     def __call__(self, is_first: bool, vector: Array, x: Array, *_: Array) -> tuple[bool, Any]:
-        row, watch, now = Row.read(vector)[0], current_watch(), clock()
+        row = Row.read(vector)[0]
+        watch = current_watch()
+        now = clock()
         prints = self._tells and (self._is_verbose or watch.verbose)
         calls_back = self._tells and watch.callback is not None
         if prints:
@@ -33,7 +38,8 @@ class Observer:
         if not is_first:
             then, last = watch.last_seen
             passes = int(row.steps - last.steps)
-            self._pace, self._longest = (now - then) / passes, max(self._longest, passes)
+            self._pace = (now - then) / passes
+            self._longest = max(self._longest, passes)
             if calls_back and row.accepted_steps > last.accepted_steps:
                 counts = int(row.steps), int(row.accepted_steps)
                 watch.tell(

@@ -35,7 +35,8 @@ class Options(NamedTuple):
         if unknown := sorted(set(keywords) - set(cls._fields)):
             raise TypeError(f"Unknown keyword {unknown[0]!r}; those of `solve` are {', '.join(cls._fields)}.")
         options = cls(**{name: value for name, value in keywords.items() if value is not None})
-        method, max_steps = options.method, keywords.get("max_steps")
+        method = options.method
+        max_steps = keywords.get("max_steps")
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be None or a method such as `SCPls()`, got {method!r}.")
         for name in ("tol", "smoothing"):

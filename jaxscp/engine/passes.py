@@ -64,7 +64,8 @@ def _goes_on(run: Run, settings: Settings) -> Array:
 
 def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -> Run:
     """Only the oracle has the user's functions. The method, and the test for optimality, get its numbers."""
-    point, limits = run.point, Settings(settings.tol, settings.max_steps)
+    point = run.point
+    limits = Settings(settings.tol, settings.max_steps)
     numbers = form.without_functions()
 
     def one_pass(last: _Passed, _: Any) -> _Passed:
@@ -90,7 +91,8 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
 def _interior_pass(
     numbers: StandardForm, carry: Packed[Any], query: Packed[Query], answer: Packed[Answer], limits: Settings
 ) -> tuple[Array, _Passed]:
-    steps, (last, state) = Steps(numbers), carry.opened()
+    steps = Steps(numbers)
+    last, state = carry.opened()
     step = steps.judge(state._replace(query=query.opened()), answer.opened(), limits.tol)
     run = after_step(numbers, last, step, limits)
     state = steps.propose(step.state, run.assessment, _goes_on(run, limits))

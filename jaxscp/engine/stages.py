@@ -57,7 +57,8 @@ def run_methods(
     is_default = bool(methods) and type(methods[0]) in (Interior, Newton, GaussNewton, Elastic, Augmented)
 
     def solving(form: StandardForm, run: Run, settings: Settings, has_run: Array) -> Run:
-        by_methods, is_near = partial(_by_methods, methods, is_warm), has_run | is_warm
+        by_methods = partial(_by_methods, methods, is_warm)
+        is_near = has_run | is_warm
         if form.remainders is not None and is_warm is not True and is_default:
             return from_tangents(by_methods, form, run, settings, is_near)
         return by_methods(form, run, settings, is_near)
@@ -77,10 +78,13 @@ def _way_in(
 ) -> tuple[Array, Array, Array, Array]:
     """`x` in the domain, and feasible if the method needs that; the multipliers, status and steps of that."""
     if isinstance(first, Interior):
-        x, y, status = form.prox.project(x), jnp.zeros(form.row_count, x.dtype), jnp.int32(RUNNING)
+        x = form.prox.project(x)
+        y = jnp.zeros(form.row_count, x.dtype)
+        status = jnp.int32(RUNNING)
     else:
         x, y, status = project(form, x)
-    has_point, steps = status == RUNNING, jnp.int32(0)
+    has_point = status == RUNNING
+    steps = jnp.int32(0)
     x = _off_steep_edges(form, x) if form.may_be_steep else x
     x = x if form.tightened is None else form.tightened(x)
     if first.needs_feasible_start and form.constraint_layouts:
@@ -101,7 +105,8 @@ def _by_methods(
     if not methods:
         show(settings, partial(print_row, ""), Row.vector(run, True, True))
         return without_steps(run, settings)
-    first, in_order = methods[0], partial(_in_order, methods)
+    first = methods[0]
+    in_order = partial(_in_order, methods)
     if form.hinges is not None:
         return lower_smoothing(in_order, form, run, settings, is_near)
     is_dc_composite = form.has_kinks and form.has_composite_terms
@@ -134,7 +139,8 @@ def _in_order(
     for method in route[1:]:
         whole = replace(form, is_first_order=False)
         if form.is_first_order:
-            form, run = whole, reassessed(whole, run, settings)
+            form = whole
+            run = reassessed(whole, run, settings)
         resumed = run._replace(status=jnp.where(run.status == Status.STALLED, RUNNING, run.status))
         # XLA lifts a loop's invariants out of it, and would compute them even for no step at all.
         take_over = rare(partial(_taken_over, form, method, settings))

@@ -39,7 +39,8 @@ class Row(NamedTuple):
 
     @classmethod
     def read(cls, vector: Any) -> tuple["Row", Log | None]:
-        numbers, count = np.asarray(vector).tolist(), len(cls._fields)
+        numbers = np.asarray(vector).tolist()
+        count = len(cls._fields)
         return cls(*numbers[:count]), Log(*numbers[count:]) if numbers[count:] else None
 
 

@@ -20,7 +20,8 @@ def looks_unscaled(form: StandardForm, point: Point) -> Array:
     Slopes come last, since a small regulariser makes them differ in any units.
     It is only a reason to measure them, which the certificate does from the second derivatives too.
     """
-    signs, domain = [point.gradient, point.x], form.prox.domain
+    signs = [point.gradient, point.x]
+    domain = form.prox.domain
     if isinstance(domain, Box):
         signs.append(form.prox.domain_part.put(0 * point.x, domain.upper - domain.lower))
     sizes = jnp.abs(jnp.stack(signs))

@@ -92,8 +92,10 @@ def certified(
 
     def one_round(rounds: _Rounds) -> _Rounds:
         last = rounds.last.opened()
-        factors, is_first = 1 if last.factors is None else last.factors, last.number == 0
-        units, x = None if last.units is None else last.units * factors, last.run.point.x / factors
+        factors = 1 if last.factors is None else last.factors
+        is_first = last.number == 0
+        units = None if last.units is None else last.units * factors
+        x = last.run.point.x / factors
         if last.detour is not None and form.domain_row_count:
             x = seldom(
                 last.is_fresh & last.detour.is_taken, partial(into_polyhedron, form, units, last.detour.x), x
@@ -213,7 +215,8 @@ def _verdict(
         goes_on &= outcome.phase != feasibility.FAILED
         phase = jnp.where(goes_on, outcome.phase, feasibility.following(outcome.phase, run))
         judged = select(phase != outcome.phase, _in_next_phase(judged, phase), judged)
-        goes_on, is_usual = goes_on | (phase != outcome.phase), phase == feasibility.UNASKED
+        goes_on = goes_on | (phase != outcome.phase)
+        is_usual = phase == feasibility.UNASKED
     if detour is not None and changes is not None:
         is_saddle = holds & _may_be_saddle(form, run, hessian, changes, limits.is_warm)
         returns = ~goes_on & detour.has_failed(run) & is_usual
@@ -324,7 +327,8 @@ def _at_tight_point(form: StandardForm, run: Run, is_first: Array) -> tuple[Run,
 def _tightened(form: StandardForm, run: Run, is_first: Array) -> Array:
     assert form.tightened is not None
     loose = form.prox.unscaled(run.point.x)
-    tight, trace = form.tightened(loose), tolerances.tie_break(loose)
+    tight = form.tightened(loose)
+    trace = tolerances.tie_break(loose)
     # Bounds under a `min` may now tie. A trace of slack decides: first for a branch that the method did not
     # follow, which may lead further down, and in later rounds for the one that has the multiplier.
     was_tight = loose - tight <= trace**0.5 * jnp.abs(tight)

@@ -121,7 +121,9 @@ class TermBlock(Block):
     is_constraint: ClassVar[bool] = False
 
     def __init__(self, summand: Summand, like: Any):
-        self.size, self.summand, self.like = real_size(like), summand, like
+        self.size = real_size(like)
+        self.summand = summand
+        self.like = like
 
     @property
     def _entrywise(self) -> bool:
@@ -201,7 +203,8 @@ class Epigraph(Block):
         def given(total: Array) -> tuple[Array, list[Array]]:
             """The multipliers of g and of the operands, if those of g sum to `total`."""
             parts = zip(self.terms, points, penalties, strict=True)
-            excess, duals = g, []
+            excess = g
+            duals = []
             for term, z, p in parts:
                 slope = term.subgradient(z, positive_or(total, 1) / p)
                 duals.append(total * slope)

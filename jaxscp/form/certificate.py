@@ -110,15 +110,19 @@ class _Judge:
             y, reaction = select(is_farkas, _conflicting_rows(form, point, assessment.length), own)
             point = point._replace(y=y, reaction=reaction)
             gap = weighted_violation(form, point, assessment)
-        self.point, self.is_farkas, self.length = point, is_farkas, assessment.length
+        self.point = point
+        self.is_farkas = is_farkas
+        self.length = assessment.length
         weight = 1 - jnp.asarray(is_farkas, point.x.dtype)
         self.x_signs, self.y_signs = (SignProbes(_PRODUCTS, 2, a) for a in (point.x, point.y))
         self.form = replace(form, prox=form.prox.weighted(weight))
         self.tol = jnp.where(is_farkas, tolerances.farkas_certificate(point.x), assessment.tol)
         self.noise = tolerances.gradient_rounding(point.x) / self.tol
         self.sizes = jnp.maximum(jnp.abs(point.x), MEMORY * jnp.abs(start.x))
-        self.gradient, self.first_gradient = weight * point.gradient, jnp.abs(start.gradient)
-        self.hessian, self.jacobian = _hessian(form, point, weight, self.length), form.jacobian(point)
+        self.gradient = weight * point.gradient
+        self.first_gradient = jnp.abs(start.gradient)
+        self.hessian = _hessian(form, point, weight, self.length)
+        self.jacobian = form.jacobian(point)
         self.matrix = None
         if form.entries.hessian is None and form.algebra.is_direct and not form.lacks_curvature:
             self.matrix = on_basis(lambda v: self.hessian(v[None])[0], point.x, form.width)
@@ -159,7 +163,8 @@ class _Judge:
         # Ruiz's iteration, towards reaches at which every variable changes the cost by the same energy.
         energy = jnp.maximum(cost, largest(sizes * slopes))
         stretch = jnp.where(count == 0, jnp.sqrt(energy / positive_or(bent, energy)), 1)
-        bending, reach = stretch * bending, stretch * old.reach
+        bending = stretch * bending
+        reach = stretch * old.reach
         flatness = jnp.sqrt(reach / bending / energy)
         longer = 1 / positive_or(slopes / energy + 1 / (energy * flatness), jnp.inf)
         if form.lacks_curvature:
@@ -223,10 +228,8 @@ class _Judge:
     def _stationarity(self, units: Array, lengths: Array, cost: Array) -> tuple[Array, Array, Array]:
         """A variable within `tol` of its length from a bound or a kink counts as on it."""
         prox, x = self.form.prox, self.point.x
-        grad_lag, whole = (
-            self.gradient + self.point.reaction,
-            jnp.maximum(cost, jnp.maximum(self.fall, self.objective)),
-        )
+        grad_lag = self.gradient + self.point.reaction
+        whole = jnp.maximum(cost, jnp.maximum(self.fall, self.objective))
         # But not if the rest of the way would still lower the cost, as it does next to a logarithm's pole.
         lengths = jnp.clip(ROOM * whole / jnp.abs(grad_lag), jnp.abs(x), lengths)
         # Entries that one prox couples share their unit of length, and the flattest sets their step.
@@ -242,7 +245,8 @@ class _Judge:
         )
 
     def _row_residuals(self, row_units: Array, least_y: Array, cost: Array) -> tuple[Array, Array, Array]:
-        form, point, row_units = self.form, self.point, positive_or(row_units, 1)
+        form, point = self.form, self.point
+        row_units = positive_or(row_units, 1)
         y_units = positive_or(form.pool(jnp.maximum(jnp.abs(point.y), least_y)), 1)
         penalties = jnp.clip(y_units / row_units, tiny(least_y), 1 / tiny(least_y))
         missed = jnp.abs(mismatch(form, point, penalties)) / row_units
@@ -269,7 +273,8 @@ def _conflicting_rows(form: StandardForm, point: Point, length: Array) -> tuple[
 
     Any choice of rows makes a sound certificate. Of three cut-offs, the one that cancels best is taken.
     """
-    amounts, forces = jnp.abs(point.y * point.rows), jnp.abs(point.y) * point.row_norms
+    amounts = jnp.abs(point.y * point.rows)
+    forces = jnp.abs(point.y) * point.row_norms
     transpose = form.jacobian(point).transpose
 
     def kept(share: Array) -> tuple[Array, Array, Array]:
@@ -300,7 +305,8 @@ def _hessian(form: StandardForm, point: Point, weight: Array, length: Array) -> 
         return jax.vmap(lambda v: share * form.structure.hessian.as_map(form.entries.hessian).apply(v))
     if not form.lacks_curvature:
         return jax.vmap(lambda v: jax.jvp(gradient, (point.x,), (v,))[1])
-    step, here = tolerances.difference_step(point.x), weight * point.gradient + point.reaction
+    step = tolerances.difference_step(point.x)
+    here = weight * point.gradient + point.reaction
 
     def by_differences(v: Array) -> Array:
         there = form.prox.project(point.x + jnp.clip(step * v, -1e-2 * length, 1e-2 * length))

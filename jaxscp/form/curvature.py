@@ -27,12 +27,11 @@ def curves_down(
     x, grad_lag = point.x, point.grad_lag
     scaled = jnp.where(jnp.isfinite(hessian), hessian, 0) * units * units[:, None]
     size = positive_or(largest(scaled), 1)
-    stiffness, weak = (
-        size / tolerances.negative_curvature(x),
-        _WEAK * assessment.tol * assessment.gradient_unit,
-    )
+    stiffness = size / tolerances.negative_curvature(x)
+    weak = _WEAK * assessment.tol * assessment.gradient_unit
     if not form.prox.is_zero:
-        steps, domain, part = units**2 / stiffness, form.prox.domain, form.prox.domain_part
+        steps = units**2 / stiffness
+        domain, part = form.prox.domain, form.prox.domain_part
         if domain is not None:
             own = form.prox.unscaled(x)
             inside = domain.drawn_in(part.take(own), 1e-3, part.take(form.prox.unscaled(units)))

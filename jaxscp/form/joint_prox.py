@@ -50,7 +50,8 @@ def _composes(first: Link, then: Link) -> bool:
 
 
 def _composes_with_domain(link: Link, domain: Domain | None, part: Selection) -> bool:
-    term, term_part = link[0].term, link[1]
+    term = link[0].term
+    term_part = link[1]
     if domain is None or not term_part.overlaps(part):
         return True
     if isinstance(domain, Box):
@@ -144,7 +145,8 @@ class JointProx(eqx.Module):
         """`step` is a scalar, or has an entry for each of x's and has been through `pool`."""
         x, steps = self.unscaled(x), self.unscaled(self.unscaled(step))
         for summand, part in self._links():
-            z, step = part.take(x), _step_of((summand, part), steps)
+            z = part.take(x)
+            step = _step_of((summand, part), steps)
             x = part.put(
                 x, z - step * _l1_slope(summand) if self._on_simplex(part) else summand.prox(z, step)
             )
@@ -157,7 +159,8 @@ class JointProx(eqx.Module):
 
     def subgradients(self, x: Array, move: Array, step: Array) -> list[Array]:
         """Each term's part of `subgradient`, and then the domain's."""
-        slopes, steps = [], self.unscaled(self.unscaled(step))
+        slopes = []
+        steps = self.unscaled(self.unscaled(step))
         for summand, part in self._links():
             z = part.take(self.unscaled(x + move))
             if self._on_simplex(part):

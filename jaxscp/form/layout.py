@@ -61,7 +61,8 @@ class Layout:
     def select(self, where: Where | None) -> "Selection":
         """The entries that `where` picks, found by applying it to the entries' positions."""
         positions = self._picked(np.arange(self.size, dtype=float) + 1, where)
-        real, imaginary = positions.real.astype(int) - 1, positions.imag.astype(int) - 1
+        real = positions.real.astype(int) - 1
+        imaginary = positions.imag.astype(int) - 1
         if np.iscomplexobj(positions) and np.any(imaginary < 0):
             raise ValueError("One term cannot cover both real and complex leaves; split it with `.on(...)`.")
         indices = np.concatenate([real.ravel(), imaginary.ravel()[: real.size * np.iscomplexobj(positions)]])
@@ -100,7 +101,8 @@ class Selection:
     """Some entries of the flat vector, seen as one array."""
 
     def __init__(self, indices: np.ndarray, like: jax.ShapeDtypeStruct, total: int):
-        self.like, self.indices = like, indices.astype(np.int32)
+        self.like = like
+        self.indices = indices.astype(np.int32)
         self.mask = np.zeros(total, bool)
         self.mask[indices] = True
         contiguous = bool(np.all(np.diff(indices) == 1))

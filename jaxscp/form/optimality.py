@@ -36,7 +36,8 @@ class Scales(NamedTuple):
 
     @classmethod
     def at_start(cls, form: StandardForm, point: Point) -> "Scales":
-        slope, length = form.term_slope(point), largest(point.x)
+        slope = form.term_slope(point)
+        length = largest(point.x)
         zero = jnp.zeros_like(slope)
         start = cls(slope, slope, form.pool(jnp.abs(point.rows)), length, length, point.objective, zero)
         return start.seeing(point, zero)

@@ -86,5 +86,6 @@ class SparseRecovery(Checked):
         radius = tolerances.smallest_radius(eps) * b_norm
         if self.loss == "squares":
             return radius**2 / 2
-        quadratic, limit = (radius / self.gamma) ** 2, tolerances.quadratic_loss(eps)
+        quadratic = (radius / self.gamma) ** 2
+        limit = tolerances.quadratic_loss(eps)
         return quadratic * limit / (quadratic + limit)

@@ -262,7 +262,8 @@ class StandardForm(eqx.Module):
             squares = jnp.sum(jacobian**2, axis=1), jnp.sum((jacobian * x) ** 2, axis=1)
         else:
             rows, linear = jax.linearize(rows_of, x)
-            jacobian, reaction = None, LinearMap.of_function(linear, x).transpose(y)
+            jacobian = None
+            reaction = LinearMap.of_function(linear, x).transpose(y)
             samples = probes(_PROBES, x.size, x.dtype)
             images = jax.lax.map(linear, jnp.concatenate([samples, samples * x]))
             squares = jnp.mean(images[:_PROBES] ** 2, axis=0), jnp.mean(images[_PROBES:] ** 2, axis=0)
@@ -330,7 +331,8 @@ class StandardForm(eqx.Module):
     def row_arrays(self) -> RowArrays:
         """The arrays that the constraints return, and those that terms apply to."""
         arrays: RowArrays = ()
-        starts, layouts = np.cumsum([0, *(block.size for block in self.blocks)]), self.constraint_layouts
+        starts = np.cumsum([0, *(block.size for block in self.blocks)])
+        layouts = self.constraint_layouts
         for index, block in enumerate(self.blocks):
             if isinstance(block, TermBlock):
                 arrays += row_arrays(starts[index], [block.like])

@@ -38,7 +38,8 @@ class _HostMatrix(eqx.Module):
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "_HostMatrix":
-        skip, width = -matrix.ctypes.data % 64 // matrix.itemsize, matrix.shape[1]
+        skip = -matrix.ctypes.data % 64 // matrix.itemsize
+        width = matrix.shape[1]
         view = matrix.reshape(-1)[skip:][: matrix.size - width].reshape(-1, width)
         # The columns are padded to a fixed number, so that the address does not shape the program.
         first_columns = np.where(np.arange(_MAX_SKIP) < skip, matrix[:, :_MAX_SKIP], 0)
@@ -74,7 +75,8 @@ class Operator(eqx.Module):
     @classmethod
     def of(cls, A: Any, input_shape: tuple[int, ...] | None) -> "Operator":
         if isinstance(A, lx.AbstractLinearOperator):
-            inputs, outputs = A.in_structure(), A.out_structure()
+            inputs = A.in_structure()
+            outputs = A.out_structure()
             if not isinstance(inputs, jax.ShapeDtypeStruct) or not isinstance(outputs, jax.ShapeDtypeStruct):
                 raise TypeError("A Lineax operator must map one array to one array.")
             return cls(A, inputs.shape, outputs.shape, inputs.dtype)

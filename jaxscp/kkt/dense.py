@@ -53,8 +53,11 @@ class DenseKKT(KKT):
 
         A second-order cone then takes one row more, and those rows come last.
         """
-        lifting, frames, lorentz = self.lifting, diagonals.frames, self.lifting.lorentz
-        size, first_cone, own = lifting.size, lifting.first_cone, lifting.span(HEAD, TAIL)
+        lifting = self.lifting
+        frames = diagonals.frames
+        lorentz = self.lifting.lorentz
+        size, first_cone = lifting.size, lifting.first_cone
+        own = lifting.span(HEAD, TAIL)
 
         def turned(rows: Array) -> Array:
             if not lifting.cones.count:
@@ -90,7 +93,8 @@ class DenseKKT(KKT):
 
 def _lifted(lifting: Lifting, jacobian: Array) -> Array:
     """R's Jacobian, from F's."""
-    count, rows, sources, coefficients = len(jacobian), lifting.rows, lifting.sources, lifting.coefficients
+    count = len(jacobian)
+    rows, sources, coefficients = lifting.rows, lifting.sources, lifting.coefficients
     matrix = jnp.zeros((lifting.row_count, lifting.size), jacobian.dtype)
     through, direct = (np.flatnonzero(each).astype(np.int32) for each in (sources < count, sources >= count))
     if through.size:

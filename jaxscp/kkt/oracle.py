@@ -29,7 +29,8 @@ class Answer(NamedTuple):
 @stage("your functions", fixes_constants=True)
 def oracle(form: StandardForm, kink_side: Array, query: Packed[Query]) -> Packed[Answer]:
     """The one place from which the interior method calls the user's functions. `form` has its constants."""
-    structure, (x, y, weight, is_exact) = form.structure, query.opened()
+    structure = form.structure
+    x, y, weight, is_exact = query.opened()
     has_hessian = not (structure.is_quadratic or form.lacks_curvature)
     derivatives = Derivatives(
         None if structure.is_affine else jacobian_entries(form, x, kink_side),

@@ -36,8 +36,10 @@ def convex_shifts(
     force: Any = 1.0,
 ) -> Shifts:
     """For an equilibrated convex problem. `force` is the typical size of a multiplier."""
-    size, diagonal = v.size, kkt.diagonal + diagonals.curvatures
-    is_held, flat = diagonals.is_held[:size], tolerances.flat_shift(v)
+    size = v.size
+    diagonal = kkt.diagonal + diagonals.curvatures
+    is_held = diagonals.is_held[:size]
+    flat = tolerances.flat_shift(v)
     weakest = jnp.min(jnp.where(is_held | has_barrier, 1, diagonal), initial=1)
     shift = tolerances.beyond_rounding(v) / positive_or(weakest, 0)
     shift = jnp.maximum(jnp.clip(shift, tolerances.least_shift(v) * jnp.any(has_barrier), flat), least)
@@ -52,8 +54,11 @@ def convex_shifts(
 
 def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0) -> Shifts:
     """For any problem. The matrix is equilibrated first, with the curvatures of its barriers."""
-    lifting, size, flat = kkt.lifting, v.size, tolerances.flat_shift(v)
-    diagonal, is_free = jnp.abs(kkt.diagonal + diagonals.curvatures), ~diagonals.is_held[:size]
+    lifting = kkt.lifting
+    size = v.size
+    flat = tolerances.flat_shift(v)
+    diagonal = jnp.abs(kkt.diagonal + diagonals.curvatures)
+    is_free = ~diagonals.is_held[:size]
     # The multipliers of slack rows leave traces of curvature, and active bounds add a huge one.
     is_curved = is_free & (diagonal > flat) & (diagonal < 1e3)
     logs = jnp.sum(jnp.log(jnp.where(is_curved, diagonal, 1))) / jnp.maximum(jnp.sum(is_curved), 1)

@@ -24,7 +24,8 @@ def equilibrated(kkt: KKT, v: Array, gradient: Array, values: Array) -> Units:
 
     The `gradient` and R's `values` are those at `v`.
     """
-    lifting, ones = kkt.lifting, jnp.ones_like(gradient)
+    lifting = kkt.lifting
+    ones = jnp.ones_like(gradient)
     bent = positive_or(jnp.maximum(largest(kkt.hessian_sizes(ones)), largest(gradient)), 1)
 
     def refined(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:

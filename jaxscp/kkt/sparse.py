@@ -73,8 +73,12 @@ class SparseKKT(KKT):
 
         A second-order cone may be long. It has two unknowns more, which carry the rest of its D.
         """
-        lifting, frames, lorentz = self.lifting, diagonals.frames, self.lifting.lorentz
-        size, first_block, extra = lifting.size, lifting.span(BLOCK).start, (0, 2 * lorentz.count)
+        lifting = self.lifting
+        frames = diagonals.frames
+        lorentz = self.lifting.lorentz
+        size = lifting.size
+        first_block = lifting.span(BLOCK).start
+        extra = (0, 2 * lorentz.count)
         axis, along, across, against = frames[0] if lorentz.count else lorentz.identity(lifting.dtype)
         ratio = jnp.where(along > across, across / along, 1)
         up, down = jnp.sqrt(across * (1 - ratio) / 2), jnp.sqrt(jnp.maximum(across - against, 0) / 2)

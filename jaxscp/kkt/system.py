@@ -105,7 +105,8 @@ class KKT(abc.ABC):
 
     def _scale(self, diagonals: Diagonals, scale: Array) -> Array:
         """Zero for what is held. A slack direction of `Blocks` has a huge D, which must not count here."""
-        blocks, first = self.lifting.cones.blocks, self.lifting.size + self.lifting.span(BLOCK).start
+        blocks = self.lifting.cones.blocks
+        first = self.lifting.size + self.lifting.span(BLOCK).start
         if blocks:
             values = join([diagonals.frames[index].values for index, *_ in blocks], scale.dtype)
             scale = scale.at[first:].min(1 / jnp.sqrt(values))
@@ -126,7 +127,8 @@ class KKT(abc.ABC):
 
         A zero in the scale holds its unknown.
         """
-        algebra, size, (scale, factored, kept) = self.structure.algebra, self.lifting.size, shifts
+        algebra, size = self.structure.algebra, self.lifting.size
+        scale, factored, kept = shifts
         entries = algebra.scaled(entries, scale)
         diagonal = jnp.where(scale == 0, signs, diagonal * scale**2) + signs * kept
         stored = Entries(entries, diagonal, signs, jnp.maximum(factored - kept, 0))

@@ -47,8 +47,11 @@ class Condensed(Algebra):
     def factor(self, system: Symmetric) -> Solver:
         assert system.entries is not None
         (primal, links), diagonal, signs, shift = system.entries
-        size, count, diagonal = len(primal), self.equalities, diagonal + signs * shift
-        compliances, softening = -diagonal[size:], tolerances.condensed_softening(diagonal)
+        size = len(primal)
+        count = self.equalities
+        diagonal = diagonal + signs * shift
+        compliances = -diagonal[size:]
+        softening = tolerances.condensed_softening(diagonal)
         weights = 1 / compliances.at[:count].add(softening)
         # XLA would fold the transpose into the product, which then takes nearly twice as long on a CPU.
         pressed = matmul(jax.lax.optimization_barrier(links.T * weights), links)
@@ -57,7 +60,8 @@ class Condensed(Algebra):
         )
         divide = partial(jax.scipy.linalg.solve_triangular, lower, lower=True)
         # The share of each equality's multiplier that its weight does not carry.
-        rest, is_sound = softening * weights[:count], all_finite(lower.diagonal())
+        rest = softening * weights[:count]
+        is_sound = all_finite(lower.diagonal())
         if count:
             gram = matmul(reach, reach.T)
             schur = _cholesky(_shifted(gram, compliances[:count] / rest, gram.diagonal()))
@@ -92,6 +96,7 @@ def _bordered(matrix: Array, border: Array) -> tuple[Array, Array]:
     Both come of one factorisation, whose corner is large enough to keep it definite. A triangular solve with
     many right sides would wake BLAS's threads at any size, and they spin on the cores that XLA needs.
     """
-    size, corner = len(matrix), jnp.finfo(matrix.dtype).max ** 0.5 * jnp.eye(len(border), dtype=matrix.dtype)
+    size = len(matrix)
+    corner = jnp.finfo(matrix.dtype).max ** 0.5 * jnp.eye(len(border), dtype=matrix.dtype)
     whole = _cholesky(jnp.block([[matrix, jnp.zeros_like(border.T)], [border, corner]]))
     return whole[:size, :size], whole[size:, :size]

@@ -40,7 +40,8 @@ def _least_squares(matrix: Array) -> Linear:
     """By LU if the matrix is regular but for rows of zeros, since an SVD takes ten times as long."""
     matrix = jnp.nan_to_num(matrix)
     scale = _equilibration(matrix)
-    scaled, is_empty = scale[:, None] * matrix * scale, ~jnp.any(matrix != 0, axis=1)
+    scaled = scale[:, None] * matrix * scale
+    is_empty = ~jnp.any(matrix != 0, axis=1)
     by_lu = partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(scaled + jnp.diag(is_empty)))
     # The entries are near one, so the answer to a random right side shows the condition number.
     is_regular = largest(by_lu(probe_like(scale))) < epsilon(scale) ** -0.5

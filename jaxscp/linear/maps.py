@@ -42,7 +42,8 @@ def on_basis(linear: Callable[[Array], Array], like: Array, width: int = 1) -> A
     if like.size == 1:
         # A batch of one would turn the user's matrix-vector products into slower matrix products.
         return linear(jnp.ones_like(like))[None]
-    positions, batch = jnp.arange(like.size), max(1, limits.BATCH_ENTRIES // max(width, like.size))
+    positions = jnp.arange(like.size)
+    batch = max(1, limits.BATCH_ENTRIES // max(width, like.size))
 
     def image(position: Array) -> Array:
         return linear((positions == position).astype(like.dtype))

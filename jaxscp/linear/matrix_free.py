@@ -25,7 +25,8 @@ class MatrixFree(Algebra):
         def solve(right_side: Array, tolerance: Array) -> Solved:
             if system.is_definite:
                 return conjugate_gradients(system.apply, right_side, precondition, tolerance, self.max_steps)
-            solved, fallback = minres(system.apply, right_side, tolerance, self.max_steps), self.fallback
+            solved = minres(system.apply, right_side, tolerance, self.max_steps)
+            fallback = self.fallback
             if fallback is None:
                 return solved
 

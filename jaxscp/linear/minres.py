@@ -59,7 +59,9 @@ def minres(apply: Linear, right_side: Array, tolerance: Array, max_steps: int) -
             orthogonal | ~(jnp.abs(residual) > tolerance),
         )
 
-    blank, zero, one = jnp.zeros_like(right_side), jnp.zeros_like(start_size), jnp.ones_like(start_size)
+    blank = jnp.zeros_like(right_side)
+    zero = jnp.zeros_like(start_size)
+    one = jnp.ones_like(start_size)
     first = right_side / positive_or(start_size, 1)
     start = _Recurrence(
         blank, (first, blank), (blank, blank), zero, (one, one), (zero, zero), start_size, zero,

@@ -50,10 +50,8 @@ def _refined(apply: Linear, inverse: Linear, right_side: Array, tolerance: Array
         return x + share * pair[0], residual, size, basis, count + 1, goes_on
 
     size = norm(right_side)
-    floor, blank = (
-        tolerances.sum_rounding(size) * size,
-        jnp.zeros((_REFINEMENTS - 1, 2, right_side.size), size.dtype),
-    )
+    floor = tolerances.sum_rounding(size) * size
+    blank = jnp.zeros((_REFINEMENTS - 1, 2, right_side.size), size.dtype)
     start = jnp.zeros_like(right_side), right_side, size, blank, jnp.int32(0), size > 0
     x, residual, *_, count, _ = jax.lax.while_loop(lambda carry: carry[-1], step, start)
     return Solved(x, count, residual=residual)

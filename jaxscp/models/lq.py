@@ -83,7 +83,8 @@ class _Examples(Checked):
 
     def requirements(self) -> Requirements:
         yield nonnegative("rho", self.rho)
-        signs, bits = abs(1.0 * self.labels) == 1, (self.labels == 0) | (self.labels == 1)
+        signs = abs(1.0 * self.labels) == 1
+        bits = (self.labels == 0) | (self.labels == 1)
         yield signs.all() | bits.all(), "labels must be -1 and 1, or 0 and 1"
 
 
@@ -105,7 +106,8 @@ def lq_svm(
     is w followed by the bias. The keywords are those of `solve`.
     """
     features, labels = _matrix_and_vector(("features", "labels"), features, labels)
-    options, data = Options.checked(**keywords), _Examples(features, labels, as_parameter(rho))
+    options = Options.checked(**keywords)
+    data = _Examples(features, labels, as_parameter(rho))
     start = np.zeros(features.shape[1] + 1, precision_of(features)) if x0 is None else x0
     solution = _solve_checked.driving(
         Problem(_ridge, LqHinge(q=q).of(_margin_shortfalls)), *as_start(start), data, options
@@ -186,7 +188,8 @@ def _admit(network: Network, term: LqHinge, options: Options) -> Admission:
     # The model is stated in units of a typical need, so generous budgets do not change it. A need
     # or an interference that alone rules a link out is capped: its size would only add stiffness.
     unit = stop_gradient(jnp.median(jnp.minimum(b, 1)))
-    coupling, needs = jnp.maximum(A, -jnp.minimum(2 / b, 100)), jnp.minimum(b, 2) / unit
+    coupling = jnp.maximum(A, -jnp.minimum(2 / b, 100))
+    needs = jnp.minimum(b, 2) / unit
     shortfalls = term.of(lambda z, _: needs - coupling @ z)
     problem = Problem(lambda z, _: 0.1 * jnp.mean(z), shortfalls, domain=Box(0, 1 / unit))
     solution = solve_traced(problem, stop_gradient(needs), None, None, options, requirements_hold(network))

@@ -41,12 +41,14 @@ LARGEST_MATRIX = 2**27
 # About what one core's cache holds.
 CACHED_ENTRIES = 2**18 + 2**15
 # On a CPU a chunk of a batch has at most this many members, and their own data at most this many entries.
-CHUNK_MEMBERS, CHUNK_ENTRIES = 64, 2**22
+CHUNK_MEMBERS = 64
+CHUNK_ENTRIES = 2**22
 # A chunk's call costs as much as several tiny solves. So a batch of this many has chunks four times as long.
 LONG_BATCH = 4096
 # An accelerator's memory if it does not tell, and the bytes of it for each entry of a member's largest array.
 # A solve holds several such arrays, and should leave most of the memory to the model round it.
-ASSUMED_MEMORY, MEMORY_PER_ENTRY = 2**34, 1536
+ASSUMED_MEMORY = 2**34
+MEMORY_PER_ENTRY = 1536
 # On an accelerator a loop of up to this many trips is written out. More would compile too slowly.
 UNROLLED_TRIPS = 8
 
@@ -60,7 +62,9 @@ LEAST_WORKING_SET = 64
 # With up to this many variables and rows, dense algebra is as fast as sparse, and compiles faster.
 FEW_UNKNOWNS = 96
 # A pattern is given up at this many entries, and this many more for each variable and row; or at the last.
-PATTERN_ENTRIES, PATTERN_ENTRIES_EACH, LARGEST_PATTERN = 2**21, 200, 2**26
+PATTERN_ENTRIES = 2**21
+PATTERN_ENTRIES_EACH = 200
+LARGEST_PATTERN = 2**26
 # The same for a model's matrix, which products can do without.
 MODEL_ENTRIES_EACH = 20
 # Derivatives are dense if more than this share of their entries, and this many more, are not zero.

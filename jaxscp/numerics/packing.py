@@ -39,7 +39,8 @@ class Packing(Generic[T]):
         return isinstance(other, Packing) and self._key == other._key
 
     def packed(self, tree: T) -> list[Array]:
-        leaves, arrays = jax.tree.leaves(tree), []
+        leaves = jax.tree.leaves(tree)
+        arrays = []
         for key, members in self._groups.items():
             if isinstance(key, int):
                 arrays.append(leaves[key])
@@ -60,7 +61,8 @@ class Packing(Generic[T]):
                     leaves[index] = array
                 elif like.size:
                     part = jax.lax.reshape(jax.lax.slice(array, (end,), (end + like.size,)), like.shape)
-                    leaves[index], end = jax.lax.convert_element_type(part, like.dtype), end + like.size
+                    leaves[index] = jax.lax.convert_element_type(part, like.dtype)
+                    end += like.size
                 else:
                     leaves[index] = jnp.zeros(like.shape, like.dtype)
         return jax.tree.unflatten(self._structure, leaves)
@@ -73,7 +75,8 @@ def as_vector(scalars: Sequence[Any], dtype: Any) -> Array:
 
 def _vector(scalars: list[Array]) -> Array:
     """XLA fuses padded sums with the code that makes their terms, but not a concatenation."""
-    zero, last = np.zeros((), scalars[0].dtype), len(scalars) - 1
+    zero = np.zeros((), scalars[0].dtype)
+    last = len(scalars) - 1
     return reduce(jax.lax.add, (jax.lax.pad(a, zero, [(i, last - i, 0)]) for i, a in enumerate(scalars)))
 
 

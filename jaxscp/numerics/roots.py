@@ -70,7 +70,8 @@ def decreasing_root(
         return _Search(t, value, slope, low, high, jnp.abs(error), search.last_error, search.evaluations + 1)
 
     zero = jnp.zeros_like(guess)
-    infinite, nowhere = zero + jnp.inf, zero - 1
+    infinite = zero + jnp.inf
+    nowhere = zero - 1
     start = _Search(nowhere, infinite, zero, nowhere, infinite, infinite, infinite, zero)
     end = jax.lax.while_loop(unfinished, refine, start)
     low, high = end.bracket

@@ -35,7 +35,8 @@ def _map_singular_values_jvp(
     u, s, vh = jnp.linalg.svd(matrix, full_matrices=False)
     mapped, slopes = jax.jvp(lambda s: function(s, parameter), (s,), (jnp.ones_like(s),))
     _, shift = jax.jvp(lambda p: function(s, p), (parameter,), (parameter_change,))
-    left, right = u.conj().T @ change, change @ vh.conj().T
+    left = u.conj().T @ change
+    right = change @ vh.conj().T
     core = left @ vh.conj().T
     sums = s[:, None] + s
     skew_gain = jnp.where(sums > 0, (mapped[:, None] + mapped) / positive_or(sums, 1), slopes)

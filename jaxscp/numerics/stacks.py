@@ -42,8 +42,10 @@ def gram_eigh(factors: Array) -> tuple[Array, Array]:
 
     def rotated(_: Any, rows: Array) -> Array:
         first, second, third = rows
-        a, b = first[:width], second[:width]
-        gap, link = jnp.sum(b * b - a * a, axis=0), 2 * jnp.sum(a * b, axis=0)
+        a = first[:width]
+        b = second[:width]
+        gap = jnp.sum(b * b - a * a, axis=0)
+        link = 2 * jnp.sum(a * b, axis=0)
         tangent = jnp.where(gap < 0, -link, link) / positive_or(jnp.abs(gap) + jnp.hypot(gap, link), 1)
         cosine = jax.lax.rsqrt(1 + tangent**2)
         return jnp.stack([cosine * (tangent * first + second), third, cosine * (first - tangent * second)])

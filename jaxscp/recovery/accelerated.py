@@ -89,7 +89,8 @@ def descend(
         )
         change = _dot(cast(loss_slope - first_slope, jnp.float32).conj(), columns).conj()
         # In these units the columns have unit norm.
-        slope, weights = (anchor.slope + change.astype(x.dtype)) / norms, model.weights / norms
+        slope = (anchor.slope + change.astype(x.dtype)) / norms
+        weights = model.weights / norms
         if model.mu is not None:
             weights *= 1 - model.mu * jnp.abs(x) / positive_or(norm(x), 1)
         target = norms * center - course.length * slope
@@ -144,7 +145,8 @@ def _own_level(
 
 def _eased(model: LinearModel, course: Course, value: Array) -> Course:
     """`course` with the floor lower, or the loss narrower, once the steps have caught up with them."""
-    is_held, is_close = course.level <= course.floor, course.error < SETTLED
+    is_held = course.level <= course.floor
+    is_close = course.error < SETTLED
     floor = jnp.where(is_held & ~is_close, course.floor, _FALL * course.level)
     narrows = ~is_held & is_close & (value < 0.2)
     widening = jnp.where(narrows, jnp.maximum(_FALL * course.widening, 1), course.widening)

@@ -72,7 +72,8 @@ class _Set(NamedTuple):
         """Without the slot `leaving` if that is not −1, and else with column `index` if `sign` is not 0."""
         leaves = leaving >= 0
         slot = jnp.where(leaves, leaving, jnp.argmin(jnp.abs(self.signs)))
-        here, sign = jnp.arange(self.signs.size) == slot, jnp.where(leaves, 0, sign)
+        here = jnp.arange(self.signs.size) == slot
+        sign = jnp.where(leaves, 0, sign)
         column = jax.lax.dynamic_index_in_dim(A, index, 1, keepdims=False)
         columns = jax.lax.dynamic_update_index_in_dim(self.columns, column, slot, 0)
         overlaps = _dot(columns, column)
@@ -116,7 +117,8 @@ def suits_active_set(data: SparseRecovery) -> bool:
 
 def active_set_start(data: SparseRecovery, x: Array, warm: WarmStart | None, tol: Any, limit: Any) -> Start:
     """The solution for mu = 0, or else the start as given. Each change of the support is a step."""
-    A, given = jnp.asarray(data.A.action, x.dtype), Start.at(x, warm)
+    A = jnp.asarray(data.A.action, x.dtype)
+    given = Start.at(x, warm)
     # One slot is spare, for a column that is about to replace another.
     slots = min(A.shape) + 1
 
@@ -136,7 +138,8 @@ def active_set_start(data: SparseRecovery, x: Array, warm: WarmStart | None, tol
         start = select(usable, given._replace(x=found, warm=given.warm._replace(y=y[None])), given)
         return start._replace(steps=search.changes, accepted_steps=search.changes)
 
-    infinite, count = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+    infinite = jnp.full((), jnp.inf, x.dtype)
+    count = jnp.int32(0)
     needless = ~(inner(data.b, data.b) > 2 * data.delta)
     first = _Search(
         _Set.empty(slots, A), infinite, infinite, count - 1, count, count, jnp.array(False), needless
@@ -163,7 +166,8 @@ def fitted_on_support(data: SparseRecovery, x: Array) -> Array:
     """
     A = jnp.asarray(data.A.action, x.dtype)
     indices = jax.lax.top_k(jnp.abs(x), min(A.shape))[1]
-    residual, values = data.b - _dot(A, x), x[indices]
+    residual = data.b - _dot(A, x)
+    values = x[indices]
     share = 1 - jnp.sqrt(2 * data.delta) / positive_or(norm(residual), 1)
     columns = jnp.nan_to_num(A[:, indices] * (values != 0))
     moved = values + share * jnp.linalg.lstsq(columns, residual)[0]
@@ -172,7 +176,8 @@ def fitted_on_support(data: SparseRecovery, x: Array) -> Array:
 
 
 def _step(A: Array, b: Array, delta: Array, search: _Search) -> _Search:
-    support, is_blocked = search.support, search.leaving >= 0
+    support = search.support
+    is_blocked = search.leaving >= 0
     residual = b - _dot(support.values, support.columns)
     correlations = _dot(residual, A)
     # A column that ties with the members, as a copy of one does, has nothing to add yet.
@@ -182,7 +187,8 @@ def _step(A: Array, b: Array, delta: Array, search: _Search) -> _Search:
     )
     outside = jnp.where(support.is_member | (ties & jnp.isfinite(search.level)), 0, jnp.abs(correlations))
     index = jnp.argmax(outside).astype(jnp.int32)
-    top, is_at_delta = outside[index], search.level > search.floor
+    top = outside[index]
+    is_at_delta = search.level > search.floor
     violates = top > search.level
     # A large violation is repaired before the level falls any further.
     rests = is_blocked | (top > 2 * search.level)
@@ -193,12 +199,14 @@ def _step(A: Array, b: Array, delta: Array, search: _Search) -> _Search:
     own = correlations[support.indices]
     to_fit, shrinkage = _dot(support.inverse, own), _dot(support.inverse, support.signs)
     # The level adds level² × bias to the least squared residual that this support can reach.
-    spare, bias = 2 * delta - inner(residual, residual) + inner(own, to_fit), inner(support.signs, shrinkage)
+    spare = 2 * delta - inner(residual, residual) + inner(own, to_fit)
+    bias = inner(support.signs, shrinkage)
     level = jnp.maximum(jnp.sqrt(jnp.maximum(spare, 0) / positive_or(bias, jnp.inf)), floor)
     move = to_fit - level * shrinkage
     lengths = jnp.where(move * support.signs < 0, -support.values / move, jnp.inf)
     first = jnp.argmin(lengths).astype(jnp.int32)
-    length, changes = jnp.clip(lengths[first], 0, 1), is_blocked | enters
+    length = jnp.clip(lengths[first], 0, 1)
+    changes = is_blocked | enters
     return _Search(
         support._replace(values=support.values + length * move),
         level,

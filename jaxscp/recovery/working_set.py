@@ -54,7 +54,8 @@ def working_set_start(model: LinearModel, x: Array, warm: WarmStart | None, tol:
     """
     nothing = jnp.zeros_like(jax.eval_shape(lambda: model.A(x)))
     image = only_if(jnp.any(x != 0), lambda _: model.A(x), nothing)
-    given, sizes = Start.at(x, warm, model.multipliers(image).size), working_set_sizes(model.A)
+    given = Start.at(x, warm, model.multipliers(image).size)
+    sizes = working_set_sizes(model.A)
     # A start that fits no set is left to the methods, unless zero is as good.
     one = jnp.ones((), x.real.dtype)
     is_idle = (jnp.count_nonzero(x) > sizes[-1]) & (model.loss(nothing, one) <= model.loss(image, one))
@@ -99,7 +100,8 @@ def _demand(model: LinearModel, anchor: Anchor) -> Array:
 
 
 def _first(model: LinearModel, x: Array, image: Array, warm: WarmStart, tol: Any) -> _Search:
-    one, count = jnp.ones((), x.real.dtype), jnp.int32(0)
+    one = jnp.ones((), x.real.dtype)
+    count = jnp.int32(0)
     widening = one if model.first_widening is None else model.first_widening()
     anchor = _anchored(model, x, image, widening)
     top = largest(jnp.abs(anchor.slope) * (model.weights > 0) / positive_or(model.weights, 1))
@@ -108,7 +110,8 @@ def _first(model: LinearModel, x: Array, image: Array, warm: WarmStart, tol: Any
     else:
         # A start of the caller's is not shrunk to zero.
         level = jnp.where(jnp.any(x != 0), 1, jnp.maximum(top, 1))
-    value, no = model.loss(image, widening), jnp.array(False)
+    value = model.loss(image, widening)
+    no = jnp.array(False)
     course = Course(level, level / 2, widening, _first_length(model, image, widening), one, no, count, count)
     own = level * model.weights if model.is_bound else model.weights
     misses = jnp.where(x == 0, jnp.abs(anchor.slope) - own, jnp.abs(anchor.slope + own * direction(x)))
@@ -143,18 +146,22 @@ def _round(
     model: LinearModel, size: int, tol: Any, limit: Any, least_level: Array, search: _Search
 ) -> _Search:
     """Gather a set, and solve on it ever more closely while no other column is missing."""
-    anchor, demand = search.anchor, _demand(model, search.anchor)
+    anchor = search.anchor
+    demand = _demand(model, search.anchor)
     usefulness = jnp.where(
         (anchor.x != 0) | (model.weights == 0), jnp.inf, demand / positive_or(largest(demand), 1)
     )
     indices = jnp.sort(jax.lax.top_k(usefulness.astype(jnp.float32), size)[1])
-    is_whole, held = size == anchor.x.size, jnp.count_nonzero(anchor.x)
+    is_whole = size == anchor.x.size
+    held = jnp.count_nonzero(anchor.x)
     columns = cast(1.0 * model.A.columns(indices).action, jnp.float32)
     part = model._replace(weights=model.weights[indices])
-    accuracy, stale_level = _accuracy(model, tol), _STALE * largest(demand.at[indices].set(0))
+    accuracy = _accuracy(model, tol)
+    stale_level = _STALE * largest(demand.at[indices].set(0))
 
     def stage(search: _Search) -> _Search:
-        anchor, is_safe = search.anchor, search.missing <= size // 16
+        anchor = search.anchor
+        is_safe = search.missing <= size // 16
         is_last = is_safe & search.is_close
         goal = jnp.maximum(
             jnp.where(is_last, 0, jnp.where(search.missing <= size // 3, _CLOSE, _ROUGH)), accuracy
@@ -180,11 +187,10 @@ def _round(
 
         own = Anchor(anchor.x[indices], anchor.image, anchor.slope[indices])
         values, image, course = descend(part, columns, own, search.course, goes_on)
-        x, full = jnp.zeros_like(anchor.x).at[indices].set(values), is_full(values, course)
-        is_close, done = (
-            ~full & (goal <= jnp.maximum(_CLOSE, accuracy)),
-            (is_last & is_solved(course)) | is_hopeless(course),
-        )
+        x = jnp.zeros_like(anchor.x).at[indices].set(values)
+        full = is_full(values, course)
+        is_close = ~full & (goal <= jnp.maximum(_CLOSE, accuracy))
+        done = (is_last & is_solved(course)) | is_hopeless(course)
         # Products in single precision will do for a rough solve.
         image = only_if(is_close & ~done, lambda _: model.A(x), image)
         anchor = only_if(

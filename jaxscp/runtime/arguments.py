@@ -52,7 +52,8 @@ class _Fixed:
     __slots__ = ("_key", "leaf")
 
     def __init__(self, leaf: Any):
-        self.leaf, self._key = leaf, (type(leaf), id(leaf) if type(leaf).__hash__ is None else leaf)
+        self.leaf = leaf
+        self._key = (type(leaf), id(leaf) if type(leaf).__hash__ is None else leaf)
 
     def __hash__(self) -> int:
         return hash(self._key)

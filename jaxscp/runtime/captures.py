@@ -109,7 +109,8 @@ class Captures:
             except ValueError:  # The variable has not been assigned yet.
                 continue
         if is_own_function(function):
-            names, known = _names(function.__code__), function.__globals__
+            names = _names(function.__code__)
+            known = function.__globals__
             self.names.update(names)
             yield from ((name, known[name]) for name in names if name in known)
             if function.__defaults__ or function.__kwdefaults__:

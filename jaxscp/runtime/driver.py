@@ -101,7 +101,8 @@ class Program:
     """A closed jaxpr as a list of stages. `known` has the values of any inputs that are constants."""
 
     def __init__(self, closed: Any, name: str, known: Sequence[Any] = ()):
-        jaxpr, self._name = closed.jaxpr, name
+        jaxpr = closed.jaxpr
+        self._name = name
         given = [*zip(jaxpr.constvars, closed.consts, strict=True), *zip(jaxpr.invars, known, strict=False)]
         self._constants = {var: value for var, value in given if value is not None}
         self._slots: dict[Any, int] = {var: slot for slot, var in enumerate(jaxpr.invars)}
@@ -110,12 +111,14 @@ class Program:
         self._stages = []
         for index, group in enumerate(groups):
             if _is_paused(group[0]):
-                stage, inputs, outputs = self._in_python(group[0]), group[0].invars, group[0].outvars
+                stage = self._in_python(group[0])
+                inputs, outputs = group[0].invars, group[0].outvars
             else:
                 later = [atom for each in groups[index + 1 :] for eqn in each for atom in eqn.invars]
                 stage, inputs, outputs = self._compiled(jaxpr, group, _variables([*later, *jaxpr.outvars]))
             self._stages.append((stage, [*map(self._slot, inputs)], [*map(self._slot, outputs)]))
-        self._results, self._is_prepared = [*map(self._slot, jaxpr.outvars)], False
+        self._results = [*map(self._slot, jaxpr.outvars)]
+        self._is_prepared = False
 
     def prepare(self) -> None:
         """Start compiling every piece that is sure to run, which those of a loop or a branch are not."""
@@ -139,7 +142,8 @@ class Program:
     def _slot(self, atom: Any) -> int:
         key = id(atom) if isinstance(atom, core.Literal) else atom
         if key not in self._slots:
-            value, self._slots[key] = self._constant(atom), len(self._blank)
+            value = self._constant(atom)
+            self._slots[key] = len(self._blank)
             with jax.ensure_compile_time_eval():
                 self._blank.append(None if value is None else jnp.asarray(value, atom.aval.dtype))
         return self._slots[key]
@@ -156,13 +160,15 @@ class Program:
         return Piece(function, types, self._name), inputs, outputs
 
     def _in_python(self, eqn: Any) -> Callable[..., Sequence[Any]]:
-        params, known = eqn.params, [*map(self._constant, eqn.invars)]
+        params = eqn.params
+        known = [*map(self._constant, eqn.invars)]
         if eqn.primitive is _pause:
             return params["function"]
         if eqn.primitive.name == "cond":
             branches = [Program(branch, self._name, known[1:]) for branch in params["branches"]]
             return lambda index, *operands: branches[int(index)](*operands)
-        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        first = params["cond_nconsts"]
+        second = params["cond_nconsts"] + params["body_nconsts"]
         test = Program(params["cond_jaxpr"], self._name, known[:first])
         body = Program(params["body_jaxpr"], self._name, known[first:second])
 
@@ -203,7 +209,9 @@ def _grouped(jaxpr: Any) -> list[list[Any]]:
     waiting: list[Any] = []
 
     def close(atoms: Sequence[Any]) -> None:
-        wanted, needed, rest = _variables(atoms), [], []
+        wanted = _variables(atoms)
+        needed = []
+        rest = []
         for eqn in reversed(waiting):
             if eqn.effects or any(var in wanted for var in eqn.outvars):
                 needed.append(eqn)

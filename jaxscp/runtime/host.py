@@ -16,14 +16,16 @@ def on_host(function: Callable[..., Any], shape: tuple[int, ...], x: Array, *oth
 
     Numbers cross as words of 32 bits. A callback may run on a thread where float64 is not enabled.
     """
-    dtype, words = np.dtype(x.dtype), x.dtype.itemsize // 4
+    dtype = np.dtype(x.dtype)
+    words = x.dtype.itemsize // 4
 
     def call(bits: Any, *others: Any) -> np.ndarray:
         given = np.array(bits).reshape(-1).view(dtype).reshape(x_shape)
         result = np.ascontiguousarray(function(given, *map(np.asarray, others)), dtype)
         return result.view(np.uint32).reshape(like.shape)
 
-    x_shape, like = x.shape, jax.ShapeDtypeStruct(shape + (words,) * (words > 1), np.uint32)
+    x_shape = x.shape
+    like = jax.ShapeDtypeStruct(shape + (words,) * (words > 1), np.uint32)
     bits = jax.lax.bitcast_convert_type(x, jnp.uint32)
     return jax.lax.bitcast_convert_type(
         jax.pure_callback(call, like, bits, *others, vmap_method="sequential"), dtype

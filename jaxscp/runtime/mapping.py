@@ -62,8 +62,10 @@ def map_members(
         structure, [leaf if mine is None else _Own() for leaf, mine in zip(leaves, own, strict=True)]
     )
     own = [a for a in own if a is not None]
-    count, entries = shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)
-    most, room = limits.CHUNK_MEMBERS * (4 if count >= limits.LONG_BATCH else 1), limits.CHUNK_ENTRIES
+    count = shapes[0][0]
+    entries = sum(math.prod(shape[1:]) for shape in shapes)
+    most = limits.CHUNK_MEMBERS * (4 if count >= limits.LONG_BATCH else 1)
+    room = limits.CHUNK_ENTRIES
     most, room = (count, batch_entries()) if is_accelerator() else (most, room)
     chunk = min(count, most, max(1, room // max(entries, 1)))
     if mesh is not None:
@@ -143,7 +145,8 @@ def _across_mesh(function: Callable[..., T], shared: Any, own: list[Any], chunk:
     """Each device runs its own loops, of its own lengths, on its share of the members."""
     count = len(own[0])
     mesh = Mesh(mesh.devices, mesh.axis_names)
-    (arrays, rest), fixed = eqx.partition(shared, eqx.is_array), []
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    fixed = []
 
     def on_device(arrays: Any, own: list[Any]) -> Any:
         result, static = eqx.partition(
@@ -187,7 +190,8 @@ def map_leading_axes(
         ) from None
 
     def flattened(leaf: Any, batch: tuple[int, ...]) -> Any:
-        library, own = np if isinstance(leaf, np.ndarray) else jnp, leaf.shape[len(batch) :]
+        library = np if isinstance(leaf, np.ndarray) else jnp
+        own = leaf.shape[len(batch) :]
         return (
             leaf
             if len(batch) == 1 and batch == shape

@@ -24,7 +24,8 @@ class Piece:
     def __init__(self, function: Callable[..., list[Any]], types: Sequence[Any], name: str):
         # With every input in its text, equal texts are equal functions.
         self._jitted = jax.jit(lambda *inputs: function(*inputs), keep_unused=True)
-        self._types, self._activity = types, f"compiling {name}"
+        self._types = types
+        self._activity = f"compiling {name}"
         self._compiling: Future[Any] | None = None
         self._executable: Any = None
 

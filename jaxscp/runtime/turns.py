@@ -13,7 +13,7 @@ from .deferred import deferred
 from .devices import batch_entries, is_accelerator
 from .driver import is_driven
 from .groups import mapped_in_groups
-from .jaxprs import without_values
+from .jaxprs import traced_apart
 from .widths import widest_array
 
 T = TypeVar("T")
@@ -26,9 +26,7 @@ def taking_turns(function: Callable[[], T], shares_products: bool = True) -> T:
     """
     if is_driven():
         return function()
-    closed, returns = jax.make_jaxpr(function, return_shape=True)()
-    # The rules outlive this trace, so they must not hold `closed`, whose constants are its tracers.
-    jaxpr = without_values(closed)
+    jaxpr, constants, returns = traced_apart(function)
 
     def plain(*inputs: Any) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, inputs)
@@ -72,4 +70,4 @@ def taking_turns(function: Callable[[], T], shares_products: bool = True) -> T:
         outputs = jax.lax.platform_dependent(cpu=cpu, default=elsewhere)
         return outputs, [True] * len(outputs)
 
-    return jax.tree.unflatten(jax.tree.structure(returns), run(*closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(returns), run(*constants))

@@ -57,7 +57,8 @@ def version_of(arguments: Any, fixed: list[Any], signature: Hashable) -> Iterato
     if number is not None:
         yield number
         return
-    before, number = versions.state(roots, is_kept=True), next(_NUMBERS)
+    before = versions.state(roots, is_kept=True)
+    number = next(_NUMBERS)
     yield number
     after = versions.state(roots, is_kept=False)
     changed = {path for path in before.keys() | after.keys() if before.get(path) != after.get(path)}

@@ -39,7 +39,8 @@ def announce(activity: str) -> None:
 @contextlib.contextmanager
 def waiting_for(activity: str) -> Iterator[None]:
     """The block is announced, and does not count on the `clock`."""
-    stopped, outer = clock(), _WAIT.activity
+    stopped = clock()
+    outer = _WAIT.activity
     announce(activity)
     try:
         yield
@@ -78,12 +79,14 @@ class _Notice:
     """A thread writes the line, since the waiting one is busy."""
 
     def __init__(self) -> None:
-        self.activity, self._is_over = "", threading.Event()
+        self.activity = ""
+        self._is_over = threading.Event()
         self._thread = threading.Thread(target=self._write, args=(sys.stderr,), daemon=True)
         self._thread.start()
 
     def _write(self, stream: TextIO) -> None:
-        start, width = time.perf_counter(), 0
+        start = time.perf_counter()
+        width = 0
         while not self._is_over.wait(_REFRESH if width else _PATIENCE):
             line = f"jaxscp: {self.activity or 'solving'} ({time.perf_counter() - start:.0f} s)"
             print(f"\r{line:{width}}", end="", file=stream, flush=True)

@@ -9,7 +9,8 @@ from jax.extend import core
 
 def widest_array(jaxpr: Any, inputs: Iterable[Any] | None = None) -> int:
     """The size of the largest array that `jaxpr` computes from `inputs`, by default all but its constants."""
-    varying, widest = set(map(id, jaxpr.invars if inputs is None else inputs)), 1
+    varying = set(map(id, jaxpr.invars if inputs is None else inputs))
+    widest = 1
     for equation in jaxpr.eqns:
         if varying.intersection(map(id, equation.invars)):
             varying.update(map(id, equation.outvars))

@@ -28,7 +28,9 @@ class Functions:
 
     def __init__(self, x0: Any, box: Box | None, is_widened: bool):
         self.untraced: list[NumPyFunction] = []
-        self._x0, self._box, self._is_widened = x0, box or Box(), is_widened
+        self._x0 = x0
+        self._box = box or Box()
+        self._is_widened = is_widened
         if (count := max(np.size(self._box.lower), np.size(self._box.upper))) not in (
             1,
             x0.size,

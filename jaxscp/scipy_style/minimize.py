@@ -28,7 +28,8 @@ from .statement import Statement, as_box
 from .untraced import UntracedFunction
 
 # A callback sees at most this many iterates, with this many entries in all.
-_REPLAYED, _REPLAYED_ENTRIES = 2000, 2**24
+_REPLAYED = 2000
+_REPLAYED_ENTRIES = 2**24
 # SciPy's status for a callback that raised StopIteration.
 _STOPPED = 99
 
@@ -64,10 +65,12 @@ def minimize(
     # Importing SciPy's optimisers is slow, so only this function's users pay for it.
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    given, args = as_data("x0", x0), args if isinstance(args, tuple) else (args,)
+    given = as_data("x0", x0)
+    args = args if isinstance(args, tuple) else (args,)
     if not (constraints is None or isinstance(constraints, dict) or hasattr(constraints, "lb")):
         constraints = list(constraints) if np.iterable(constraints) else [constraints]
-    own, box = _as_start(given), as_box(bounds)
+    own = _as_start(given)
+    box = as_box(bounds)
     with contextlib.ExitStack() as precision:
         try:
             start = own
@@ -77,7 +80,8 @@ def minimize(
             statement = Statement(fun, start, args, jac, box, constraints, start.dtype != own.dtype)
         except NeedsOwnPrecision:
             precision.close()
-            start, statement = own, Statement(fun, own, args, jac, box, constraints, False)
+            start = own
+            statement = Statement(fun, own, args, jac, box, constraints, False)
         keywords, ignored = _keywords(statement, method, {"tol": tol} | (options or {}) | more_options)
         if statement.untraced and (callable(hess) or callable(hessp)):
             ignored.append(
@@ -155,7 +159,8 @@ def _fields(statement: Statement, solution: Solution) -> dict[str, Any]:
 
 def _replayed(callback: Callable[..., Any], method: Any, result: Any, result_type: Any) -> Any:
     """If the callback stops at an iterate, that is the result."""
-    history, parameters = result.solution.history, inspect.signature(callback).parameters
+    history = result.solution.history
+    parameters = inspect.signature(callback).parameters
     required = [
         each for each in parameters.values() if each.default is each.empty and each.kind < each.VAR_POSITIONAL
     ]

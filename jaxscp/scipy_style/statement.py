@@ -47,7 +47,8 @@ class Statement:
         constraints: Any,
         is_widened: bool,
     ):
-        self._x0, self._functions = x0, Functions(x0, box, is_widened)
+        self._x0 = x0
+        self._functions = Functions(x0, box, is_widened)
         self.untraced = self._functions.untraced
         # For each of our constraints: its place in SLSQP's multipliers, and its sign there.
         self._conventions: list[tuple[int, int]] = []

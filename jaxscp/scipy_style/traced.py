@@ -15,7 +15,7 @@ from jax.extend import core
 
 from ..numerics import limits
 from ..numerics.trees import is_traced
-from ..runtime.jaxprs import without_values
+from ..runtime.jaxprs import traced_apart
 
 
 class _Program:
@@ -39,14 +39,14 @@ class TracedFunction(eqx.Module):
 
     def __init__(self, function: Callable[..., Array], x: Array, given: list[Any], origin: Any):
         """`function` takes x and then `given`. `origin` stands for its custom derivative rules."""
-        closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(x, *given)
-        fixed = [np.array(a) if _is_mostly_zero(a) else None for a in closed.consts]
-        self.data = [*(a for a, kept in zip(closed.consts, fixed, strict=True) if kept is None), *given]
+        jaxpr, constants, _ = traced_apart(lambda *inputs: function(*inputs), x, *given)
+        fixed = [np.array(a) if _is_mostly_zero(a) else None for a in constants]
+        self.data = [*(a for a, kept in zip(constants, fixed, strict=True) if kept is None), *given]
         self.data = [
             np.asarray(a) if not is_traced(a) and not isinstance(a, jax.Array | float) else a
             for a in self.data
         ]
-        self.program = _Program(without_values(closed), fixed, origin)
+        self.program = _Program(jaxpr, fixed, origin)
 
     @property
     def shape(self) -> tuple[int, ...]:

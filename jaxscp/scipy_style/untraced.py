@@ -65,7 +65,8 @@ class NumPyFunction:
 
     def _once(self, order: int, x: np.ndarray, compute: Callable[[np.ndarray], list[np.ndarray]]) -> Any:
         # Adding zero makes −0 and 0 one point.
-        x, known = np.ravel(x).astype(self.start.dtype) + 0, self._results[order]
+        x = np.ravel(x).astype(self.start.dtype) + 0
+        known = self._results[order]
         if (results := known.pop(x.tobytes(), None)) is None:
             self.calls[order] += 1
             results = compute(x)
@@ -98,8 +99,10 @@ class NumPyFunction:
 
     def _difference(self, x: np.ndarray, i: int) -> np.ndarray:
         """Of second order, and inside the bounds."""
-        unit, step = np.arange(x.size) == i, tolerances.difference_step(x) * max(abs(x[i]), 1)
-        below, above = x[i] - self._lower[i], self._upper[i] - x[i]
+        unit = np.arange(x.size) == i
+        step = tolerances.difference_step(x) * max(abs(x[i]), 1)
+        below = x[i] - self._lower[i]
+        above = self._upper[i] - x[i]
         if min(below, above) >= step:
             return (self.value(x + step * unit) - self.value(x - step * unit)) / (2 * step)
         step = min(step, above / 2) if above >= below else -min(step, below / 2)
@@ -114,7 +117,8 @@ class UntracedFunction(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, function: NumPyFunction):
-        self.number, self.shape = np.int32(function.number), function.shape
+        self.number = np.int32(function.number)
+        self.shape = function.shape
 
     def __call__(self, x: Array, _: None = None) -> Array:
         return _value(self.shape, x.ravel(), self.number)

@@ -41,7 +41,8 @@ def solve_composite(
 
     That is at most gamma ‖d‖²/8, or at most the model's decrease, which is then half of the best.
     """
-    penalty, eps = jnp.full_like(point.rows, alpha), epsilon(point.x)
+    penalty = jnp.full_like(point.rows, alpha)
+    eps = epsilon(point.x)
 
     here = form.block_value(point.rows) + form.prox.value(point.x)
 
@@ -97,7 +98,8 @@ def solve_composite(
             )
             algebra = for_duals() if form.duals is None else form.duals.algebra
             direction = jnp.nan_to_num(algebra.factor(system)(-gradient, 0.1 * norm(gradient)).x)
-            reaction_change, slack = jacobian.transpose(direction), -1e-2 * inner(gradient, direction)
+            reaction_change = jacobian.transpose(direction)
+            slack = -1e-2 * inner(gradient, direction)
 
             def descent(length: Array) -> Array:
                 zeta = it.zeta + length * direction

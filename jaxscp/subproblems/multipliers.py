@@ -83,7 +83,9 @@ def solve_model(
     is relative to the model's largest curvature.
     """
     solver = _Solver(model, damping, accuracy, max_gap)
-    zero, iterations, infinite = jnp.zeros_like(model.x), jnp.int32(0), jnp.full_like(damping, jnp.inf)
+    zero = jnp.zeros_like(model.x)
+    iterations = jnp.int32(0)
+    infinite = jnp.full_like(damping, jnp.inf)
     start = _Iterate(
         zero, jnp.zeros_like(y), zero, y, subgradient, y, stiffness * solver.largest_curvature,
         damping, infinite, infinite, infinite, jnp.array(False), iterations, iterations, jnp.array(False),
@@ -225,7 +227,8 @@ class _Solver:
         self, it: _Iterate, gradient: Array, row_slope: Any, prox_slope: Any, tolerance: Array
     ) -> Solved:
         """The Newton direction, NaN if its matrix is not positive definite."""
-        model, diagonal = self.model, self.diagonal(it, it.y)
+        model = self.model
+        diagonal = self.diagonal(it, it.y)
         jacobian = self.bent_jacobian(it.move)
 
         def matrix() -> Array:
@@ -257,7 +260,8 @@ class _Solver:
 
         def sparse_part(v: Array) -> Array:
             """Without `bend` and the dense rows, and with its size in place of a dense Hessian."""
-            kept, hessian = model.form.models.kept(model.rows.size), model.hessian
+            kept = model.form.models.kept(model.rows.size)
+            hessian = model.hessian
             rows = jnp.where(kept, row_slope(jnp.where(kept, model.jacobian.apply(v), 0)), 0)
             bent = hessian.apply(v) if hessian and model.form.models.has_hessian else self.hessian_size * v
             return diagonal * v + model.jacobian.transpose(rows) + prox_slope(v) + bent

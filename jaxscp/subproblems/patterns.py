@@ -74,7 +74,8 @@ class Factoring:
         jacobian, rows, prox, hessian = self._pieces
         if hessian is None:
             return None
-        times, late = Patterns(0, self._budget).product, slice(prox.shape[0], None)
+        times = Patterns(0, self._budget).product
+        late = slice(prox.shape[0], None)
         try:
             primal, links = times(prox, times(_symmetric(hessian), prox)), times(rows, times(jacobian, prox))
             pattern = _symmetric(sp.block_array([[primal, None], [links, times(rows, rows)]]))

@@ -31,7 +31,8 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array, Array]:
     norms = positive_or(domain.row_norms(), 1)
     distance = largest(polyhedron.violation(rows) / norms) + largest(form.prox.project(x) - x)
     max_gap = rounding_gap(x, distance)
-    zero, one = jnp.zeros_like(x), jnp.ones_like(distance)
+    zero = jnp.zeros_like(x)
+    one = jnp.ones_like(distance)
     model = Model(polyhedron, x, zero, rows, jacobian, norms**-2, np.ones(rows.size, bool))
     solved = solve_model(model, jnp.zeros_like(rows), zero, one, one, max_gap, max_gap)
     rows = form.domain_rows(solved.x)
@@ -40,7 +41,8 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array, Array]:
     )
     # An ill-conditioned polyhedron may be missed too, so an empty one must be shown to be, by Farkas' lemma:
     # no move as long as x repairs the rows' sum under the multipliers.
-    reaction, length = jacobian.transpose(solved.y), jnp.maximum(norm(solved.x), distance)
+    reaction = jacobian.transpose(solved.y)
+    length = jnp.maximum(norm(solved.x), distance)
     repairable = repair_rate(form, solved.x, reaction, distance) * length
     is_empty = repairable < inner(solved.y, jnp.where(solved.y == 0, 0, rows))
     status = jnp.where(is_inside, RUNNING, jnp.where(is_empty, Status.INFEASIBLE, Status.STALLED))

@@ -18,7 +18,8 @@ class LInf(ScalarWeighted):
         return self.weight * jnp.max(magnitude(x))
 
     def prox(self, x: Array, step: Array) -> Array:
-        sizes, budget = magnitude(x), step * self.weight
+        sizes = magnitude(x)
+        budget = step * self.weight
         removed = project_simplex(sizes.ravel(), budget).reshape(x.shape)
         return jnp.where(jnp.sum(sizes) < budget, 0, x - removed * direction(x))
 

@@ -31,7 +31,8 @@ class _Mode(NamedTuple):
 
 class _Probe:
     def __init__(self, types: list[Any]):
-        self._types, self.error = types, Exception()
+        self._types = types
+        self.error = Exception()
 
     def runs(self, function: Flat) -> bool:
         """Some of JAX's refusals come only when a program is lowered."""
@@ -59,7 +60,8 @@ def in_both_modes(name: str, function: Hoisted) -> tuple[Callable[[Array], Any],
     """`function` with `jvp` and `vjp`, and the reason if it has no second derivative to go with them."""
     doubtful = next((each for each in equations_in(function.jaxpr) if each.primitive.name in _DOUBTFUL), None)
     likes, structure = jax.tree.flatten(function.returns)
-    size, rows = function.jaxpr.invars[0].aval.size, sum(map(real_size, likes))
+    size = function.jaxpr.invars[0].aval.size
+    rows = sum(map(real_size, likes))
     if doubtful is None or not rows:
         return function, ""
 
@@ -82,7 +84,8 @@ def in_both_modes(name: str, function: Hoisted) -> tuple[Callable[[Array], Any],
             f"{name} cannot be differentiated, in either mode, through {described(doubtful)}. Give that "
             "part a `jax.custom_jvp`, or use `minimize`, which can take differences."
         ) from probe.error
-    jacobian, reason = _jacobian(flat, first, [0]), ""
+    jacobian = _jacobian(flat, first, [0])
+    reason = ""
     modes: list[_Mode | None] = [first, None]
     if rows > 1 or not probe.has_both_modes(jacobian):
         is_affordable = rows * size**2 <= limits.BATCH_ENTRIES

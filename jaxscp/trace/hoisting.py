@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.jaxprs import without_values
+from ..runtime.jaxprs import traced_apart
 
 
 class Hoisted(eqx.Module):
@@ -19,8 +19,7 @@ class Hoisted(eqx.Module):
     returns: Any = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *like: Any):
-        closed, self.returns = jax.make_jaxpr(function, return_shape=True)(*like)
-        self.constants, self.jaxpr = list(closed.consts), without_values(closed)
+        self.jaxpr, self.constants, self.returns = traced_apart(function, *like)
 
     def __call__(self, *arguments: Array) -> Any:
         outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *arguments)

@@ -39,7 +39,8 @@ def linear_model(form: StandardForm) -> LinearModel | None:
     """The form as such a model, if it is one and its matrix is dense and large."""
     if form.recovery is not None:
         return _of_recovery(form.recovery, form.layout.dtype) if is_large(form.recovery.A) else None
-    prox, is_bound = form.prox, bool(form.row_count)
+    prox = form.prox
+    is_bound = bool(form.row_count)
     if form.has_kinks or form.rows_have_kinks or form.hinges is not None or form.tightened is not None:
         return None
     if prox.domain is not None or not prox.summands or form.layout.is_complex or form.lacks_curvature:
@@ -102,7 +103,8 @@ def _of_recovery(data: SparseRecovery, dtype: np.dtype) -> LinearModel:
 
 def _through_one_product(graph: Graph) -> tuple[Operator, Callable[[Array], Array]] | None:
     """A and g, if the function is g(Ax)."""
-    (output,), like = graph.outputs, graph.types[0]
+    (output,) = graph.outputs
+    like = graph.types[0]
     # The model only gives a start, so it may take traced weights to be positive.
     idle = {value for value, step in graph.makers.items() if step.parameters.get("name") == UNPRESUMED}
     needed = graph.ancestors([output], without=idle)
@@ -111,7 +113,9 @@ def _through_one_product(graph: Graph) -> tuple[Operator, Callable[[Array], Arra
     if product is None or sum(graph.varies[value] for value in product.inputs) != 1:
         return None
     side = int(graph.varies[product.inputs[0]])
-    matrix, vector, (image,) = product.inputs[side], product.inputs[1 - side], product.outputs
+    matrix = product.inputs[side]
+    vector = product.inputs[1 - side]
+    (image,) = product.outputs
     contracted, batched = product.parameters["dimension_numbers"]
     if graph.types[matrix].ndim != 2 or len(contracted[side]) != 1 or batched[side]:
         return None

@@ -84,7 +84,8 @@ def lower(
     as_written = (
         lowering.as_written(problem, own_groups, blocks, domain_rows) if functions.has_unfolded else None
     )
-    folds, (differentiable, kinked) = lowering.smooth.folds, _linearised(objective)
+    folds = lowering.smooth.folds
+    differentiable, kinked = _linearised(objective)
 
     def smooth(x: Array, remainders: Array) -> Array:
         own = lowering.smooth.smooth(x) if folds is None else folds.smooth(x, remainders)
@@ -224,7 +225,8 @@ class _Lowering:
         return [*map(self._named, parts), *map(self._found, pieces)]
 
     def _named(self, part: Summand) -> _Placed:
-        summand, function = cast(replace(part, function=None, where=None), self.layout.dtype), part.function
+        summand = cast(replace(part, function=None, where=None), self.layout.dtype)
+        function = part.function
         if function is None:
             selection = self.layout.select(part.where)
             return _Placed(summand, selection.take, selection)
@@ -235,7 +237,8 @@ class _Lowering:
         return _Placed(summand, lambda x: cast(as_one_array(traced(x)), x.dtype), None)
 
     def _found(self, piece: Piece) -> _Placed:
-        summand, dtype = cast(piece.summand, self.layout.dtype), self.layout.dtype
+        summand = cast(piece.summand, self.layout.dtype)
+        dtype = self.layout.dtype
         if piece.positions is None:
             return _Placed(summand, piece.operand, None)
         like = jax.ShapeDtypeStruct(piece.positions.shape, dtype)
@@ -268,7 +271,8 @@ class _Lowering:
         return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
 
     def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
-        name, (function, returns, pieces, *_) = _name(index, constraint), self._constraints[index]
+        name = _name(index, constraint)
+        function, returns, pieces, *_ = self._constraints[index]
         if not sum(leaf.size for leaf in jax.tree.leaves(returns)):
             return Zero(0), lambda x, kink_side: x[:0], None
         values = Layout(cast(jax.tree.map(jnp.zeros_like, returns), self.layout.dtype))

@@ -42,7 +42,8 @@ def guarded(function: Hoisted) -> Callable[[Array], Any] | None:
     if not (names & _ROOTS or {"exp", "div"} <= names or ("select_n" in names and names & _PARTIAL)):
         return None
     graph = Graph(function)
-    suspects, branches = _suspects(graph), _branches(graph)
+    suspects = _suspects(graph)
+    branches = _branches(graph)
     if not suspects and not branches:
         return None
     # A base that is zero at this point too is taken to be zero everywhere.
@@ -109,7 +110,10 @@ def _suspects(graph: Graph) -> dict[int, bool]:
     """The steps to guard, each with whether its first input may have entries that are always zero."""
     bases, divisors = _feeding(graph, _ROOTS, 0, _CARRIERS), _feeding(graph, {"div"}, 1, {"add", "mul"})
     divisors |= _feeding(graph, {"pow"}, 0, {"add", "mul"})
-    zero, infinite, opaque, suspects = set[int](), set[int](), set[int](), {}
+    zero = set[int]()
+    infinite = set[int]()
+    opaque = set[int]()
+    suspects = {}
     for value in graph.ancestors(graph.outputs):
         if getattr(graph.types[value].dtype, "kind", "") != "f" or value == 0:
             continue
@@ -119,7 +123,8 @@ def _suspects(graph: Graph) -> dict[int, bool]:
             infinite |= {value} if known is not None and known.ndim and np.isinf(known).any() else set()
             continue
         step = graph.makers[value]
-        name, (first, *rest) = step.name, step.inputs or (None,)
+        name = step.name
+        first, *rest = step.inputs or (None,)
         if graph.is_opaque(value) or opaque.intersection(step.inputs):
             opaque.add(value)
         if _may_be_zero(graph, step, zero):

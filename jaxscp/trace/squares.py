@@ -36,7 +36,8 @@ def nonlinear_squares(function: Hoisted) -> Squares | None:
         return None
     if sum(graph.types[base].size for base in set(bases)) < graph.types[0].size:
         return None
-    (root,), like = graph.outputs, graph.types[0]
+    (root,) = graph.outputs
+    like = graph.types[0]
 
     def of_stand_ins(stand_ins: dict[int, Array]) -> Array:
         overrides = {value: lambda _, array=array: array for value, array in stand_ins.items()}
@@ -61,7 +62,9 @@ def nonlinear_squares(function: Hoisted) -> Squares | None:
 
 def _summed_squares(graph: Graph) -> tuple[dict[int, list[Part]], bool]:
     """The squares that only affine steps lead from to the result, and whether nothing else does."""
-    squares, others, reached = {}, [], set(graph.outputs)
+    squares = {}
+    others = []
+    reached = set(graph.outputs)
     for value in reversed(graph.ancestors(graph.outputs)):
         if value not in reached or value not in graph.makers or not graph.varies[value]:
             continue

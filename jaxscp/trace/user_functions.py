@@ -92,7 +92,8 @@ class UserFunctions:
         if found is None:
             return None
         # Only their first derivatives are needed, so it does not matter if they have no others.
-        reason, size = self.lacks_curvature, traced.bare.jaxpr.invars[0].aval.size
+        reason = self.lacks_curvature
+        size = traced.bare.jaxpr.invars[0].aval.size
         residuals = self._supported(name, self._hoisted(found.residuals, size))
         self.lacks_curvature = reason
         return found._replace(residuals=residuals)
@@ -103,14 +104,18 @@ class UserFunctions:
 
         bounds = [bound._replace(rows=supported(bound.rows)) for bound in relaxation.bounds]
         pieces = tuple(piece._replace(operand=supported(piece.operand)) for piece in relaxation.pieces)
-        size, end, folds = self._layout.size, relaxation.end, None
+        size = self._layout.size
+        end = relaxation.end
+        folds = None
         bare = self._hoisted(relaxation, end)
         if relaxation.has_folds:
             switched = self._supported(
                 name, self._hoisted(lambda v: relaxation(v[:end], v[end] > 0), end + 1)
             )
             folds = Folds(lambda v, on: switched(jnp.append(v[:end], on)), relaxation.fold_weights_at)
-        self.size, self.bounds, self.has_unfolded = end, self.bounds + bounds, True
+        self.size = end
+        self.bounds = self.bounds + bounds
+        self.has_unfolded = True
         return Traced(
             self._supported(name, bare), whole.returns, pieces, lambda v: whole(v[:size]), folds, bare
         )
@@ -125,7 +130,8 @@ class UserFunctions:
             if (safe := guarded(function)) is not None:
                 function = self._hoisted(safe, function.jaxpr.invars[0].aval.size)
         supported, reason = in_both_modes(name, function)
-        self.lacks_curvature, size = self.lacks_curvature or reason, function.jaxpr.invars[0].aval.size
+        self.lacks_curvature = self.lacks_curvature or reason
+        size = function.jaxpr.invars[0].aval.size
         return lambda v: supported(v if v.size == size else v[:size])
 
     def _called(self, name: str, function: Callable[[Any, Any], Any], x: Array) -> Any:

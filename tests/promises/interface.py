@@ -1,4 +1,4 @@
-"""A description of the public interface. Under release c7a9cd0 it gave `format_1/interface.json`."""
+"""A description of the public interface. Under each release it gave that format's `interface.json`."""
 
 import dataclasses
 import inspect

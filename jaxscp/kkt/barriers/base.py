@@ -72,8 +72,10 @@ class Blocks(Family):
     width: int
 
     def __init__(self, count: int, centre: np.ndarray):
-        self.count, self.width = count, centre.size
-        self.owners, self.centre = np.repeat(np.arange(count), self.width), np.tile(centre, count)
+        self.count = count
+        self.width = centre.size
+        self.owners = np.repeat(np.arange(count), self.width)
+        self.centre = np.tile(centre, count)
 
     @abc.abstractmethod
     def turned(self, basis: Array, points: Array) -> Array:

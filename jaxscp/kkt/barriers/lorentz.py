@@ -51,7 +51,8 @@ class Lorentz(Family):
 
     def face(self, rows: Array, y: Array) -> tuple[Frame, Array, Array, Array]:
         larger, smaller, axis = self.spectrum(y + rows)
-        on_boundary, is_slack = (larger > 0) & (smaller < 0), smaller >= 0
+        on_boundary = (larger > 0) & (smaller < 0)
+        is_slack = smaller >= 0
         across = jnp.where(on_boundary, larger / -smaller, 0)
         frame = Frame(axis, jnp.where(on_boundary, jnp.inf, across), across, jnp.zeros_like(across))
         keeps = (~flag for flag in (on_boundary | is_slack, is_slack, is_slack))
@@ -118,7 +119,8 @@ class _NesterovTodd(Scaling):
     """D is W², where W z = W⁻¹ s."""
 
     def __init__(self, cones: Lorentz, s: Array, z: Array):
-        self.cones, self.points = cones, (s, z)
+        self.cones = cones
+        self.points = (s, z)
         self.sizes = s_size, z_size = [jnp.sqrt(cones.determinant(each)) for each in (s, z)]
         s0, s1 = cones.split(s / cones.on_rows(s_size))
         z0, z1 = cones.split(z / cones.on_rows(z_size))

@@ -82,7 +82,8 @@ class Nonsymmetric(Blocks):
 
     def projection_slopes(self, point: Array) -> Eigenframe:
         squares, basis = gram_eigh(jax.vmap(jax.jacfwd(self.cone.project))(self.each(point)))
-        slopes, rounding = jnp.sqrt(squares), tolerances.prox_rounding(point)
+        slopes = jnp.sqrt(squares)
+        rounding = tolerances.prox_rounding(point)
         return Eigenframe(basis, jnp.where(slopes > 1 - rounding, 1, slopes * (slopes > rounding)))
 
 
@@ -93,7 +94,8 @@ class _DahlAndersen(Scaling):
         self.family, self.s, self.z = family, s, z
         self.mu = mu = _dot(s, z) / 3
         self.central_z = self._central(s)
-        ds, dz = s - mu * family.conjugate(z), z - mu * self.central_z
+        ds = s - mu * family.conjugate(z)
+        dz = z - mu * self.central_z
         # On the central path the second pair is the first, and only rounding tells them apart.
         size = jnp.abs(ds * dz).sum(axis=1, keepdims=True) + _dot(jnp.abs(s), jnp.abs(z))
         is_off_path = _dot(ds, dz) > tolerances.distinct(s) * mu + 1e2 * tolerances.beyond_rounding(s) * size
@@ -110,7 +112,8 @@ class _DahlAndersen(Scaling):
         return self.family.each(-jax.grad(self.family.barrier)(s.ravel()))
 
     def target(self, mu: Array, predicted: tuple[Array, Array] | None) -> Array:
-        family, wanted = self.family, mu * self.central_z
+        family = self.family
+        wanted = mu * self.central_z
         if predicted is not None:
             # Their third-order corrector, ∇³f(s)[ds, ∇²f(s)⁻¹ dz] / 2.
             values, basis = gram_eigh(self.hessian_root)
@@ -152,13 +155,16 @@ class Exponential(Nonsymmetric):
 
     def conjugate(self, z: Array) -> Array:
         """With a = −u, the unknown is ω = 1 / (a y), and ω + log(1 + ω) is the dual margin."""
-        a, w, margin = -z[:, 0], z[:, 2], self.dual_margin(z)
+        a = -z[:, 0]
+        w = z[:, 2]
+        margin = self.dual_margin(z)
 
         def newton(_: Any, omega: Array) -> Array:
             return omega - (omega + jnp.log1p(omega) - margin) * (1 + omega) / (2 + omega)
 
         omega = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, margin / 2)
-        y, height = 1 / (a * omega), (1 + omega) / (w * omega)
+        y = 1 / (a * omega)
+        height = (1 + omega) / (w * omega)
         return _vectors(y * jnp.log(height / y) - 1 / a, y, height)
 
     def hessian_root(self, s: Array) -> list[Array]:
@@ -174,7 +180,8 @@ class Exponential(Nonsymmetric):
 
 class Power(Nonsymmetric):
     def __init__(self, count: int, alpha: float):
-        self.cone, self.alpha = PowerCone(alpha), alpha
+        self.cone = PowerCone(alpha)
+        self.alpha = alpha
         super().__init__(count, np.array(self.cone.centre))
 
     def _mean(self, x: Array, y: Array) -> Array:
@@ -191,7 +198,10 @@ class Power(Nonsymmetric):
 
     def conjugate(self, z: Array) -> Array:
         """It solves for t = 1 − (z / mean)² in 1 − t = (1 − margin)² (1 + a t)^2α (1 + b t)^2β."""
-        alpha, beta, (u, v, w), margin = self.alpha, 1 - self.alpha, z.T, self.dual_margin(z)
+        alpha = self.alpha
+        beta = 1 - self.alpha
+        u, v, w = z.T
+        margin = self.dual_margin(z)
         a, b = beta / (2 * alpha), alpha / (2 * beta)
 
         def newton(_: Any, t: Array) -> Array:
@@ -203,7 +213,9 @@ class Power(Nonsymmetric):
         return _vectors(x, y, -w * self._mean(x, y) ** 2 * t / 2)
 
     def hessian_root(self, s: Array) -> list[Array]:
-        alpha, beta, (x, y, z) = self.alpha, 1 - self.alpha, s.T
+        alpha = self.alpha
+        beta = 1 - self.alpha
+        x, y, z = s.T
         mean = self._mean(x, y)
         bend = mean * jnp.sqrt(2 * alpha * beta / ((mean - z) * (mean + z)))
         return [

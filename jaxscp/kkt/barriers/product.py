@@ -27,7 +27,8 @@ class Face(NamedTuple):
 
 class Cones:
     def __init__(self, families: list[Family], dtype: Any):
-        self.families, self.dtype = [each for each in families if each.count], dtype
+        self.families = [each for each in families if each.count]
+        self.dtype = dtype
         self.sizes = [each.owners.size for each in self.families]
         self.counts = [each.count for each in self.families]
         self.count, self.size = sum(self.counts), sum(self.sizes)
@@ -91,7 +92,8 @@ class Scalings:
     """A `Scaling` of all the cones."""
 
     def __init__(self, cones: Cones, s: Array, z: Array):
-        self._cones, self._each = cones, cones.by_family(lambda family, *own: family.scaling(*own), s, z)
+        self._cones = cones
+        self._each = cones.by_family(lambda family, *own: family.scaling(*own), s, z)
         self.frames = tuple(each.frame for each in self._each)
 
     def _with(self, ds: Array, dz: Array) -> Any:

@@ -65,7 +65,8 @@ class Semidefinite(Blocks):
 
     def projection_slopes(self, point: Array) -> Eigenframe:
         values, basis = eigh(self.matrices(point))
-        above, sizes = jnp.maximum(values, 0), jnp.abs(values)
+        above = jnp.maximum(values, 0)
+        sizes = jnp.abs(values)
         gains = (above[..., None] + above[:, None]) / positive_or(sizes[..., None] + sizes[:, None], 1)
         return self.frame(basis, jnp.where((values[..., None] >= 0) & (values[:, None] >= 0), 1, gains))
 
@@ -76,7 +77,8 @@ class _NesterovTodd(Scaling):
     def __init__(self, family: Semidefinite, slack: Array, multiplier: Array):
         lower = cholesky(slack)
         squares, rotation = eigh(_congruent(lower, multiplier))
-        self.family, self.middle = family, jnp.sqrt(_positive(squares))
+        self.family = family
+        self.middle = jnp.sqrt(_positive(squares))
         self.root = product(lower, rotation) / jnp.sqrt(self.middle)[:, None]
         # Z R Λ⁻¹ is R⁻ᵀ.
         self.inverse_root = product(multiplier, self.root) / self.middle[:, None]

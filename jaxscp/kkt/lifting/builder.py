@@ -90,7 +90,8 @@ class Builder:
         owners, centre = (
             (np.arange(size), np.ones(size)) if family is None else (family.owners, family.centre)
         )
-        entries, rows = self.new_entries(int(owners[-1]) + 1, lambda _: 0.0), np.flatnonzero(centre)
+        entries = self.new_entries(int(owners[-1]) + 1, lambda _: 0.0)
+        rows = np.flatnonzero(centre)
         self.link(piece, rows, entries[owners[rows]], centre[rows])
         self.elastic.append((entries, piece))
 

@@ -17,7 +17,8 @@ from .builder import BELOW, HEAD, TAIL, Builder, Duals, NoBarrier, Rows, of_rows
 
 def add_cones(builder: Builder, block: ConeBlock, own: np.ndarray) -> None:
     cone: Any = block.cone
-    kind, table = type(cone), own.reshape(-1, *block.shape)
+    kind = type(cone)
+    table = own.reshape(-1, *block.shape)
     if kind is NonnegativeCone:
         builder.add(Rows(BELOW, own.size, lambda duals: -take(duals.y, own)), own, -1.0)
     elif kind in (NormCone, SecondOrderCone) and cone.p == 2:
@@ -40,7 +41,9 @@ def add_cones(builder: Builder, block: ConeBlock, own: np.ndarray) -> None:
 
 
 def _add_second_order(builder: Builder, table: np.ndarray) -> None:
-    heads, tails, cones = table[:, -1], table[:, :-1].ravel(), builder.new_second_order_cones(len(table))
+    heads = table[:, -1]
+    tails = table[:, :-1].ravel()
+    cones = builder.new_second_order_cones(len(table))
     builder.make_elastic(builder.add(Rows(HEAD, heads.size, of_rows(heads), labels=cones), heads))
     builder.add(Rows(TAIL, tails.size, of_rows(tails), labels=np.repeat(cones, table.shape[1] - 1)), tails)
 
@@ -56,7 +59,8 @@ def _add_semidefinite(builder: Builder, table: np.ndarray) -> None:
 
 def _add_largest(builder: Builder, table: np.ndarray) -> None:
     """±uᵢ ≤ t."""
-    tails, heads = table[:, :-1].ravel(), np.repeat(table[:, -1], table.shape[1] - 1)
+    tails = table[:, :-1].ravel()
+    heads = np.repeat(table[:, -1], table.shape[1] - 1)
     for sign in (1, -1):
         piece = builder.add(Rows(BELOW, tails.size, _signed(tails, sign)), tails, sign)
         builder.link(piece, np.arange(tails.size), heads, -1.0)
@@ -75,7 +79,8 @@ def _add_total(builder: Builder, table: np.ndarray, shares: np.ndarray, p: float
 
 def _add_sum(builder: Builder, table: np.ndarray) -> None:
     """±uᵢ ≤ rᵢ."""
-    tails, heads = table[:, :-1].ravel(), np.repeat(table[:, -1], table.shape[1] - 1)
+    tails = table[:, :-1].ravel()
+    heads = np.repeat(table[:, -1], table.shape[1] - 1)
     shares = builder.new_entries(tails.size, lambda sources: jnp.abs(take(sources, tails)))
     _add_total(builder, table, shares, 1)
 
@@ -101,7 +106,8 @@ def _add_p_norm(builder: Builder, table: np.ndarray, p: float) -> None:
         return (height * (powers + (1 - powers.sum(axis=1, keepdims=True)) / (tails.shape[1] + 1))).ravel()
 
     def multipliers(duals: Duals) -> Array:
-        own, price = take(duals.y, tails), jnp.maximum(-take(duals.y, heads), 0)
+        own = take(duals.y, tails)
+        price = jnp.maximum(-take(duals.y, heads), 0)
         on_height = (
             price * (1 - 1 / p) * jnp.minimum(jnp.abs(own) / positive_or(price, 1), 1) ** (p / (p - 1))
         )

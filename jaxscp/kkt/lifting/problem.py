@@ -37,8 +37,10 @@ class Lifting:
 
     def __init__(self, form: StandardForm, groups: dict[int, np.ndarray]):
         self.dtype, self.x_size, self._first_x = form.layout.dtype, form.layout.size, form.row_count
-        self.domain, self._units = form.prox.domain, 1 if form.units is None else form.units
-        builder, costs = Builder(self._first_x + self.x_size, groups), []
+        self.domain = form.prox.domain
+        self._units = 1 if form.units is None else form.units
+        builder = Builder(self._first_x + self.x_size, groups)
+        costs = []
         starts = np.cumsum([0, *(block.size for block in form.blocks)])
         for block, start in zip(form.blocks, starts, strict=False):
             costs += _add_block(builder, block, start + np.arange(block.size)) if block.size else []
@@ -58,8 +60,10 @@ class Lifting:
 
     def _add_domain(self, builder: Builder, indices: np.ndarray) -> tuple[Array, Array]:
         """Returns the bounds on x."""
-        domain, free = self.domain, jnp.full(self.x_size, jnp.inf, self.dtype)
-        sources, duals = self._first_x + indices, _part_of_prox(-1, indices)
+        domain = self.domain
+        free = jnp.full(self.x_size, jnp.inf, self.dtype)
+        sources = self._first_x + indices
+        duals = _part_of_prox(-1, indices)
         if isinstance(domain, Box):
             return (-free).at[indices].set(domain.lower.ravel()), free.at[indices].set(domain.upper.ravel())
         if isinstance(domain, Simplex):
@@ -68,10 +72,8 @@ class Lifting:
             )
             return (-free).at[indices].set(0), free
         if isinstance(domain, Ball):
-            center, cone = (
-                0.0 if domain.center is None else to_real(domain.center),
-                builder.new_second_order_cones(1),
-            )
+            center = 0.0 if domain.center is None else to_real(domain.center)
+            cone = builder.new_second_order_cones(1)
             builder.add(Rows(HEAD, 1, lambda given: -norm(duals(given)), domain.radius, cone))
             builder.add(Rows(TAIL, indices.size, duals, -center, cone), sources)
         return -free, free
@@ -84,11 +86,16 @@ class Lifting:
         def by_row(field: str) -> np.ndarray:
             return _joined([np.broadcast_to(getattr(piece, field), piece.size) for piece in pieces])
 
-        kinds, labels, links = by_row("kind"), by_row("labels"), builder.links
-        self.counts, self.slopes = np.bincount(kinds, minlength=BLOCK + 1).tolist(), labels[kinds == KINK]
+        kinds = by_row("kind")
+        labels = by_row("labels")
+        links = builder.links
+        self.counts = np.bincount(kinds, minlength=BLOCK + 1).tolist()
+        self.slopes = labels[kinds == KINK]
         self.lorentz = Lorentz(builder.second_order_count, labels[kinds == TAIL])
         self.cones = Cones([self.lorentz, *(each.family for each in pieces if each.family)], self.dtype)
-        self.size, self.row_count, self._entries = builder.end - self._first_x, kinds.size, builder.entries
+        self.size = builder.end - self._first_x
+        self.row_count = kinds.size
+        self._entries = builder.entries
         self.first_cone = self.span(HEAD).start
         self.rows = _joined([starts[each.piece] + each.rows for each in links])
         self.sources = _joined([each.sources for each in links])

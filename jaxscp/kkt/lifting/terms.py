@@ -47,12 +47,14 @@ class _Weighted(NamedTuple):
 def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Bound]:
     term: Any = summand.term
     like, sources = operand.like, operand.sources
-    kind, is_real = type(term), like.dtype.kind != "c"
+    kind = type(term)
+    is_real = like.dtype.kind != "c"
     if kind not in (L1, L2, GroupL2, Nuclear) and not (is_real and kind in (Hinge, Max, LInf, TopK)):
         raise NoBarrier(f"{kind.__name__} has no barrier")
     if kind is Hinge and operand.price is not None:
         return _add_bounded_hinge(builder, summand, operand, operand.price)
-    weights, labels = summand.scale * term.weight, _labels(builder, term, like)
+    weights = summand.scale * term.weight
+    labels = _labels(builder, term, like)
     count = (kind is GroupL2 and term.group_count) or int(labels.max()) + 1
     if kind is GroupL2:
         is_by_rows = term.labels is None and term.group_size is None
@@ -60,7 +62,8 @@ def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Bound
     else:
         weights = jnp.broadcast_to(weights, like.shape).ravel()
     if not is_real:
-        weights, labels = jnp.tile(weights, 2), np.tile(labels, 2)
+        weights = jnp.tile(weights, 2)
+        labels = np.tile(labels, 2)
     own = _Weighted(
         sources,
         weights,
@@ -160,7 +163,8 @@ def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[Bound]:
     copies = 2 if like.dtype.kind == "c" else 1
     if like.ndim != 2 or copies * sum(like.shape) > limits.NUCLEAR_ORDER:
         raise NoBarrier(f"Nuclear's barrier pays only up to {limits.NUCLEAR_ORDER} rows and columns together")
-    height, family = copies * like.shape[0], Semidefinite(1, copies * sum(like.shape))
+    height = copies * like.shape[0]
+    family = Semidefinite(1, copies * sum(like.shape))
     rows, columns = family.upper
     in_corners = np.flatnonzero((rows < height) == (columns < height))
 
@@ -178,7 +182,8 @@ def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[Bound]:
             2 * copies
         )
 
-    entries, piece = builder.new_entries(in_corners.size, least), builder.add_blocks(family, multipliers)
+    entries = builder.new_entries(in_corners.size, least)
+    piece = builder.add_blocks(family, multipliers)
     builder.link(piece, in_corners, entries)
     # Each entry of X's real form is one of the operand's, with a sign. They are numbered from one.
     numbers = np.arange(1, own.sources.size + 1).reshape(copies, *like.shape)

@@ -29,7 +29,8 @@ class Structure:
     algebra: Any
 
     def __init__(self, lifting: Lifting, groups: dict[int, np.ndarray]):
-        self.groups, self.has_cones = groups, lifting.cones.count > 0
+        self.groups = groups
+        self.has_cones = lifting.cones.count > 0
         # The variables that an equality of their own fixes, as far as that is known.
         self.is_pinned = np.zeros(lifting.x_size, bool)
         self.signs = np.repeat(

@@ -40,7 +40,8 @@ class Whole(NamedTuple):
 
 
 def may_be_dense(form: StandardForm, lifting: Lifting) -> bool:
-    size, rows = lifting.size, max(lifting.row_count, form.row_count)
+    size = lifting.size
+    rows = max(lifting.row_count, form.row_count)
     return (
         max(size, lifting.counts[EQUAL]) <= limits.CONDENSED_VARIABLES
         and (size > form.layout.size or rows <= limits.CONDENSED_ROWS_EACH * size)
@@ -53,7 +54,8 @@ class DenseStructure(Structure):
     def __init__(self, form: StandardForm, cause: NoPattern):
         """`cause` is why no pattern is used. It is raised if the matrix cannot be dense either."""
         groups: dict[int, np.ndarray] = {}
-        lifting, size = Lifting(form, groups), form.layout.size
+        lifting = Lifting(form, groups)
+        size = form.layout.size
         if not may_be_dense(form, lifting):
             raise cause
         super().__init__(lifting, groups)
@@ -63,7 +65,9 @@ class DenseStructure(Structure):
         if not (self.is_quadratic or form.algebra.is_direct):
             raise cause
         self.jacobian, self.hessian = Whole(form.row_count, size), Whole(size, size)
-        self.algebra, self._cause, self._size = Condensed(lifting.counts[EQUAL]), str(cause), lifting.size
+        self.algebra = Condensed(lifting.counts[EQUAL])
+        self._cause = str(cause)
+        self._size = lifting.size
         self._identify(self.jacobian, lifting.counts[EQUAL])
 
     def __str__(self) -> str:

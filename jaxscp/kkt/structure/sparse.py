@@ -27,7 +27,8 @@ class SparseStructure(Structure):
 
     def __init__(self, form: StandardForm, is_last_resort: bool):
         groups: dict[int, np.ndarray] = {}
-        lifting, size, count = Lifting(form, groups), form.layout.size, form.row_count
+        lifting = Lifting(form, groups)
+        size, count = form.layout.size, form.row_count
         super().__init__(lifting, groups)
         budget = limits.pattern_budget(size + count, limits.PATTERN_ENTRIES_EACH)
 
@@ -45,8 +46,10 @@ class SparseStructure(Structure):
             # A subtracted norm couples all its entries. Its linearisation lies above it, and is sparse.
             self.omits_kinks = True
             hessian, is_constant = found("Hessian", hessian_product(form.without_kinks()))
-        hessian, self.is_quadratic = hessian.multiply(hessian.T), is_constant and self.is_affine
-        entries, is_diagonal = jacobian.nnz + hessian.nnz, not sp.triu(hessian, 1).nnz
+        hessian = hessian.multiply(hessian.T)
+        self.is_quadratic = is_constant and self.is_affine
+        entries = jacobian.nnz + hessian.nnz
+        is_diagonal = not sp.triu(hessian, 1).nnz
         few = limits.FEW_ENTRIES * (is_last_resort and not may_be_dense(form, lifting))
         if jacobian.nnz > limits.SPARSE_SHARE * size * count + limits.FEW_LINES * (size + count) + few:
             raise NoPattern("the Jacobian is dense")
@@ -57,7 +60,8 @@ class SparseStructure(Structure):
         self.jacobian, self.hessian = Colouring(jacobian), Colouring(hessian, is_symmetric=True)
         self._link(lifting, count)
         self._fill(lifting, few)
-        unknowns, pairs = self.signs.size, self._pairs(lifting)
+        unknowns = self.signs.size
+        pairs = self._pairs(lifting)
         late = slice(lifting.size, lifting.size + lifting.counts[EQUAL])
         try:
             self.algebra = Sparse(
@@ -71,7 +75,8 @@ class SparseStructure(Structure):
 
     def _link(self, lifting: Lifting, count: int) -> None:
         """Each entry of R's Jacobian is a coefficient times an entry of F's, or times one."""
-        size, known = lifting.size, self.jacobian.rows.size
+        size = lifting.size
+        known = self.jacobian.rows.size
         rows, columns = (
             np.r_[self.jacobian.rows, count + np.arange(size)],
             np.r_[self.jacobian.columns, :size],
@@ -79,11 +84,10 @@ class SparseStructure(Structure):
         chosen = sp.csr_array((np.arange(rows.size) + 1, (rows, columns)), (count + size, size))[
             lifting.sources
         ].tocoo()
-        self.links, self.factors = (
-            chosen.row.astype(np.int32),
-            np.minimum(chosen.data - 1, known).astype(np.int32),
-        )
-        self.rows, self.columns = lifting.rows[self.links], chosen.col.astype(np.int32)
+        self.links = chosen.row.astype(np.int32)
+        self.factors = np.minimum(chosen.data - 1, known).astype(np.int32)
+        self.rows = lifting.rows[self.links]
+        self.columns = chosen.col.astype(np.int32)
         alone = (np.bincount(self.rows, minlength=lifting.row_count) == 1)[self.rows] & (
             self.rows < lifting.counts[EQUAL]
         )
@@ -102,7 +106,8 @@ class SparseStructure(Structure):
 
     def _fill(self, lifting: Lifting, few: int) -> None:
         self.unturned = np.flatnonzero(self.rows < lifting.span(BLOCK).start).astype(np.int32)
-        self.fibres, filled = [], 0
+        self.fibres = []
+        filled = 0
         for _, family, span in lifting.cones.blocks:
             self.fibres.append(Fibres.of(family, self.rows - lifting.first_cone - span.start, self.columns))
             filled += self.fibres[-1].cones.size * family.width

@@ -25,11 +25,9 @@ class Sparse(Algebra):
 
     def product(self, entries: Array, diagonal: Array) -> Linear:
         rows, columns = self.schedule.rows, self.schedule.columns
-        targets, sources, both = (
-            np.r_[rows, columns],
-            np.r_[columns, rows],
-            jnp.concatenate([entries, entries]),
-        )
+        targets = np.r_[rows, columns]
+        sources = np.r_[columns, rows]
+        both = jnp.concatenate([entries, entries])
         return lambda v: added(diagonal * v, opaque(targets), both * take(v, opaque(sources)))
 
     def scaled(self, entries: Array, scale: Array) -> Array:

@@ -36,7 +36,8 @@ class Colouring:
         cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]} | (
             set() if is_symmetric else {0}
         )
-        weight, best = 1 if is_symmetric else _REVERSE_COST, np.inf
+        weight = 1 if is_symmetric else _REVERSE_COST
+        best = np.inf
         for least, cut in sorted(
             (cut + weight * np.max(pattern[lengths > cut].sum(axis=0), initial=0), cut) for cut in cuts
         ):
@@ -46,9 +47,11 @@ class Colouring:
                 by_columns = _greedy(sp.csr_array(pattern[~is_dense].T))
                 forward, reverse = (int(each.max(initial=-1)) + 1 for each in (by_columns, by_rows))
                 if (cost := forward + weight * reverse) < best:
-                    best, self.count = cost, forward + reverse
+                    best = cost
+                    self.count = forward + reverse
                     self.by_rows, self.by_columns = by_rows, by_columns
-        rows, columns, offset = self.rows, self.columns, (self.by_columns.max(initial=-1) + 1) * height
+        rows, columns = self.rows, self.columns
+        offset = (self.by_columns.max(initial=-1) + 1) * height
         self._sources = np.where(
             self.by_rows[rows] >= 0,
             offset + self.by_rows[rows] * width + columns,
@@ -87,7 +90,8 @@ class Colouring:
 
     def as_map(self, entries: Array) -> LinearMap:
         def product(values: Array, targets: np.ndarray, sources: np.ndarray, size: int) -> Linear:
-            targets, sources = targets.astype(np.int32), sources.astype(np.int32)
+            targets = targets.astype(np.int32)
+            sources = sources.astype(np.int32)
             return lambda v: summed(values * take(v, opaque(sources)), opaque(targets), size)
 
         (height, width), rows, columns = self.shape, self.rows, self.columns
@@ -106,7 +110,8 @@ class Colouring:
 
 def on_colours(linear: Linear, colours: np.ndarray, dtype: Any, width: int) -> Array:
     """The product with each colour's sum of unit vectors. Each row of `colours` gives a position one."""
-    count, table = int(colours.max(initial=-1)) + 1, colours.astype(np.int32)
+    count = int(colours.max(initial=-1)) + 1
+    table = colours.astype(np.int32)
     if not count:
         return jnp.zeros(0, dtype)
 
@@ -124,10 +129,13 @@ def on_colours(linear: Linear, colours: np.ndarray, dtype: Any, width: int) -> A
 def _greedy(pattern: Any) -> np.ndarray:
     """A colour for each row, or −1 if it is empty. No two rows of one colour share a column."""
     pattern.eliminate_zeros()
-    starts, columns = pattern.indptr.tolist(), pattern.indices.tolist()
-    taken, colours = [0] * pattern.shape[1], np.full(pattern.shape[0], -1)
+    starts = pattern.indptr.tolist()
+    columns = pattern.indices.tolist()
+    taken = [0] * pattern.shape[1]
+    colours = np.full(pattern.shape[0], -1)
     for row in np.flatnonzero(np.diff(starts)).tolist():
-        own, used = columns[starts[row] : starts[row + 1]], 0
+        own = columns[starts[row] : starts[row + 1]]
+        used = 0
         for column in own:
             used |= taken[column]
         lowest = ~used & (used + 1)

@@ -16,7 +16,8 @@ def dissected(graph: Any) -> tuple[np.ndarray, np.ndarray]:
     degrees = np.diff(graph.indptr)
     # A dense row or column would put every node next to every other, so it goes in the root.
     is_open = degrees <= max(30, 8 * np.median(degrees))
-    parts, depths = np.zeros(len(degrees), np.int64), [0]
+    parts = np.zeros(len(degrees), np.int64)
+    depths = [0]
     deepest = 3 * len(degrees).bit_length()
     while is_open.any():
         nodes = np.flatnonzero(is_open)
@@ -24,7 +25,8 @@ def dissected(graph: Any) -> tuple[np.ndarray, np.ndarray]:
         count, components = csgraph.connected_components(rest, connection="strong")
         # A graph with no good cuts loses a few nodes a round, which minimum degree does far sooner.
         taken = _separators(rest, count, components.astype(np.int64)) | (depths[-1] >= deepest)
-        parts[nodes[taken]], is_open[nodes[taken]] = len(depths) + components[taken], False
+        parts[nodes[taken]] = len(depths) + components[taken]
+        is_open[nodes[taken]] = False
         depths += [depths[-1] + 1] * count
     used, parts = np.unique(parts, return_inverse=True)
     return parts, np.array(depths)[used]
@@ -38,7 +40,8 @@ def diameter(graph: Any) -> int:
 
 def _levels(graph: Any, components: np.ndarray) -> np.ndarray:
     """Each node's distance from a far end of its component."""
-    levels, lasts = np.zeros(len(components), np.int64), np.cumsum(np.bincount(components)) - 1
+    levels = np.zeros(len(components), np.int64)
+    lasts = np.cumsum(np.bincount(components)) - 1
     for _ in range(2):
         farthest = np.lexsort((levels, components))[lasts]
         levels = csgraph.dijkstra(graph, indices=farthest, min_only=True).astype(np.int64)
@@ -47,13 +50,15 @@ def _levels(graph: Any, components: np.ndarray) -> np.ndarray:
 
 def _separators(graph: Any, count: int, components: np.ndarray) -> np.ndarray:
     """In each component a level that cuts it well, or all of it if it is small or has none."""
-    sizes, levels = np.bincount(components), _levels(graph, components)
+    sizes = np.bincount(components)
+    levels = _levels(graph, components)
     lasts = np.cumsum(sizes) - 1
     cuts = np.maximum.reduceat(levels[graph.indices], graph.indptr[:-1]) > levels
     keys, groups, counts = np.unique(
         components * len(levels) + levels, return_inverse=True, return_counts=True
     )
-    owners, cut_sizes = keys // len(levels), np.bincount(groups, cuts)
+    owners = keys // len(levels)
+    cut_sizes = np.bincount(groups, cuts)
     after = lasts[owners] + 1 - np.cumsum(counts)
     before = sizes[owners] - after - cut_sizes
     is_valid = (before > 0) & (after > 0) & (sizes[owners] > _LEAF)

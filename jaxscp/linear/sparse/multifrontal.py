@@ -39,7 +39,9 @@ def factor(schedule: Schedule, entries: Array, diagonal: Array, signs: np.ndarra
     """A pivot that is only rounding error is given the size of that error, and its entry of `signs`."""
     padded = take(jnp.append(diagonal, 1), schedule.nodes)
     workspace = summed(jnp.concatenate([entries, padded[:-1]]), schedule.targets, schedule.entry_count)
-    mass, inverses, pivots = jnp.abs(padded), [], []
+    mass = jnp.abs(padded)
+    inverses = []
+    pivots = []
     expected = np.append(signs, 1).astype(np.int8)[schedule.nodes]
     for phase in schedule.phases:
         tables = phase.slots, phase.row_starts, phase.columns, expected[phase.slots[..., : phase.pivots]]
@@ -67,27 +69,33 @@ def _step(phase: Phase, carry: tuple[Array, Array, Array], step: Any) -> Any:
     # A slot's mass is the sum of the magnitudes that went into its diagonal, which bounds its rounding.
     # The fronts are carried, or XLA may read them late and copy the whole workspace to allow that.
     (workspace, mass, fronts), (index, slots, row_starts, columns, signs) = carry, step
-    size, p = slots.shape[1], phase.pivots
+    size = slots.shape[1]
+    p = phase.pivots
     eliminate = _sweep if is_swept(p, size - p) else _in_panels
     own_mass = jnp.pad(take(mass, slots[:, :p]), ((0, 0), (0, size - p)))
     reduced, update, pivots, own_mass = eliminate(fronts, own_mass, signs)
     if size > p:
         workspace = added(workspace, row_starts[:, :, None] + columns[:, None, :], update)
         mass = added(mass, slots[:, p:], own_mass[:, p:])
-    inverse = jnp.where(np.arange(size) > np.arange(p)[:, None], -reduced, 0)
+    # A NumPy mask would be a constant as large as the front, which XLA takes seconds to fold.
+    inverse = jnp.triu(-reduced, 1)
     return (workspace, mass, _fronts(phase, workspace, index + 1)), (inverse, pivots)
 
 
 def _sweep(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, Array, Array]:
     """Gauss-Jordan on the upper triangles. It gives the pivots' rows, the update, the pivots, the masses."""
-    size, p = fronts.shape[1], signs.shape[1]
-    along, rounding = np.arange(size, dtype=np.int32), tolerances.value_rounding(fronts)
+    size = fronts.shape[1]
+    p = signs.shape[1]
+    along = np.arange(size, dtype=np.int32)
+    rounding = tolerances.value_rounding(fronts)
     at = partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
 
     def cross(k: Any, fronts: Array, mass: Array) -> tuple[Array, Array, Array]:
         """The pivot's row, the multiple of it that each row loses, and the masses, with the pivots done."""
-        row, column = at(fronts, k, 1)[:, 0], at(fronts, k, 2)[..., 0]
-        pivot, noise = at(row, k, 1), rounding * at(mass, k, 1)
+        row = at(fronts, k, 1)[:, 0]
+        column = at(fronts, k, 2)[..., 0]
+        pivot = at(row, k, 1)
+        noise = rounding * at(mass, k, 1)
         # A long sum's error can pass the usual bound, and one wrong sign would condemn all the factors.
         sign = at(signs, k, 1)
         pivot = jnp.where((sign * pivot <= noise) & (sign * pivot >= -32 * noise), noise * sign, pivot)
@@ -112,15 +120,18 @@ def _sweep(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, Arra
 
 def _in_panels(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, Array, Array]:
     """The same, a panel of pivots at a time, so that nearly all the work is in matrix products."""
-    (batch, size, _), p = fronts.shape, signs.shape[1]
-    width, along = p // panel_count(p), np.arange(size, dtype=np.int32)
+    batch, size, _ = fronts.shape
+    p = signs.shape[1]
+    width = p // panel_count(p)
+    along = np.arange(size, dtype=np.int32)
 
     def one_panel(carry: tuple[Array, Array], first: Any) -> Any:
         top, mass = carry
         part = partial(
             jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, allow_negative_indices=False
         )
-        rows, is_later = part(top, axis=1), along >= first + width
+        rows = part(top, axis=1)
+        is_later = along >= first + width
         block, _, pivots, _ = _sweep(part(rows, axis=2), part(mass, axis=1), part(signs, axis=1))
         inverse = jnp.eye(width, dtype=top.dtype) - jnp.triu(block, 1)
         if width < p:
@@ -130,7 +141,8 @@ def _in_panels(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, 
         own = jax.lax.dynamic_update_slice_in_dim(
             _contracted(inverse, rows), -jnp.swapaxes(inverse, 1, 2), first, 2
         )
-        ratios, later = own / pivots[..., None], jnp.where(is_later, own, 0)
+        ratios = own / pivots[..., None]
+        later = jnp.where(is_later, own, 0)
         kept = top * ((along < first) | is_later)[:p, None].astype(top.dtype)
         mass += jnp.einsum(
             "bk,bkj->bj", jnp.abs(pivots), jnp.where(is_later, ratios**2, 0), precision="highest"

@@ -43,16 +43,21 @@ def eliminate(pattern: Any, most_entries: int, is_late: np.ndarray, dissects: bo
 
     Minimum degree puts off the nodes that are late, whose pivots are tiny until a neighbour has gone.
     """
-    size, rng = pattern.shape[0], np.random.default_rng(0)
+    size = pattern.shape[0]
+    rng = np.random.default_rng(0)
     members = sp.eye_array(size, dtype=bool, format="csr")
     graph = sp.csr_array(pattern + pattern.T + members, dtype=bool)
-    owners, boundaries, count, entries = np.zeros(size, np.int64), [], 0, 0
+    owners = np.zeros(size, np.int64)
+    boundaries = []
+    count = 0
+    entries = 0
     if dissects:
         parts, depths = dissected(graph)
         graph, members = _merged(graph, members, parts)
     while graph.shape[0]:
         if dissects:
-            chosen, depths = depths == depths.max(), depths[depths < depths.max()]
+            chosen = depths == depths.max()
+            depths = depths[depths < depths.max()]
         else:
             graph, members = _with_twins_merged(graph, members, rng)
             is_early = members @ ~is_late
@@ -62,13 +67,16 @@ def eliminate(pattern: Any, most_entries: int, is_late: np.ndarray, dissects: bo
         entries += np.sum(degrees[chosen] * weights[chosen])
         if (least := max(entries, graph.nnz, (degrees + weights)[chosen].max() ** 2)) > most_entries:
             raise TooLarge(least)
-        pivots, reach, members = members[chosen], graph[chosen][:, ~chosen], members[~chosen]
+        pivots = members[chosen]
+        reach = graph[chosen][:, ~chosen]
+        members = members[~chosen]
         owners[pivots.indices] = count + np.repeat(np.arange(pivots.shape[0]), np.diff(pivots.indptr))
         count += pivots.shape[0]
         boundaries.append(reach @ members)
         graph = sp.csr_array(graph[~chosen][:, ~chosen] + reach.T.tocsr() @ reach)
     joined = sp.vstack(boundaries, format="csr")
-    parents, has_boundary = np.full(count, -1), np.diff(joined.indptr) > 0
+    parents = np.full(count, -1)
+    has_boundary = np.diff(joined.indptr) > 0
     if joined.nnz:
         parents[has_boundary] = np.minimum.reduceat(owners[joined.indices], joined.indptr[:-1][has_boundary])
     return Fronts(owners, joined, parents)
@@ -100,7 +108,8 @@ def _merged(graph: Any, members: Any, groups: np.ndarray) -> tuple[Any, Any]:
 
 def _independent_set(graph: Any, degrees: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A maximal set of nodes of low degree, no two of them neighbours (Luby, 1986)."""
-    chosen, keys = np.zeros(len(degrees), bool), degrees + rng.random(len(degrees))
+    chosen = np.zeros(len(degrees), bool)
+    keys = degrees + rng.random(len(degrees))
     open_nodes = np.flatnonzero(degrees <= _SLACK * np.quantile(degrees, _SHARE, method="lower") + 1)
     while open_nodes.size:
         among = graph[open_nodes][:, open_nodes]
@@ -113,8 +122,10 @@ def _independent_set(graph: Any, degrees: np.ndarray, rng: np.random.Generator) 
 
 def amalgamated(fronts: Fronts, merges: Callable[[int, int, int, int], bool]) -> Fronts:
     """`fronts`, with each merged into its parent where `merges` says so, given both and their pivots."""
-    pivots, boundary = fronts.sizes[0].tolist(), fronts.sizes[1]
-    target, parents = list(range(len(pivots))), fronts.parents.tolist()
+    pivots = fronts.sizes[0].tolist()
+    boundary = fronts.sizes[1]
+    target = list(range(len(pivots)))
+    parents = fronts.parents.tolist()
     # A front is judged after its own children, and the sibling that shares most with the parent first.
     for child in np.lexsort((-boundary, fronts.parents)).tolist():
         if (parent := parents[child]) >= 0 and merges(child, parent, pivots[child], pivots[parent]):
@@ -130,7 +141,8 @@ def amalgamated(fronts: Fronts, merges: Callable[[int, int, int, int], bool]) ->
 def in_chains(fronts: Fronts, most_pivots: np.ndarray) -> Fronts:
     """`fronts`, with each cut into a chain of links that have at most its entry of `most_pivots`."""
     links = -(-fronts.sizes[0] // most_pivots)
-    firsts, origins = np.cumsum(links) - links, np.repeat(np.arange(len(links)), links)
+    firsts = np.cumsum(links) - links
+    origins = np.repeat(np.arange(len(links)), links)
     positions = ranks_within(fronts.owners) // most_pivots[fronts.owners]
     # A pivot is on the boundary of every link before its own.
     nodes = np.repeat(np.arange(len(positions)), positions)

@@ -15,7 +15,8 @@ _PHASE_SHARE = 0.35
 # Up to this much work a front is swept a pivot at a time; beyond it, in panels of at most this many.
 _SWEPT_WORK, _PANEL = 5000, 24
 # The numbers of pivots that are tried for all fronts of up to this many rows.
-_ALIKE, _SMALL = (3, 4, 5, 7, 10), 32
+_ALIKE = (3, 4, 5, 7, 10)
+_SMALL = 32
 # Each panel is a pass over all its front's pivots, so a wide front may be cut into links of this many.
 _LINK = 240
 _BATCHES = np.unique(np.round(1.25 ** np.arange(45))).astype(int)
@@ -48,7 +49,8 @@ def _in_panels(pivots: Any) -> Any:
 
 def _front_cost(pivots: Any, boundary: Any) -> Any:
     # With whole panels the cost would jump, and a front that fills its last one could take no child.
-    size, panels = pivots + boundary, np.maximum(pivots / _PANEL, 1)
+    size = pivots + boundary
+    panels = np.maximum(pivots / _PANEL, 1)
     products = 0.08 * pivots * (pivots * size + boundary**2)
     in_panels = 0.4 * pivots**3 / panels**2 + panels * (2000 + 4 * pivots * size) + products
     elimination = in_panels + is_swept(pivots, boundary) * (0.4 * pivots * size**2 - in_panels)
@@ -87,7 +89,8 @@ def _made_alike(fronts: Fronts, pivots: int) -> Fronts:
 
 
 def _with_cheap_merges(fronts: Fronts) -> Fronts:
-    boundary, cost = fronts.sizes[1].tolist(), functools.cache(_front_cost)
+    boundary = fronts.sizes[1].tolist()
+    cost = functools.cache(_front_cost)
 
     def merges(child: int, parent: int, below: int, above: int) -> bool:
         apart = cost(below, boundary[child]) + cost(above, boundary[parent])
@@ -105,10 +108,14 @@ def _with_free_merges(packing: Packing) -> Fronts:
 
 
 def _in_phases(fronts: Fronts) -> Packing:
-    pivots, boundary = _in_panels(fronts.sizes[0]), fronts.sizes[1]
+    pivots = _in_panels(fronts.sizes[0])
+    boundary = fronts.sizes[1]
     penalty = _PHASE_SHARE * _front_cost(pivots, boundary).sum()
     phases = _phases(pivots, boundary, fronts.parents, penalty)
-    depths, tables, shapes, total = _depths(fronts.parents, phases), [], [], 0.0
+    depths = _depths(fronts.parents, phases)
+    tables = []
+    shapes = []
+    total = 0.0
     for phase in range(phases.max() + 1):
         own = np.flatnonzero(phases == phase)
         shape = int(_in_panels(pivots[own].max())), int(boundary[own].max())
@@ -140,7 +147,8 @@ def _phases(pivots: np.ndarray, boundary: np.ndarray, parents: np.ndarray, penal
     # The cheapest way to cut the sequence of groups into phases, by dynamic programming. A thin group
     # shares its step with others in part.
     steps = np.cumsum(np.vstack([0 * _BATCHES, np.maximum(counts[:, None] / _BATCHES, 0.7)]), axis=0)
-    totals, cuts = np.zeros(len(counts) + 1), [0]
+    totals = np.zeros(len(counts) + 1)
+    cuts = [0]
     for end in range(1, len(counts) + 1):
         shape = np.maximum.accumulate(most[:, :end][:, ::-1], axis=1)[:, ::-1, None]
         costs = np.ceil(steps[end] - steps[:end]) * _step_cost(shape[0], shape[1], _BATCHES)
@@ -155,7 +163,8 @@ def _phases(pivots: np.ndarray, boundary: np.ndarray, parents: np.ndarray, penal
 
 def _depths(parents: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """How many ancestors each front has in its own phase."""
-    depths, children = [0] * len(parents), np.flatnonzero((parents >= 0) & (phases[parents] == phases))[::-1]
+    depths = [0] * len(parents)
+    children = np.flatnonzero((parents >= 0) & (phases[parents] == phases))[::-1]
     for child, parent in zip(children.tolist(), parents[children].tolist(), strict=True):
         depths[child] = depths[parent] + 1
     return np.array(depths)
@@ -165,7 +174,8 @@ def _deepest_first(own: np.ndarray, parents: np.ndarray, depths: np.ndarray, bat
     """Steps of at most `batch` fronts whose children are done. No order takes fewer (Hu, 1961)."""
     waiting = np.bincount(parents[own[depths[own] > 0]], minlength=len(parents))
     leaves = own[waiting[own] == 0]
-    ready, steps = sorted(zip((-depths[leaves]).tolist(), leaves.tolist(), strict=True)), []
+    ready = sorted(zip((-depths[leaves]).tolist(), leaves.tolist(), strict=True))
+    steps = []
     while ready:
         steps.append([heapq.heappop(ready) for _ in range(min(batch, len(ready)))])
         for height, front in steps[-1]:

@@ -19,7 +19,6 @@ class Phase(NamedTuple):
     """
 
     first_entry: int  # of its fronts in the workspace
-    first_slot: int  # of its pivots among the padded unknowns
     pivots: int
     slots: np.ndarray  # of the pivots and then the boundary
     # Entry (i, j) of a front's update is added to the workspace at row_starts[i] + columns[j].
@@ -37,7 +36,9 @@ class Schedule:
     def __init__(
         self, size: int, rows: np.ndarray, columns: np.ndarray, most_entries: int, late: slice = slice(0)
     ):
-        self.size, self.rows, self.columns = size, rows.astype(np.int32), columns.astype(np.int32)
+        self.size = size
+        self.rows = rows.astype(np.int32)
+        self.columns = columns.astype(np.int32)
         pattern = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
         fronts, tables, shapes, self.cost = packed(
             pattern, most_entries, np.isin(np.arange(size), np.arange(size)[late])
@@ -45,22 +46,21 @@ class Schedule:
         pivots, boundary = fronts.sizes
         entries = np.cumsum([0] + [t.size * (p + r) ** 2 for t, (p, r) in zip(tables, shapes, strict=True)])
         slots = np.cumsum([0] + [t.size * p for t, (p, _) in zip(tables, shapes, strict=True)])
-        self.entry_count, self.slot_count = int(entries[-1]), int(slots[-1]) + 1
+        self.entry_count = int(entries[-1])
+        self.slot_count = int(slots[-1]) + 1
         if self.entry_count > most_entries:
             raise TooLarge(self.entry_count)
-        self.step_count, self.widest = sum(map(len, tables)), int((pivots + boundary).max())
+        self.step_count = sum(map(len, tables))
+        self.widest = int((pivots + boundary).max())
 
         start, first, height, width = np.zeros((4, len(pivots)), np.int64)
         diagonal = []
         for table, (p, r), entry, slot in zip(tables, shapes, entries, slots, strict=False):
             places = np.flatnonzero(table >= 0)
             own = table.ravel()[places]
-            start[own], first[own], height[own], width[own] = (
-                entry + places * (p + r) ** 2,
-                slot + places * p,
-                p,
-                p + r,
-            )
+            start[own] = entry + places * (p + r) ** 2
+            first[own] = slot + places * p
+            height[own], width[own] = p, p + r
             diagonal.append(
                 entry + np.add.outer(np.arange(table.size) * (p + r) ** 2, np.arange(p) * (p + r + 1))
             )
@@ -72,7 +72,8 @@ class Schedule:
 
         holders = np.repeat(np.arange(len(pivots)), boundary)
         keys = np.sort(holders * self.slot_count + self.slots[fronts.boundaries.indices])
-        edges, offsets = keys % self.slot_count, fronts.boundaries.indptr
+        edges = keys % self.slot_count
+        offsets = fronts.boundaries.indptr
 
         def place(front: np.ndarray, slot: np.ndarray) -> np.ndarray:
             """The row of a front that a slot has."""
@@ -93,7 +94,7 @@ class Schedule:
             used = np.arange(r) < np.where(table >= 0, boundary[table], 0)[..., None]
             outer, *update = per_edge[:, np.where(used, offsets[table][..., None] + np.arange(r), -1)]
             inner = np.arange(slot, slot + table.size * p, dtype=np.int32).reshape(*table.shape, p)
-            self.phases.append(Phase(int(entry), int(slot), p, np.concatenate([inner, outer], -1), *update))
+            self.phases.append(Phase(int(entry), p, np.concatenate([inner, outer], -1), *update))
 
     @classmethod
     def of(

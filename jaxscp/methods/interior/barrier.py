@@ -80,7 +80,8 @@ class Sides(NamedTuple):
     def of(cls, lifting: Lifting, is_pinned: np.ndarray, units: Units, is_restoring: Any) -> "Sides":
         bounds = bounds_of(lifting, units)
         lower, upper = bounds = jnp.where(is_restoring, _elastic(lifting, bounds), bounds)
-        width, size = upper - lower, jnp.minimum(jnp.abs(lower), jnp.abs(upper))
+        width = upper - lower
+        size = jnp.minimum(jnp.abs(lower), jnp.abs(upper))
         is_open = (width > 0) & (width >= tolerances.beyond_rounding(size) * size)
         # An equality that pins a variable to its bound, as an initial condition may, leaves no interior.
         has_interior = is_restoring | ~np.pad(is_pinned, (0, size.size - is_pinned.size))
@@ -227,7 +228,8 @@ class Barrier:
 
     def errors(self, it: Iterate, values: Values, mu: Array) -> Errors:
         dual = jnp.where(self.is_fixed[: self.size], 0, self.grad_lag(it, values, mu) - self.summed(it.z)[0])
-        gaps, forces = self.gaps(it, values.rows), self.summed(it.z, 1)[0]
+        gaps = self.gaps(it, values.rows)
+        forces = self.summed(it.z, 1)[0]
         by_cones = self.cones.products(it.cone_slack, -it.y[self.first_cone :])
         products = jnp.append(jnp.where(self.is_paired, it.s * it.z, mu), by_cones)
         total_force = jnp.sum(jnp.abs(jnp.concatenate([it.y, forces])))

@@ -56,7 +56,8 @@ class NewtonSystem:
 
     def __init__(self, barrier: Barrier, kkt: KKT, it: Iterate, grad_lag: Array, rows: Array, damping: Any):
         self.barrier, self.kkt, self.it, self.rows = barrier, kkt, it, rows
-        self.grad_lag, self.row_damping = grad_lag + damping[0], damping[1]
+        self.grad_lag = grad_lag + damping[0]
+        self.row_damping = damping[1]
         # One side of each pair is its unknown's distance from the bound. The other is eliminated.
         self.own = jnp.where(barrier.is_variable, it.s, it.z)
         self.other = jnp.where(barrier.is_variable, it.z, it.s)

@@ -29,7 +29,9 @@ class Move(NamedTuple):
 
 class Embedding:
     def __init__(self, system: NewtonSystem, kappa: Array):
-        self.system, self.kappa, it = system, kappa, system.it
+        self.system = system
+        self.kappa = kappa
+        it = system.it
         self.stretching = Targets(-it.s * it.z, -it.cone_slack, jnp.zeros_like(kappa))
         self.gap = kappa - self._total(self.stretching)
         self.mu = self.gap / (system.barrier.pair_count + 1)
@@ -54,7 +56,8 @@ class Embedding:
 
         The KKT matrix is then singular, and rounding would stop τ long before it has vanished.
         """
-        kkt, fall = self.system.kkt, -inner(state.values.gradient, dv)
+        kkt = self.system.kkt
+        fall = -inner(state.values.gradient, dv)
         resisted = jnp.concatenate([kkt.rows_of(dv), kkt.bent(dv), dv * self.system.barrier.has_barrier])
         is_free = (fall > tolerances.vanished_tau(dv) * largest(resisted)) & ~state.restoration.is_on
         return jnp.where(is_free, _direction(dv, state), state.ray)
@@ -83,7 +86,8 @@ class Embedding:
 def with_ray(state: State) -> tuple[State, Array]:
     """Whether τ has vanished beside κ, or beside the cost's fall along a ray, which `state` then keeps."""
     v, gradient = state.it.v, state.values.gradient
-    fall, huge = -inner(gradient, v), tolerances.vanished_tau(v) * jnp.maximum(state.first_mu, 1)
+    fall = -inner(gradient, v)
+    huge = tolerances.vanished_tau(v) * jnp.maximum(state.first_mu, 1)
     ended = state.is_convex & ~state.restoration.is_on
     ended &= jnp.maximum(state.kappa, jnp.minimum(fall, -state.values.objective)) > huge
     falls = fall > tolerances.farkas(v) * state.kappa

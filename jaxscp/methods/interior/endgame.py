@@ -26,7 +26,8 @@ def unless_centring(
     barrier: Barrier, state: State, errors: Errors, assessment: Assessment, predicts: Array
 ) -> tuple[State, Array]:
     """`state`, and whether the next step still `predicts`."""
-    miss, last, values = assessment.error, state.endgame, state.values
+    miss = assessment.error
+    last, values = state.endgame, state.values
     cost = jnp.minimum(jnp.abs(values.objective), inner(jnp.abs(values.gradient), jnp.abs(state.it.v)))
     gap = state.mu * barrier.pair_count / jnp.maximum(cost, _LEAST_COST)
     # Where large forces cancel, only the scaled error shows that nothing but rounding is left.
@@ -37,7 +38,8 @@ def unless_centring(
     is_late &= ~state.restoration.is_on
     centres = is_late & (miss < last.centring / 2)
     ends_round = is_late & ~centres
-    is_best, was_late = is_late & (miss < last.least), last.least < jnp.inf
+    is_best = is_late & (miss < last.least)
+    was_late = last.least < jnp.inf
     is_futile = miss > last.centred / _GAIN
     endgame = Endgame(
         best=select(is_best, state.it, last.best),

@@ -43,7 +43,8 @@ class Filter(NamedTuple):
 
     @classmethod
     def empty(cls, violation: Array) -> "Filter":
-        corners, count = jnp.full((2, _CAPACITY), jnp.inf, violation.dtype), jnp.int32(0)
+        corners = jnp.full((2, _CAPACITY), jnp.inf, violation.dtype)
+        count = jnp.int32(0)
         return cls(corners, count, jnp.maximum(violation, 1), count, count)
 
     def cleared(self, condition: Any) -> "Filter":
@@ -64,14 +65,16 @@ class Filter(NamedTuple):
 
     def is_sufficient(self, reference: Reference, violation: Array, merit: Array, length: Array) -> Array:
         """Step A-5.4."""
-        (switches, descends), corner = reference.descends(merit, length), reference.corner
+        switches, descends = reference.descends(merit, length)
+        corner = reference.corner
         improves = (violation < corner[0]) | (merit <= corner[1])
         improves &= merit - reference.merit <= _STEEPEST_RISE * jnp.maximum(jnp.abs(reference.merit), 10)
         return jnp.where(switches & (reference.violation <= _THETA_MIN * self.scale), descends, improves)
 
     def least_length(self, reference: Reference) -> Array:
         """(23)."""
-        violation, fall = reference.violation, jnp.maximum(-reference.slope, 0)
+        violation = reference.violation
+        fall = jnp.maximum(-reference.slope, 0)
         by_switching = jnp.where(violation <= _THETA_MIN * self.scale, violation**_S_THETA / fall**_S_PHI, 1)
         return _GAMMA_ALPHA * jnp.fmin(_GAMMA_THETA, jnp.fmin(_GAMMA_PHI * violation / fall, by_switching))
 

@@ -13,7 +13,9 @@ T = TypeVar("T")
 
 # δ_w^0 and δ_w^min; κ_w^−, κ_w^+ and κ̄_w^+; and κ_c.
 FIRST, _LEAST = 1e-4, 1e-20
-_FALL, _RISE, _FIRST_RISE = 1 / 3, 8, 100
+_FALL = 1 / 3
+_RISE = 8
+_FIRST_RISE = 100
 _KAPPA_C = 0.25
 # The factors are shifted, so a singular matrix shows as an equation that keeps this share of the right side.
 _UNSOLVED = 1e-3

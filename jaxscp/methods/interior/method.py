@@ -67,12 +67,15 @@ class Steps(Lifted):
         form, lifting = self.form, self.lifting
         resumes = is_warm & (known.penalty < 0)
         tries_face = is_warm & ~resumes
-        zero, count, no = jnp.zeros_like(point.objective), jnp.int32(0), jnp.array(False)
+        zero = jnp.zeros_like(point.objective)
+        count = jnp.int32(0)
+        no = jnp.array(False)
         v = lifting.completed(point.x, point.rows)
         y = lifted_multipliers(form, lifting, point.x, point.y, point.grad_lag, assessment.step)
         pairs = jnp.ones((2, v.size + lifting.ranges.shape[1]), v.dtype)
         it = Iterate(v, y, pairs, pairs, jnp.asarray(lifting.cones.centre))
-        values, search = Values(zero, v, y, v, jnp.zeros(2, v.dtype)), Search(it, zero, zero, zero)
+        values = Values(zero, v, y, v, jnp.zeros(2, v.dtype))
+        search = Search(it, zero, zero, zero)
         never = zero + jnp.inf
         state = State(
             stage=jnp.where(tries_face, WARM, COLD).astype(jnp.int32),
@@ -117,9 +120,13 @@ class Steps(Lifted):
         return self._asking(state)
 
     def judge(self, state: State, answer: Answer, tol: Array) -> Step:
-        state, point = self._as_traced(state), answer.point
-        barrier, is_finite, stage = self.barrier(state), point.is_finite, state.stage
-        derivatives, trial = self._with_curvature(state, answer), self._trial(barrier, state)
+        state = self._as_traced(state)
+        point = answer.point
+        barrier = self.barrier(state)
+        is_finite = point.is_finite
+        stage = state.stage
+        derivatives = self._with_curvature(state, answer)
+        trial = self._trial(barrier, state)
         if self.structure.is_pinned.any():
             # The projection onto the bounds has the last word on a variable that has no barrier.
             own = jnp.where(
@@ -156,7 +163,8 @@ class Steps(Lifted):
         # Far out, rounding hides a violation, and a problem with no feasible point would seem unbounded.
         is_lost = (state.feasibility == UNSEEN) & ~state.restoration.is_on & (stage == SEARCH)
         is_lost &= accepted & (largest(trial.v) > tolerances.far_out(tol))
-        following, accepted = following.restarted(is_lost, True), accepted & ~is_lost
+        following = following.restarted(is_lost, True)
+        accepted = accepted & ~is_lost
         violation = self.form.violation(point.rows)
         is_feasible = jnp.all(violation <= tolerances.real_violation(tol) * state.length * point.row_norms)
         is_first_seen = is_feasible & is_finite & (following.feasibility == UNSEEN)
@@ -196,7 +204,8 @@ class Steps(Lifted):
         )
 
     def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:
-        state, derivatives = polish.reviewed(state, assessment), state.derivatives
+        derivatives = state.derivatives
+        state = polish.reviewed(state, assessment)
         state = embedding.along_ray(self, state) if self.is_embedded else state
 
         def plan(state: State) -> State:
@@ -218,7 +227,8 @@ class Steps(Lifted):
 
     def changed_phase(self, state: State, point: Point) -> tuple[State, Array]:
         """The next state, and whether the method is exhausted. `point` is the last accepted one."""
-        state, derivatives = state._replace(derivatives=None), state.derivatives
+        derivatives = state.derivatives
+        state = state._replace(derivatives=None)
         state = restoration.after_step(self, point, state)
         state = switch(
             (state.stage == FAILED).astype(jnp.int32),
@@ -238,8 +248,11 @@ class Steps(Lifted):
         return select(state.stage == SEARCH, state.search.trial(barrier, state.it), state.it)
 
     def _asking(self, state: State) -> State:
-        form, units, trial = self.form, state.units, self._trial(self.barrier(state), state)
-        x, is_cold = (trial.v * units.variables)[: self.lifting.x_size], state.stage == COLD
+        form = self.form
+        units = state.units
+        trial = self._trial(self.barrier(state), state)
+        x = (trial.v * units.variables)[: self.lifting.x_size]
+        is_cold = state.stage == COLD
         # The user's functions are never evaluated at the outcome of a failed factorisation.
         x = form.prox.project(jnp.where(jnp.isfinite(x), x, state.query.x))
         y = self.lifting.pulled_back(trial.y * units.multipliers)[0]
@@ -259,7 +272,8 @@ class Steps(Lifted):
         return Derivatives(jacobian, jnp.where(state.stage <= WARM, hessian, updated))
 
     def _logged(self, state: State, letter: Array) -> Array:
-        search, is_step = state.search, state.stage == SEARCH
+        search = state.search
+        is_step = state.stage == SEARCH
         log = Log(
             mu=state.mu * (state.stage != POLISH),
             step_norm=jnp.where(is_step, largest(search.move.v), 0),

@@ -26,13 +26,15 @@ _STEEPEST_FALL, _TAU_MAX = 1e-3, 0.9999
 
 
 def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
-    barrier, it, values, trials = problem.barrier(state), state.it, state.values, state.trials
+    barrier = problem.barrier(state)
+    it, values, trials = state.it, state.values, state.trials
     # A Hessian that may be indefinite has no place in a least-squares estimate.
     kkt = problem.kkt(state, (state.stage != ESTIMATE) | state.is_convex)
     is_fresh = (state.stage == DIRECTION) & (trials.corrections == 0) & (trials.tentative == 0)
     errors = barrier.errors(it, values, state.mu)
     state = _with_lower_mu(state, errors, is_fresh)
-    mu, is_convex, barrier = state.mu, state.is_convex, problem.barrier(state)
+    mu, is_convex = state.mu, state.is_convex
+    barrier = problem.barrier(state)
     damping = barrier.damping(jnp.where(is_convex, 0, mu))
     rows = barrier.relaxed(values.rows) + trials.correction
     system = NewtonSystem(barrier, kkt, it, barrier.grad_lag(it, values, mu), rows, damping)
@@ -115,7 +117,8 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
 
 def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
     """Step A-3. mu falls once its barrier problem is nearly solved."""
-    mu, error = state.mu, jnp.maximum(errors.dual, errors.primal)
+    mu = state.mu
+    error = jnp.maximum(errors.dual, errors.primal)
     # Section 3.9: after a step within rounding, no better solution of this barrier problem is to be had.
     is_tiny = largest(state.search.move.v / (1 + jnp.abs(state.it.v))) < 10 * epsilon(mu)
     is_tiny &= (state.idle > 0) & (errors.primal <= tolerances.real_violation(mu))

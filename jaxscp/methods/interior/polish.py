@@ -30,7 +30,9 @@ def when_due(
     system: NewtonSystem, state: State, errors: Errors, is_fresh: Array, assessment: Assessment
 ) -> State:
     """The pairs whose eliminated side grows against their own are the active ones (Tapia's indicator)."""
-    polish, barrier, mean = state.polish, system.barrier, errors.mean
+    polish = state.polish
+    barrier = system.barrier
+    mean = errors.mean
     on_path = is_fresh & ~state.restoration.is_on & (barrier.pair_count > 0)
     renews = on_path & (mean < 0.1 * polish.means[1])
     ratios = system.other / system.own
@@ -52,7 +54,8 @@ def when_due(
 
 def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, Array]:
     """The face, and the right sides of the step from it."""
-    barrier, it, polish, values = system.barrier, state.it, state.polish, state.values
+    barrier = system.barrier
+    it, polish, values = state.it, state.polish, state.values
     is_active = (barrier.is_paired & (system.other > polish.ratios[0] * system.own)).astype(jnp.int32)
     # Of two bounds that both seem active, the nearer one is.
     by_path = jnp.where(
@@ -88,7 +91,8 @@ def stepped(
     step: Array,
 ) -> State:
     """The next x is an output of P's prox, so it has exact zeros, and lies exactly on its active bounds."""
-    lifting, units, polish, values = problem.lifting, state.units, state.polish, state.values
+    lifting = problem.lifting
+    units, polish, values = state.units, state.polish, state.values
     low, high = barrier.bounds[:, barrier.size :]
     in_range = y.at[: low.size].set(jnp.clip(y[: low.size], low, high))
     outward = jnp.where(is_held[: barrier.size], -values.grad_lag, 0)

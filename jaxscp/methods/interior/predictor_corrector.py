@@ -59,7 +59,8 @@ def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least
     on_path = state.stage == DIRECTION
     # It keeps multipliers that are not unique from drifting off.
     proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1) * on_path
-    (v, y, *_), has_barrier = state.it, barrier.has_barrier & on_path
+    v, y, *_ = state.it
+    has_barrier = barrier.has_barrier & on_path
     own = convex_shifts(kkt, diagonals, v, has_barrier, least, 1.0 if state.ray is None else typical(y))
     # The iterate must be free to grow by decades or to run along a ray, so a step of its size costs little.
     weights = jnp.concatenate(
@@ -91,7 +92,8 @@ def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Arra
 
 def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
     """The same in the homogeneous embedding. It solves for the stretch, the predictor and the corrector."""
-    embedding, zero = Embedding(system, state.kappa), jnp.zeros_like(state.mu)
+    embedding = Embedding(system, state.kappa)
+    zero = jnp.zeros_like(state.mu)
     affine = jax.tree.map(jnp.zeros_like, embedding.stretching)
 
     def stretched(move: Iterate, carry: _Solves) -> _Solves:

@@ -19,8 +19,10 @@ _OFFSET = 1e-2
 
 def after_failure(problem: Lifted, state: State) -> State:
     """The line search has failed. That begins the restoration or, within it, resets its slacks."""
-    barrier, it, rows = problem.barrier(state), state.it, state.values.rows
-    worst, was_on = largest(barrier.gaps(it, rows)), state.restoration.is_on
+    barrier = problem.barrier(state)
+    it, rows = state.it, state.values.rows
+    worst = largest(barrier.gaps(it, rows))
+    was_on = state.restoration.is_on
     begins = ~was_on & (worst > tolerances.real_violation(worst))
     # So near its end, the restoration keeps its multipliers, which are the evidence of infeasibility.
     has_ended = was_on & (state.mu < tolerances.nearly_restored_mu(worst))
@@ -83,7 +85,8 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
 
 def _released(elastic: Barrier, regular: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
     """With the cones' slacks on their rows, and the bounds that only the restoration has given slacks."""
-    lifting, lift = elastic.lifting, elastic.lifts(rows, mu / RHO, 1 + _OFFSET)
+    lifting = elastic.lifting
+    lift = elastic.lifts(rows, mu / RHO, 1 + _OFFSET)
     v = it.v.at[lifting.elastic].add(lift[lifting.elastic_cones])
     is_new = elastic.is_paired & ~regular.is_paired & elastic.is_variable
     v = jnp.where(jnp.any(is_new, axis=0)[: v.size], elastic.inside(v, jnp.minimum(mu / RHO, _OFFSET)), v)
@@ -95,7 +98,8 @@ def _centred(barrier: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
     """With each product at mu, and with the slacks (33) that are best for each row that has two."""
     cones, (lower, upper) = barrier.cones, barrier.bounds
     has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable
-    half, least = barrier.on_pairs(0 * it.v, rows) / 2, mu / (upper - lower)
+    half = barrier.on_pairs(0 * it.v, rows) / 2
+    least = mu / (upper - lower)
     best = least + least**2 / (jnp.hypot(least, half) + jnp.abs(half)) + jnp.maximum(-2 * SIDES * half, 0)
     s = jnp.where(has_two, best, it.s)
     z = jnp.where(has_two, mu / s, jnp.minimum(mu / s, RHO))

@@ -28,7 +28,8 @@ _BAND = 30
 
 def typical_length(form: StandardForm, point: Point) -> Array:
     """The paper does not scale the variables. Without this, its constants would suit only sizes near one."""
-    size, to_zero = largest(point.x), jnp.abs(point.objective) / norm(point.gradient)
+    size = largest(point.x)
+    to_zero = jnp.abs(point.objective) / norm(point.gradient)
     distances = jnp.nan_to_num(
         jnp.stack([jnp.abs(point.rows), form.violation(point.rows)]) / point.row_norms, posinf=0
     )
@@ -67,8 +68,10 @@ def pushed(form: StandardForm, x: Array, length: Array, push: Array) -> Array:
 
 def scaled(problem: Lifted, state: State, point: Point) -> State:
     """`state` in the units that the derivatives at its first point call for."""
-    lifting, y = problem.lifting, state.it.y * state.units.multipliers
-    v, gradient = lifting.completed(point.x, point.rows), jnp.concatenate([point.gradient, lifting.cost])
+    lifting = problem.lifting
+    y = state.it.y * state.units.multipliers
+    v = lifting.completed(point.x, point.rows)
+    gradient = jnp.concatenate([point.gradient, lifting.cost])
     kkt = problem.kkt(state._replace(units=Units.ones(lifting)), not problem.form.lacks_curvature)
     rows = lifting.values(point.rows, v)
     if problem.may_be_convex:
@@ -89,7 +92,8 @@ def scaled(problem: Lifted, state: State, point: Point) -> State:
 
 def estimating(barrier: Barrier, state: State) -> tuple[Diagonals, Array, Array]:
     """The system (36). For a convex problem it also moves v towards the rows, as Mehrotra's start does."""
-    lifting, rows = barrier.lifting, state.values.rows
+    lifting = barrier.lifting
+    rows = state.values.rows
     curvatures = jnp.where(barrier.has_barrier | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
     compliances = (np.arange(barrier.first_cone) >= lifting.counts[EQUAL]).astype(rows.dtype)
     second = jnp.where(state.is_convex, -rows.at[lifting.span(BELOW)].max(0), 0)
@@ -101,14 +105,16 @@ def estimating(barrier: Barrier, state: State) -> tuple[Diagonals, Array, Array]
 
 
 def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> State:
-    rows, one = state.values.rows, jnp.ones_like(state.mu)
+    rows = state.values.rows
+    one = jnp.ones_like(state.mu)
     is_equality = np.arange(y.size) < problem.lifting.counts[EQUAL]
     trusted = jnp.where(is_equality & (largest(y) <= _TRUSTED), y, 0)
     it = _centred(barrier, state.it.v, trusted, rows, 0 * dv, _SLACK * one, one, 0)
     if problem.may_be_convex:
         it = select(state.is_convex, _mehrotras(problem, barrier, kkt, state, dv, y), it)
     it = select(state.is_near, near(barrier, state.it, state.values, state.push), it)
-    violation, mean = jnp.sum(jnp.abs(barrier.gaps(it, rows))), barrier.mean_product(it)
+    violation = jnp.sum(jnp.abs(barrier.gaps(it, rows)))
+    mean = barrier.mean_product(it)
     return state.at(REFRESH, it)._replace(
         filter=Filter.empty(violation),
         mu=jnp.where(state.is_near, state.push**1.5, FIRST_MU),
@@ -138,7 +144,8 @@ def near(barrier: Barrier, it: Iterate, values: Values, push: Array) -> Iterate:
 
 def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> Iterate:
     """It lies as far inside the bounds as the least-squares point lies outside them."""
-    v, lifting, domain = state.it.v, problem.lifting, problem.form.prox.domain
+    v = state.it.v
+    lifting, domain = problem.lifting, problem.form.prox.domain
     is_bounded = barrier.is_paired & barrier.is_variable
     room = jnp.maximum(1.5 * jnp.max(jnp.where(is_bounded, -barrier.distances(v + dv), 0)), 1)
     moved = barrier.inside(v + dv, room) if domain is None or isinstance(domain, Box) else v

@@ -158,7 +158,8 @@ class Lifted:
     """A form without its functions, lifted, with the derivatives that are the same at every point."""
 
     def __init__(self, form: StandardForm):
-        self.form, self.structure = form, form.structure
+        self.form = form
+        self.structure = form.structure
         self.lifting = Lifting(form, form.structure.groups)
         self.may_be_convex = form.structure.is_quadratic and not form.has_kinks
         self.is_embedded = self.may_be_convex and self.lifting.cones.count > 0

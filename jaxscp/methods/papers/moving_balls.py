@@ -227,7 +227,8 @@ class SCPls(_MovingBalls):
     def _judge(
         self, form: StandardForm, point: Point, trial: Point, secant: Secants, state: _State, length: Array
     ) -> _Verdict:
-        growth, decrease = self.growth.astype(length.dtype), self.decrease.astype(length.dtype)
+        growth = self.growth.astype(length.dtype)
+        decrease = self.decrease.astype(length.dtype)
         wanted = jnp.max(state.objectives) - decrease * state.curvature * secant.squared_move / 2
         violated = _violated(form, trial)
         feasible = ~jnp.any(violated)

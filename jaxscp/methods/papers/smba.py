@@ -130,7 +130,8 @@ class SMBA(Method):
         # The smoothing costs the objective about multiplier × mu; smaller gains are not worth having.
         settled = accepted & (-change <= 0.01 * multiplier * mu)
         next_mu, advanced = self._lowered(state, accepted, settled)
-        position, trials = state.position + advanced, jnp.where(advanced, 0, state.trials + 1)
+        position = state.position + advanced
+        trials = jnp.where(advanced, 0, state.trials + 1)
         state = _State(
             state.first_mu,
             next_mu,
@@ -158,7 +159,8 @@ class SMBA(Method):
 
     def epsilon(self, form: StandardForm, point: Point, assessment: Assessment) -> Array:
         """Definition 2.8, with z = x."""
-        grad_lag, step = point.grad_lag, tolerances.subgradient_step(point.x) * assessment.step
+        grad_lag = point.grad_lag
+        step = tolerances.subgradient_step(point.x) * assessment.step
         residual = grad_lag + form.prox.subgradient(point.x, -step * grad_lag, step)
         return jnp.maximum(inner(residual, residual), -inner(point.y, point.rows))
 

@@ -128,11 +128,13 @@ class SSQP(Method):
         assert form.hinges is not None
         mu = form.hinges.mu
         if self.move == "trust":
-            limits, sides = jnp.full(2 * t.size, mu), jnp.stack([jnp.ones_like(t), -jnp.ones_like(t)])
+            limits = jnp.full(2 * t.size, mu)
+            sides = jnp.stack([jnp.ones_like(t), -jnp.ones_like(t)])
         else:
             # A row well below its kink may rise by mu, and one well above it may lose half.
             side = jnp.where(t < -mu, 1, jnp.where(t > 2 * mu, -1, 0)).astype(t.dtype)
-            limits, sides = jnp.where(side < 0, t / 2, mu), side[None]
+            limits = jnp.where(side < 0, t / 2, mu)
+            sides = side[None]
         rows = form.hinges.rows
         linear = _linearised(form, rows, point.x)
         hessian = _linearised(form, lambda d: linear.transpose(kappa * linear.apply(d)), point.x)
@@ -190,7 +192,8 @@ def _solve_qp(
     limited = replace(form, blocks=(Nonpositive(limits.size), *form.blocks))
     jacobian = _linearised(form, lambda x: jnp.concatenate([bounds.rows(x), form.domain_rows(x)]), point.x)
     weights = positive_or(jnp.concatenate([bounds.norms, point.row_norms]), 1) ** -2
-    rows, exact = jnp.concatenate([-limits, point.rows]), np.ones(weights.size, bool)
+    rows = jnp.concatenate([-limits, point.rows])
+    exact = np.ones(weights.size, bool)
     model = Model(limited, point.x, point.gradient, rows, jacobian, weights, exact, hessian=hessian)
     max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
     accuracy = 0.03 * assessment.tol * assessment.gradient_unit

@@ -61,7 +61,8 @@ class Augmented(Method):
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
-        penalties, grad_lag = state.penalty * state.weights, point.grad_lag
+        penalties = state.penalty * state.weights
+        grad_lag = point.grad_lag
         # After an update one pass stays in place, to get the gradient of the new merit function.
         refresh = state.age < 0
         x = jnp.where(refresh, point.x, form.prox(point.x - grad_lag / state.curvature, 1 / state.curvature))
@@ -94,7 +95,8 @@ class Augmented(Method):
         residual = norm(grad_lag_change - state.curvature * move)
         update = accepted & ~refresh & (pressure > 0)
         update &= residual <= pressure * jnp.sqrt(state.least_penalty / state.penalty)
-        distance, travel = pressure / state.penalty, norm(trial.x - state.anchor)
+        distance = pressure / state.penalty
+        travel = norm(trial.x - state.anchor)
         # Updates that come quickly and gain little call for a stiffer penalty. If x moves further
         # than the constraints are off, it is x that lags, and a softer penalty lengthens its steps.
         stiffen = (distance > 0.5 * state.distance) & (state.age < 20) & (distance >= travel)

@@ -52,8 +52,10 @@ class GaussNewton(Method):
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
-        x, (residuals, linear) = point.x, jax.linearize(form.residuals_at, point.x)
-        columns, cost = on_basis(linear, x, form.width), inner(residuals, residuals)
+        x = point.x
+        residuals, linear = jax.linearize(form.residuals_at, point.x)
+        columns = on_basis(linear, x, form.width)
+        cost = inner(residuals, residuals)
         gram = 2 * matmul(columns, columns.T)
         hessian = _model_hessian(form, point, gram, state.is_exact)
         seen = jnp.maximum(state.scales, jnp.sqrt(jnp.maximum(gram.diagonal(), hessian.diagonal())))
@@ -70,7 +72,8 @@ class GaussNewton(Method):
         scaled = hessian / scales / scales[:, None]
         reached, damping = _in_region(form, point, assessment, scaled, scales, radius)
         reached = jnp.where(all_finite(reached), reached, x)
-        move, is_damped = reached - x, damping > tolerances.beyond_rounding(x)
+        move = reached - x
+        is_damped = damping > tolerances.beyond_rounding(x)
 
         def along_valley(reached: Array) -> Array:
             """The geodesic acceleration of Transtrum and Sethna (2012), which follows the valley's bend."""
@@ -114,7 +117,8 @@ class GaussNewton(Method):
         curvature = largest(hessian.diagonal() * x) / positive_or(largest(x), 1)
         # In a flat valley the slope is within the tolerance long before the squares are least.
         may_gain = (predicted < -noise) & (is_damped | (predicted < -assessment.tol * cost))
-        is_exhausted, is_zero = state.idle > _PATIENCE, cost < epsilon(x) ** 2 * state.first_cost
+        is_exhausted = state.idle > _PATIENCE
+        is_zero = cost < epsilon(x) ** 2 * state.first_cost
         return Step(trial, accepted, state, curvature, is_exhausted, may_gain & ~is_zero & ~is_exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
@@ -138,7 +142,8 @@ def _next_radius(radius: Array, length: Array, ratio: Array, slope: Array, actua
 
 def _divided(form: StandardForm, hessian: Array, damping: Array, move: Array, vector: Array) -> Array:
     """By the damped `hessian`, in the entries that P has let `move`. It is NaN unless that is definite."""
-    is_free, eye = (move != 0) | form.prox.is_zero, jnp.eye(move.size, dtype=move.dtype)
+    is_free = (move != 0) | form.prox.is_zero
+    eye = jnp.eye(move.size, dtype=move.dtype)
     matrix = jnp.where(is_free & is_free[:, None], hessian, eye) + damping * eye
     system = Symmetric(lambda v: matmul(matrix, v), vector, True, lambda: matrix)
     return form.algebra.factor(system)(jnp.where(is_free, vector, 0), 0 * damping).x

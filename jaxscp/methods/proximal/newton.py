@@ -91,7 +91,9 @@ class Newton(Method):
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         length = reach(form, point, assessment)
         unit = assessment.slope / length
-        infinite, count, false = jnp.full_like(unit, jnp.inf), jnp.int32(0), jnp.array(False)
+        infinite = jnp.full_like(unit, jnp.inf)
+        count = jnp.int32(0)
+        false = jnp.array(False)
         penalty = positive_or(known.penalty, first_penalty(form) * unit)
         merit = _Merit(point.y, penalty, row_weights(form, point, length), infinite, infinite, count, count)
         damping = unit * jnp.clip(assessment.error, 1e-4, 1)
@@ -114,7 +116,9 @@ class Newton(Method):
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
-        eps, length, merit = epsilon(point.x), reach(form, point, assessment), state.merit
+        eps = epsilon(point.x)
+        length = reach(form, point, assessment)
+        merit = state.merit
         # The last model's multipliers are the better guess at the solution's, but only the merit
         # function's own give its true Hessian.
         own = form.dual(point.rows, merit.center, merit.penalty * merit.weights)
@@ -142,7 +146,9 @@ class Newton(Method):
         )
         trial, solved, outcome, usable = _try_step(form, point, assessment, state, hessian, push, damping)
 
-        merit, ratio, retrying = state.merit, outcome.ratio, state.promised < 0
+        merit = state.merit
+        ratio = outcome.ratio
+        retrying = state.promised < 0
         # The objective may fall without limit outside the constraints, faster than a penalty rises.
         strayed = _distance(form, merit, trial.rows) > 2 * _distance(form, merit, point.rows) + length
         sound = usable & trial.is_finite
@@ -224,8 +230,11 @@ def _try_step(
     damping: Array,
 ) -> tuple[Point, ModelSolution, _Outcome, Array]:
     """Solve the model and evaluate the result, which is usable if it is known to be in the domain."""
-    merit, jacobian, exact = state.merit, form.jacobian(point), form.in_domain_rows
-    gradient, rows = point.gradient + push, point.rows + state.correction
+    merit = state.merit
+    jacobian = form.jacobian(point)
+    exact = form.in_domain_rows
+    gradient = point.gradient + push
+    rows = point.rows + state.correction
     model = Model(form, point.x, gradient, rows, jacobian, merit.weights, exact, merit.penalty, hessian)
     max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
     accuracy = 0.03 * assessment.tol * assessment.gradient_unit
@@ -238,16 +247,19 @@ def _try_step(
     def modelled_at(x: Array) -> tuple[Array, Array, Array]:
         """H move, the linearised rows, and the model's change outside the blocks."""
         move = x - point.x
-        bent, prox_change = hessian.apply(move), form.prox.value(x) - form.prox.value(point.x)
+        bent = hessian.apply(move)
+        prox_change = form.prox.value(x) - form.prox.value(point.x)
         return bent, rows + jacobian.apply(move), inner(move, point.gradient + bent / 2) + prox_change
 
-    penalties, shortened = merit.penalty * merit.weights, None
+    penalties = merit.penalty * merit.weights
+    shortened = None
     if form.hinges is not None:
         _, linearised, change = modelled_at(x)
         before, modelled = penalised(form, merit.center, penalties, point.rows, linearised)
         length, shortened = form.hinges.best_length(point.x, x - point.x, change + (modelled - before))
         x = jnp.where(length < 1, form.prox.project(point.x + length * (x - point.x)), x)
-    trial, move = form.evaluate(x, solved.y, point.kink_side), x - point.x
+    trial = form.evaluate(x, solved.y, point.kink_side)
+    move = x - point.x
     bent, linearised, change = modelled_at(x)
     before, modelled, after = penalised(form, merit.center, penalties, point.rows, linearised, trial.rows)
     predicted = change + (modelled - before) if shortened is None else shortened
@@ -341,7 +353,8 @@ def _distance(form: StandardForm, merit: _Merit, rows: Array) -> Array:
 
 
 def _next_damping(solved: ModelSolution, outcome: _Outcome, accepted: Array, unit: Array) -> Array:
-    damping, ratio = solved.damping, outcome.ratio
+    damping = solved.damping
+    ratio = outcome.ratio
     factor = jnp.where(
         jnp.abs(ratio - 1) < 0.05, 0.03, jnp.where(ratio > 0.7, 0.2, jnp.where(ratio < 0.25, 2, 1))
     )
@@ -352,6 +365,7 @@ def _next_damping(solved: ModelSolution, outcome: _Outcome, accepted: Array, uni
     lowered = jnp.where(solved.effort >= 1, jnp.maximum(4 * damping, 1e-4 * unit), lowered)
     # The damping must reach the model's own curvature along the step before it shortens the step.
     squared_move = positive_or(inner(outcome.move, outcome.move), jnp.inf)
-    own, shortfall = -outcome.predicted / squared_move, (outcome.actual - outcome.predicted) / squared_move
+    own = -outcome.predicted / squared_move
+    shortfall = (outcome.actual - outcome.predicted) / squared_move
     raised = jnp.maximum(4 * damping, positive_or(jnp.minimum(own, shortfall), positive_or(own, 0)))
     return jnp.where(accepted, lowered, raised)

@@ -35,7 +35,8 @@ def calibrated(samples: Samples, values: Array) -> Calibration:
     """Fit the offsets alone by expectation-maximisation, which also tells their variance and the noise's."""
 
     def one_round(_: Any, fit: Calibration) -> Calibration:
-        offsets, ridges = list(fit.offsets), fit.ratings.offset_ridges
+        offsets = list(fit.offsets)
+        ridges = fit.ratings.offset_ridges
         residuals = values - fit.centre - offsets[0][samples.rows] - offsets[1][samples.cols]
         sizes = jnp.minimum(jnp.abs(residuals), 3 * _CLIPPED_MEAN * fit.noise)
         noise = jnp.maximum(jnp.mean(sizes) / _CLIPPED_MEAN, 1e-3 * spread)
@@ -78,7 +79,8 @@ def best_ridge(
 
     Without `ridges` to choose from, they fall from one at which every factor would vanish.
     """
-    count, is_searched = ratings.values.size, ridges is None
+    count = ratings.values.size
+    is_searched = ridges is None
     held = count // 10 if is_searched or ridges.size > 1 else 0
     training = replace(ratings, is_fitted=jnp.asarray(np.random.default_rng(0).permutation(count) >= held))
     path = _first(training, offsets, width, ridges)
@@ -103,7 +105,8 @@ def _vertex(path: _Path) -> Array:
 @compiled
 def _first(ratings: Ratings, offsets: Factors, width: int, ridges: Array | None) -> _Path:
     left, right = (jnp.pad(each[None], ((0, width), (0, 0))) for each in offsets)
-    residuals, samples = ratings.residuals((left, right)), ratings.samples
+    residuals = ratings.residuals((left, right))
+    samples = ratings.samples
     slopes = huber_weights(residuals) * residuals
 
     def power(_: Any, vector: Array) -> Array:
@@ -120,14 +123,16 @@ def _first(ratings: Ratings, offsets: Factors, width: int, ridges: Array | None)
 
 @compiled
 def _lowered(ratings: Ratings, path: _Path, stops_early: bool) -> _Path:
-    ratings, (left, right) = replace(ratings, ridge=path.ridges[path.tried]), path.factors
+    ratings = replace(ratings, ridge=path.ridges[path.tried])
+    left, right = path.factors
     # A component at zero would stay there, however much it is now wanted.
     seeds = (
         probes(right.shape[1], len(right) - 1, right.dtype).T * (0.1 * ratings.ridge / right.shape[1]) ** 0.5
     )
     factors = jax.lax.fori_loop(0, 2, lambda _, pair: ratings.sweeps(pair), (left, right.at[1:].add(seeds)))
     error = jnp.sum(jnp.where(ratings.is_fitted, 0, huber(ratings.residuals(factors))))
-    errors, tried = path.errors.at[path.tried].set(error), path.tried + 1
+    errors = path.errors.at[path.tried].set(error)
+    tried = path.tried + 1
     since_best = path.tried - jnp.argmin(errors)
     done = (tried == errors.size) | (stops_early & (since_best >= 2))
     return _Path(factors, select(since_best == 0, factors, path.best), path.ridges, errors, tried, done)

@@ -80,7 +80,8 @@ def complete_matrix(
     labels = None
     if shape is None and cols is not None and values is not None:
         labels = Labels("rows", rows), Labels("cols", cols)
-        rows, cols = labels[0].positions("rows", rows), labels[1].positions("cols", cols)
+        rows = labels[0].positions("rows", rows)
+        cols = labels[1].positions("cols", cols)
         shape = labels[0].ids.size, labels[1].ids.size
     rows, cols, values, shape = as_triplets(rows, cols, values, shape)
     options = Options.checked(
@@ -130,7 +131,8 @@ def _default_width(samples: Samples) -> int:
 
 def _best_on_held_out(samples: Samples, values: Array, penalties: Any, width: int, options: Options) -> Array:
     held, kept = np.split(np.random.default_rng(0).permutation(values.size), [values.size // 10])
-    training, values = Samples(samples.rows[kept], samples.cols[kept], samples.shape), stop_gradient(values)
+    training = Samples(samples.rows[kept], samples.cols[kept], samples.shape)
+    values = stop_gradient(values)
     rough = Options(tol=options.tol, max_steps=np.int32(20), throw=False)
     errors = []
     for penalty in stop_gradient(penalties):
@@ -226,7 +228,8 @@ def _solved_noisy(
     solution = solve_traced(
         Problem(_noisy_objective), ratings.rescaled(factors, 1), None, ratings, options, is_valid
     )
-    (left, right), noise = ratings.rescaled(solution.x, -1), flat_unless(solution.success, noise)
+    left, right = ratings.rescaled(solution.x, -1)
+    noise = flat_unless(solution.success, noise)
     U = jnp.column_stack([noise * left[0], jnp.ones_like(left[0]), jnp.sqrt(noise) * left[1:].T])
     V = jnp.column_stack([jnp.ones_like(right[0]), centre + noise * right[0], jnp.sqrt(noise) * right[1:].T])
     return Completion(solution, U, V, jnp.sum(jnp.any(U != 0, axis=0)), penalty)

@@ -53,7 +53,8 @@ class Ratings(eqx.Module):
 
     def rescaled(self, factors: Factors, power: int) -> Factors:
         """A solve sees the factors over their standard errors, so that its tolerance is a share of those."""
-        sides, ones = (self.samples, self.samples.transposed), jnp.ones_like(self.values)
+        sides = (self.samples, self.samples.transposed)
+        ones = jnp.ones_like(self.values)
         left, right = (
             own * (1 + each.row_sums(ones)) ** (power / 2) for own, each in zip(factors, sides, strict=True)
         )
@@ -79,7 +80,8 @@ class Ratings(eqx.Module):
     def _improved(self, side: int, own: Array, other: Array, residuals: Array) -> tuple[Array, Array]:
         """Conjugate gradients on each row's own reweighted ridge regression, all rows at once."""
         samples = self.samples.transposed if side else self.samples
-        other, ridges = other.at[0].set(1), self._ridges(side, len(own))
+        other = other.at[0].set(1)
+        ridges = self._ridges(side, len(own))
         weights = jnp.where(self.is_fitted, huber_weights(residuals), 0)
         diagonal = ridges + jnp.mean(other**2, axis=1, keepdims=True) * samples.row_sums(weights)
 

@@ -62,8 +62,10 @@ def narrowed_start(observations: Observations, width: int, most_rank: Any, progr
     A compiled program cannot change its shapes, so under `jit` the dead columns stay, as zeros.
     """
     # A start needs few digits, and single precision halves its cost.
-    dtype, observations = observations.values.dtype, cast(observations, jnp.float32)
-    y, rounds = jnp.zeros_like(observations.values), jnp.int32(0)
+    dtype = observations.values.dtype
+    observations = cast(observations, jnp.float32)
+    y = jnp.zeros_like(observations.values)
+    rounds = jnp.int32(0)
     start = _Start(
         _truncated_svd(observations, width),
         y,
@@ -90,7 +92,8 @@ def is_low_rank(observations: Observations, start: _Start) -> bool:
 
     Entries that any fit of this rank would match, or that the commonest value would, do not count.
     """
-    values, residuals = np.asarray(observations.values), np.abs(_residuals(observations, start.factors))
+    values = np.asarray(observations.values)
+    residuals = np.abs(_residuals(observations, start.factors))
     commonest = np.unique(values, return_counts=True)[1].max() / values.size
     free = int(start.rank) * sum(observations.samples.shape) / values.size
     share = (1 + min(commonest + free, 1)) / 2
@@ -104,7 +107,8 @@ _residuals = compiled(Observations.residuals)
 @compiled
 def _truncated_svd(observations: Observations, width: int) -> Factors:
     """By subspace iteration, with each entry weighted up by how rarely its row and column are seen."""
-    samples, ones = observations.samples, jnp.ones_like(observations.values)
+    samples = observations.samples
+    ones = jnp.ones_like(observations.values)
     counts = samples.row_sums(ones)[samples.rows] * samples.transposed.row_sums(ones)[samples.cols]
     values = _clipped(observations.values) * ones.size / counts
 

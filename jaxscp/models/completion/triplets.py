@@ -16,7 +16,8 @@ def as_indices(name: str, value: Any, bound: int) -> Any:
     if indices.dtype.kind not in "iu" and (is_traced(indices) or np.any(np.asarray(indices) % 1 != 0)):
         raise TypeError(f"{name} must be integers, got {indices.dtype}.")
     if not is_traced(indices) and indices.size:
-        low, high = np.min(np.asarray(indices)), np.max(np.asarray(indices))
+        low = np.min(np.asarray(indices))
+        high = np.max(np.asarray(indices))
         if low < 0 or high >= bound:
             raise ValueError(f"{name} must be in the range 0 to {bound - 1}, but runs from {low} to {high}.")
     return indices.astype(np.int32)
@@ -45,15 +46,14 @@ def as_triplets(rows: Any, cols: Any, values: Any, shape: Any) -> tuple[Any, Any
         own_shape = np.shape(rows)
         if len(own_shape) != 2:
             raise ValueError(f"A matrix to complete must have two axes, but has shape {own_shape}.")
-        (rows, cols, values), shape = read(rows), own_shape if shape is None else shape
+        rows, cols, values = read(rows)
+        shape = own_shape if shape is None else shape
     if cols is None or values is None or np.shape(shape) != (2,):
         raise ValueError("Give rows, cols and values, with a shape of two sizes or none, or else one matrix.")
     shape = int(shape[0]), int(shape[1])
-    rows, cols, values = (
-        as_indices("rows", rows, shape[0]),
-        as_indices("cols", cols, shape[1]),
-        as_data("values", values),
-    )
+    rows = as_indices("rows", rows, shape[0])
+    cols = as_indices("cols", cols, shape[1])
+    values = as_data("values", values)
     if not (rows.shape == cols.shape == values.shape and values.ndim == 1 and values.size):
         raise ValueError(
             f"rows, cols and values must be vectors of one nonzero length, "
@@ -96,7 +96,8 @@ def _of_jax(matrix: Any) -> tuple[Any, Any, Any]:
         with jax.ensure_compile_time_eval():
             numbered = numbered.to_bcoo() if isinstance(numbered, sparse.BCSR) else numbered
             flat = numbered.update_layout(n_batch=0, n_dense=0, on_inefficient="warn")
-        (rows, cols), places = np.asarray(flat.indices).T, np.asarray(flat.data)
+        rows, cols = np.asarray(flat.indices).T
+        places = np.asarray(flat.data)
     else:
         places = np.arange(matrix.data.size)
         if isinstance(matrix, sparse.COO):

@@ -25,8 +25,11 @@ def _names(tree: Any) -> list[str]:
 
 
 def report(fit: Any) -> str:
-    count, freedom, chi_square = int(fit.data_count), int(fit.degrees_of_freedom), np.float64(fit.chi_square)
-    residuals, status = _flat(fit.residuals), Status(int(fit.status))
+    count = int(fit.data_count)
+    freedom = int(fit.degrees_of_freedom)
+    chi_square = np.float64(fit.chi_square)
+    residuals = _flat(fit.residuals)
+    status = Status(int(fit.status))
     data = (_flat(fit.predictions) + residuals)[~np.isnan(residuals)]
     with np.errstate(all="ignore"):
         deviance = count * np.log(chi_square / count)
@@ -49,7 +52,8 @@ def report(fit: Any) -> str:
 
 
 def _variables(fit: Any) -> list[str]:
-    names, lines = _names(fit.standard_errors), ["[[Variables]]"]
+    names = _names(fit.standard_errors)
+    lines = ["[[Variables]]"]
     trees = eqx.filter(fit.parameters, eqx.is_inexact_array), fit.standard_errors, fit.start
     rows = zip(names, *map(_flat, (*trees, fit.is_determined, fit.is_held)), strict=True)
     for name, value, error, start, is_determined, is_held in rows:
@@ -62,7 +66,8 @@ def _variables(fit: Any) -> list[str]:
 
 
 def _correlations(fit: Any) -> list[str]:
-    names, errors = _names(fit.standard_errors), _flat(fit.standard_errors)
+    names = _names(fit.standard_errors)
+    errors = _flat(fit.standard_errors)
     table = np.nan_to_num(
         np.triu(np.asarray(fit.covariance) / errors / errors[:, None], 1), posinf=0, neginf=0
     )
@@ -88,7 +93,8 @@ def plot(fit: Any, axes: Any) -> Any:
     ]
     for number, (predictions, residuals) in enumerate(series):
         x = np.arange(predictions.size) if fit.abscissa is None else np.asarray(fit.abscissa)
-        order, dots = np.argsort(x), {"color": f"C{number}", "marker": ".", "linestyle": "", "alpha": 0.6}
+        order = np.argsort(x)
+        dots = {"color": f"C{number}", "marker": ".", "linestyle": "", "alpha": 0.6}
         axes[0].plot(x, predictions + residuals, **dots, label=None if number else "data")
         axes[0].plot(x[order], predictions[order], color="k", label=None if number else "fit")
         axes[1].plot(x, residuals, **dots)

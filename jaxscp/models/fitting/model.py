@@ -74,9 +74,11 @@ def fit(
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
     if in_axes is not None and not (isinstance(in_axes, tuple | list) and len(in_axes) == 3):
         raise ValueError(f"in_axes must give the axes of x, y and start, got {in_axes!r}.")
-    options, earlier = Options.checked(**keywords), start.solution if isinstance(start, Fit) else start
+    options = Options.checked(**keywords)
+    earlier = start.solution if isinstance(start, Fit) else start
     x = as_args(jax.tree.map(lambda a: _numbers("x", a) if _is_values(a) else a, x, is_leaf=_is_values))
-    y, (start, warm) = _as_values("y", y), as_start(earlier)
+    y = _as_values("y", y)
+    start, warm = as_start(earlier)
     start = _at_precision(start, precision_of(*map(jax.typeof, jax.tree.leaves(y))))
     has_nan = any(eqx.is_inexact_array(a) and (is_traced(a) or np.isnan(a).any()) for a in jax.tree.leaves(x))
     statement = Statement(

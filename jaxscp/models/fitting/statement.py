@@ -52,7 +52,9 @@ class Statement(NamedTuple):
 
 
 def fit_one(statement: Statement, data: Data, start: Any, warm: Any, options: Options) -> Fit:
-    model, layout, given = statement.model, Layout(start), statement.problem
+    model = statement.model
+    layout = Layout(start)
+    given = statement.problem
     data = cast(data, layout.dtype)
     x, weights = _without_missing(statement, data, stop_gradient(start))
     is_known = jax.tree.map(lambda each: each > 0, weights)
@@ -75,7 +77,8 @@ def fit_one(statement: Statement, data: Data, start: Any, warm: Any, options: Op
 
     # A failed member's NaN must not reach the derivative of what the members share.
     x, y, weights, scale = flat_unless(solution.success, (x, y, weights, data.loss_scale))
-    functions, point = UserFunctions(layout, x, unfolds=False), layout.flatten(solution.x)
+    functions = UserFunctions(layout, x, unfolds=False)
+    point = layout.flatten(solution.x)
     misfits, jacobian = value_and_jacobian(functions.traced("The model", residuals).smooth, point)
     is_held = _held(given, layout, stop_gradient(point))
     found = on_face(jacobian, is_held, _normals(given, functions, solution, point))

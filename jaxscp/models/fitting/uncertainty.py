@@ -22,9 +22,11 @@ def on_face(jacobian: Array, is_held: Array, normals: Array) -> Uncertainty:
 
     JᵀJ is never factored, since it has half of J's digits.
     """
-    jacobian, eye = jnp.where(is_held, 0, jacobian), jnp.eye(is_held.size, dtype=jacobian.dtype)
+    jacobian = jnp.where(is_held, 0, jacobian)
+    eye = jnp.eye(is_held.size, dtype=jacobian.dtype)
     units = 1 / positive_or(jnp.linalg.norm(jax.lax.stop_gradient(jacobian), axis=0), 1)
-    scaled, free = jacobian * units, eye * ~is_held
+    scaled = jacobian * units
+    free = eye * ~is_held
     if len(normals):
         normals = jnp.where(is_held, 0, normals * units)
         normals /= positive_or(jnp.linalg.norm(jax.lax.stop_gradient(normals), axis=1, keepdims=True), 1)

@@ -83,7 +83,8 @@ def sparse_recovery(
     if is_exact and options.method is not None:
         raise ValueError(f"{options.method.name} needs an interior, which delta = 0 lacks. Use method=None.")
     # A named method keeps its guarantees, so it is never handed over to the second stage.
-    data, may_be_exact = replace(data, is_rough=is_exact), may_be_exact and options.method is None
+    data = replace(data, is_rough=is_exact)
+    may_be_exact = may_be_exact and options.method is None
     batch_axes = [
         operator.batch_shape,
         b.ndim - len(operator.output_shape or ()),
@@ -111,7 +112,8 @@ def recovery_path(A: Any, b: Any, deltas: Any, *, x0: Any = None, **keywords: An
     deltas = as_parameter(deltas)
     if deltas.ndim != 1 or not deltas.size:
         raise ValueError(f"deltas must be a vector with at least one entry, but has shape {deltas.shape}.")
-    throw, keywords["throw"] = keywords.get("throw"), False
+    throw = keywords.get("throw")
+    keywords["throw"] = False
     path = along(lambda start, delta: sparse_recovery(A, b, delta, x0=start, **keywords), x0, deltas)
     return raise_on_failure(path) if throw else path
 

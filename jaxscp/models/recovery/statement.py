@@ -76,7 +76,8 @@ def recover(
 def _solve_bounded_loss(
     data: SparseRecovery, start: Array, warm: WarmStart | None, options: Options, is_lazy: bool
 ) -> tuple[Solution, Remarks]:
-    unit, (solution, remarks) = data.loss_unit, attempt(data.problem, start, warm, None, options, is_lazy)
+    unit = data.loss_unit
+    solution, remarks = attempt(data.problem, start, warm, None, options, is_lazy)
     history = solution.history
     return replace(
         solution,
@@ -94,7 +95,8 @@ def _solve_bounded_residual(
     It starts from `x`, with the multipliers of `first`, a solution at a larger delta.
     """
     stiffness = 1 / 2 if data.loss == "squares" else 1 / data.gamma**2
-    radius, unit = safe_sqrt(data.delta / stiffness), stop_gradient(positive_or(norm(1.0 * data.b), 1))
+    radius = safe_sqrt(data.delta / stiffness)
+    unit = stop_gradient(positive_or(norm(1.0 * data.b), 1))
 
     def residual(x: Array, _: None) -> Array:
         return (data.A(x) - data.b) / unit

@@ -82,12 +82,11 @@ def _substituted(patterns: Patterns, results: list[Value], meanings: Any) -> lis
     """`results` in the true variables, given each new variable in terms of those and of earlier new ones."""
     width = patterns.width
     live = [each for each in results if each.pattern is not None]
-    reached, back = [each.pattern[:, width:] for each in live], meanings[:, width:]
+    reached = [each.pattern[:, width:] for each in live]
+    back = meanings[:, width:]
     while back.nnz:
-        reached, back = (
-            [each + patterns.product(each, back) for each in reached],
-            patterns.product(back, back),
-        )
+        reached = [each + patterns.product(each, back) for each in reached]
+        back = patterns.product(back, back)
     true = (
         a.pattern[:, :width] + patterns.product(b, meanings[:, :width])
         for a, b in zip(live, reached, strict=True)
@@ -110,7 +109,8 @@ def _known_carries(
     body: Any, operands: list[Value], shared: int, is_known: list[bool], length: int, reverse: bool
 ) -> dict[int, np.ndarray]:
     """The value at each step of the carries, such as a counter, that only constants feed."""
-    known, count = np.flatnonzero(is_known).tolist(), len(body.consts)
+    known = np.flatnonzero(is_known).tolist()
+    count = len(body.consts)
     jaxpr, used = needed_inputs(body.jaxpr, [j in known for j in range(len(body.out_avals))])
     wanted = {j for j, is_used in enumerate(used[count:]) if is_used} | {shared + i for i in known}
     arrays = {j: np.asarray(operands[j].values, body.in_avals[j].dtype) for j in wanted}

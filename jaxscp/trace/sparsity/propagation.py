@@ -35,7 +35,8 @@ class Product:
         def product(tangent: Array, x: Array, *others: Array) -> Array:
             return jax.jvp(lambda x: function(x, *others), (x,), (tangent,))[1]
 
-        self._closed, self._like = jax.make_jaxpr(product)(like[0], *like), like
+        self._closed = jax.make_jaxpr(product)(like[0], *like)
+        self._like = like
         self._jaxpr, self._used = needed_inputs(self._closed.jaxpr, [True])
         # The Jacobian's values are the same at every point.
         self.is_constant = not any(self._used[-len(like) :])
@@ -44,10 +45,8 @@ class Product:
     def pattern(self, budget: int) -> Any:
         """It raises `NoPattern` past `budget` entries."""
         size = self._like[0].size
-        patterns, tangent = (
-            Patterns(size, budget),
-            Value((size,), sp.eye_array(size, dtype=bool, format="csr")),
-        )
+        patterns = Patterns(size, budget)
+        tangent = Value((size,), sp.eye_array(size, dtype=bool, format="csr"))
         given = [*map(_known, self._closed.consts), tangent, *(Value(each.shape) for each in self._like)]
         (result,) = _through(patterns, self._jaxpr, [*itertools.compress(given, self._used)])
         return patterns.of(result)

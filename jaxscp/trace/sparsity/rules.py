@@ -53,11 +53,13 @@ MOVES: dict[str, Callable[..., Any]] = {
 def _moving(move: Callable[..., Any]) -> Rule:
     def rule(patterns: Patterns, operands: list[Value], _: Any, **parameters: Any) -> Any:
         parts: list[Any] = []
-        labels, count = [], 0
+        labels = []
+        count = 0
         for operand in operands:
             labels.append(np.full(operand.shape, -1) if operand.pattern is None else count + operand.labels)
             if operand.pattern is not None:
-                parts, count = [*parts, operand.pattern], count + operand.size
+                parts = [*parts, operand.pattern]
+                count = count + operand.size
         stacked = sp.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
         moved = move(*labels, **parameters)
         return [patterns.picked(stacked, each) for each in (moved if isinstance(moved, list) else [moved])]
@@ -174,7 +176,8 @@ def _gather(
     **__: Any,
 ) -> Any:
     operand, indices = operands
-    labels, known = operand.labels, indices.values if indices.constant else np.zeros(indices.shape, np.int32)
+    labels = operand.labels
+    known = indices.values if indices.constant else np.zeros(indices.shape, np.int32)
     if not indices.constant:
         operand = patterns.reduced(operand, dimension_numbers.start_index_map)
         labels = np.broadcast_to(operand.labels, labels.shape)
@@ -239,7 +242,8 @@ def _convolution(
     if kernel.pattern is not None or p["batch_group_count"] > 1:
         return None
     image_axes, kernel_axes, result_axes = dimension_numbers
-    image, taps = patterns.reduced(image, image_axes[1:2]), [kernel.shape[axis] for axis in kernel_axes[2:]]
+    image = patterns.reduced(image, image_axes[1:2])
+    taps = [kernel.shape[axis] for axis in kernel_axes[2:]]
     result = Value(shape)
     patterns.afford(result.size * math.prod(taps))
     padding = [(0, 0, 0)] * 2 + [

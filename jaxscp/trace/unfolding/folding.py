@@ -46,7 +46,9 @@ class Fold:
         self.value, self.kink, self.root = value, kink, root
         self.steps: list[int] = []
         # Each of these is a function of one entry of the kink, and of nothing else that varies.
-        own, reached, shape = {value}, {value}, graph.types[value].shape
+        own = {value}
+        reached = {value}
+        shape = graph.types[value].shape
         self.is_separable = kink.kind != PAIR or not graph.varies[kink.parts[1].value]
         for each in graph.ancestors([root], without=taken):
             step = graph.makers.get(each)
@@ -77,7 +79,8 @@ class Fold:
 
     def least(self, overrides: dict[int, Any] | None = None) -> Array:
         """The kink's value on the kink."""
-        like, other = self.graph.types[self.value], self.kink.parts[-1].value
+        like = self.graph.types[self.value]
+        other = self.kink.parts[-1].value
         if self.kink.kind != PAIR:
             return jnp.zeros(like.shape, like.dtype)
         constant = self.graph.evaluate([other], jnp.zeros(0), overrides or {})[other]
@@ -99,7 +102,9 @@ class Fold:
 
     def _slopes(self, distances: Any, overrides: dict[int, Any]) -> Array:
         """Of the root in each entry of the kink, at these distances just past it."""
-        graph, least, sign = self.graph, self.least(overrides), self.kink.convexity
+        graph = self.graph
+        least = self.least(overrides)
+        sign = self.kink.convexity
         others = {i for each in self.steps for i in graph.makers[each].inputs} - {self.value, *self.steps}
         # What else varies is only added to g, so it may count as zero.
         known = graph.evaluate([i for i in others if not graph.varies[i]], jnp.zeros(0), overrides)

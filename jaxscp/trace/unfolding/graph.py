@@ -47,7 +47,8 @@ class Graph:
     """Values are numbered in the order in which they are made, from x, which is 0."""
 
     def __init__(self, function: Hoisted):
-        self.types, self.varies = [function.jaxpr.invars[0].aval], [True]
+        self.types = [function.jaxpr.invars[0].aval]
+        self.varies = [True]
         self.constants: dict[int, Any] = {}
         self.makers: dict[int, Step] = {}
         self._known: dict[Any, tuple[int, ...]] = {}
@@ -76,7 +77,8 @@ class Graph:
             return self._constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else numbers[atom]
 
         for equation in jaxpr.eqns:
-            operands, body = [*map(read, equation.invars)], _body_to_inline(equation)
+            operands = [*map(read, equation.invars)]
+            body = _body_to_inline(equation)
             results = (
                 self._made(Step(equation, calls, jaxpr, tuple(operands), ()))
                 if body is None
@@ -109,7 +111,8 @@ class Graph:
 
     def ancestors(self, values: Iterable[int], without: Container[int] = ()) -> list[int]:
         """These values and all that they are made from, other than by way of `without`, in order."""
-        found, waiting = set(), list(values)
+        found = set()
+        waiting = list(values)
         while waiting:
             if (value := waiting.pop()) not in found and value not in without:
                 found.add(value)

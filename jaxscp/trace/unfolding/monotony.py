@@ -48,7 +48,8 @@ def is_affine(graph: Graph, value: int) -> bool:
 
 class Monotony:
     def __init__(self, graph: Graph):
-        self.graph, self._signs = graph, [Sign()] * len(graph.types)
+        self.graph = graph
+        self._signs = [Sign()] * len(graph.types)
         for value in range(1, len(graph.types)):
             self._signs[value] = self._sign(value)
 
@@ -62,7 +63,8 @@ class Monotony:
             return (
                 Sign(1, True) if np.all(entries >= 0) else Sign(-1, True) if np.all(entries <= 0) else Sign()
             )
-        step, power = graph.makers[value], power_of(graph, value)
+        step = graph.makers[value]
+        power = power_of(graph, value)
         given = [self._signs[i] for i in step.inputs]
         is_floored = step.name == "max" and Sign(1, True) in given
         if step.name in _NONNEGATIVE or is_floored or (power and power[1] % 2 == 0):
@@ -84,8 +86,10 @@ class Monotony:
         return kink.kind == NORM or step.name == "abs" or 0 in map(self.graph.number, step.inputs)
 
     def slopes(self, value: int) -> Slopes:
-        graph, step = self.graph, self.graph.makers[value]
-        count, varying = len(step.inputs), [i for i, each in enumerate(step.inputs) if graph.varies[each]]
+        graph = self.graph
+        step = self.graph.makers[value]
+        count = len(step.inputs)
+        varying = [i for i, each in enumerate(step.inputs) if graph.varies[each]]
         is_real = all(getattr(graph.types[step.inputs[i]].dtype, "kind", "") == "f" for i in varying)
         if not is_real or getattr(graph.types[value].dtype, "kind", "") != "f":
             return Slopes([0] * count)

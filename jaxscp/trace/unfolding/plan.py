@@ -24,7 +24,9 @@ class Plan:
     """
 
     def __init__(self, monotony: Monotony, root: int, aim: int, takes_terms: bool):
-        self.graph, self._monotony, self._takes_terms = monotony.graph, monotony, takes_terms
+        self.graph = monotony.graph
+        self._monotony = monotony
+        self._takes_terms = takes_terms
         self.root, self._aim = root, aim
         kept: set[int] = set()
         while clashing := self._traced_back(kept):
@@ -48,7 +50,9 @@ class Plan:
         for value in reversed(graph.ancestors([self.root])):
             if value not in self.polarities or value not in graph.makers or not graph.varies[value]:
                 continue
-            step, polarity, kink = graph.makers[value], self.polarities[value], kink_at(graph, value)
+            step = graph.makers[value]
+            polarity = self.polarities[value]
+            kink = kink_at(graph, value)
             if step.name == "stop_gradient":
                 continue
             if self._monotony.is_rounded_off(value):

@@ -31,7 +31,8 @@ class Kink(NamedTuple):
 
 
 def kink_at(graph: Graph, value: int) -> Kink | None:
-    step, aval = graph.makers.get(value), graph.types[value]
+    step = graph.makers.get(value)
+    aval = graph.types[value]
     if step is None or not graph.varies[value] or getattr(aval.dtype, "kind", "") != "f" or not aval.size:
         return None
     convexity = -1 if step.name.endswith("min") else 1
@@ -53,7 +54,8 @@ def kink_at(graph: Graph, value: int) -> Kink | None:
 
 def _spectral_kink(graph: Graph, value: int) -> Kink | None:
     """An EIGENVALUE's pieces are a stack of real symmetric matrices, along three last axes."""
-    step, shape = graph.makers[value], graph.types[value].shape
+    step = graph.makers[value]
+    shape = graph.types[value].shape
     if step.name not in ("reduce_max", "reduce_min", "reduce_sum", "slice"):
         return None
     given = graph.makers.get(step.inputs[0])
@@ -63,7 +65,8 @@ def _spectral_kink(graph: Graph, value: int) -> Kink | None:
     if maker is None or (maker.name, maker.outputs.index(spectrum)) not in (("svd", 0), ("eigh", 1)):
         return None
     *stack, length = graph.types[spectrum].shape
-    is_singular, axes = maker.name == "svd" or is_absolute, step.parameters.get("axes", ())
+    is_singular = maker.name == "svd" or is_absolute
+    axes = step.parameters.get("axes", ())
     matrices = jnp.asarray if maker.name == "svd" else partial(_hermitian, maker.parameters["lower"])
     if step.name == "slice":
         place = step.parameters["start_indices"][-1]
@@ -121,7 +124,8 @@ def power_of(graph: Graph, value: int) -> tuple[int, float] | None:
 def squared_parts(graph: Graph, value: int, depth: int = 0) -> list[Part] | None:
     """The parts whose squares add up to `value`. With a constant among them, its root is smooth."""
     value = graph.source(value)
-    step, shape = graph.makers.get(value), graph.types[value].shape
+    step = graph.makers.get(value)
+    shape = graph.types[value].shape
     if step is None or not graph.varies[value] or depth > 16:
         return None
     if (power := power_of(graph, value)) is not None:
@@ -181,7 +185,8 @@ def place_of(graph: Graph, operands: tuple[int, ...]) -> Any:
 
     Kinks of one place may cancel, as the two do that make up a Huber loss.
     """
-    bases, is_shifted = set(), False
+    bases = set()
+    is_shifted = False
     for value in operands:
         is_shifted |= not graph.varies[value] and graph.number(value) != 0
         while graph.varies[value] and (step := graph.makers.get(value)):
@@ -192,6 +197,7 @@ def place_of(graph: Graph, operands: tuple[int, ...]) -> Any:
             # The shift that makes a residual of a prediction is part of the value.
             if shifts and any(graph.types[i].size > 1 for i in step.inputs if not graph.varies[i]):
                 break
-            is_shifted, value = is_shifted or shifts, varying[0]
+            is_shifted = is_shifted or shifts
+            value = varying[0]
         bases |= {value} if graph.varies[value] else set()
     return frozenset(bases), is_shifted

@@ -59,7 +59,9 @@ class Relaxation:
 
     def __init__(self, function: Hoisted, aim: int, first: int):
         self._graph = graph = Graph(function)
-        self._monotony, self._size, self.end = Monotony(graph), graph.types[0].size, first
+        self._monotony = Monotony(graph)
+        self._size = graph.types[0].size
+        self.end = first
         self._plans: dict[tuple[int, int], Plan] = {}
         self._spans: dict[int, slice] = {}
         self._norms = {
@@ -86,16 +88,20 @@ class Relaxation:
 
     def fold_weights_at(self, v: Array) -> list[Array]:
         """Those under which each fold's term is its tangent at `v`."""
-        folds, exact = self._main.folds, self._exact([*self._main.folds], v)
+        folds = self._main.folds
+        exact = self._exact([*self._main.folds], v)
         return [fold.weights_at(exact[value], self._fold_weights[value]) for value, fold in folds.items()]
 
     def __call__(self, v: Array, has_remainders: Any = True) -> Array:
         """What is left of the function without `pieces`, and maybe without the folds' remainders."""
-        plan, rests = self._main, {value: rest(v) for value, rest in self._rests.items()}
-        exact, folded = self._exact([*plan.folds], v), {}
+        plan = self._main
+        rests = {value: rest(v) for value, rest in self._rests.items()}
+        exact = self._exact([*plan.folds], v)
+        folded = {}
         terms: Any = 0
         for value, fold in plan.folds.items():
-            weights, least = self._fold_weights[value], fold.least()
+            weights = self._fold_weights[value]
+            least = fold.least()
             # On the kink the term has all of the slope, which may be infinite in the function itself.
             is_term = ((exact[value] == least) | jnp.logical_not(has_remainders)) & (weights > 0)
             folded[value] = jnp.where(is_term, least, exact[value])
@@ -149,7 +155,9 @@ class Relaxation:
         return kink.kind == PAIR or (kink.kind == ABS and has_kinks(self._graph, kink.parts[0].value))
 
     def _piece(self, value: int, kink: Kink, weight: Array) -> Piece:
-        graph, is_scalar, part = self._graph, weight.size == 1, kink.parts[0]
+        graph = self._graph
+        is_scalar = weight.size == 1
+        part = kink.parts[0]
         is_subtracted = value in self._main.terms and self._main.polarities[value] * kink.convexity < 0
 
         def piece(term: Term, operand: Map, positions: Any = None) -> Piece:
@@ -172,7 +180,8 @@ class Relaxation:
             return piece(term, side, graph.positions(inner))
 
         if self._is_hinge(kink):
-            pieces, positions = self._pieces(kink), None
+            pieces = self._pieces(kink)
+            positions = None
             is_whole = graph.types[part.value].shape == graph.types[value].shape
             if (
                 kink.kind == PAIR
@@ -203,7 +212,8 @@ class Relaxation:
             and not self._is_hinge(inner)
         ):
             return of_values(LInf(), inner.parts[0].value)
-        pieces, positions = self._pieces(kink), graph.positions(part.value) if len(kink.parts) == 1 else None
+        pieces = self._pieces(kink)
+        positions = graph.positions(part.value) if len(kink.parts) == 1 else None
         if positions is not None:
             with jax.ensure_compile_time_eval():
                 positions = np.asarray(part.spread(jnp.asarray(positions))) if kink.convexity > 0 else None
@@ -213,7 +223,8 @@ class Relaxation:
         """What stands for a kink once its term is taken out: max(a, b) is b plus a hinge."""
         if not self._is_hinge(kink):
             return lambda v: jnp.zeros(self._graph.types[value].shape, v.dtype)
-        pieces, swap = self._pieces(kink), self._swaps[value]
+        pieces = self._pieces(kink)
+        swap = self._swaps[value]
 
         def rest(v: Array) -> Array:
             a, b = jnp.unstack(pieces(v), axis=-1)
@@ -226,7 +237,8 @@ class Relaxation:
 
         Which is the larger is judged at x = 0, where only the constants in them are left.
         """
-        graph, number = self._graph, self._graph.number(kink.parts[-1].value)
+        graph = self._graph
+        number = self._graph.number(kink.parts[-1].value)
         if kink.kind != PAIR or (number is not None and kink.convexity * number >= -1):
             return None
         values = [part.value for part in kink.parts]
@@ -265,7 +277,8 @@ class Relaxation:
             t = jnp.zeros(types[value].size) if v is None else v[self._spans[value]]
             relaxed[value] = kink.convexity * t.reshape(types[value].shape)
         relaxed = {value: array.astype(types[value].dtype) for value, array in relaxed.items()}
-        changed, needed = [], {plan.root} - set(relaxed)
+        changed = []
+        needed = {plan.root} - set(relaxed)
         reached = set(relaxed)
         for value in sorted(plan.carriers):
             step = graph.makers[value]
@@ -303,8 +316,10 @@ class Relaxation:
         if factor is None:
             return step(*operands)[step.outputs.index(value)]
         # Entries of the factor that turn out to have the other sign, or to be zero, keep their kink.
-        given, other = operands[factor], exact[step.inputs[1 - factor]]
-        is_presumed, nothing = signs[0] * given > 0, jnp.inf if step.name == "div" else 0
+        given = operands[factor]
+        other = exact[step.inputs[1 - factor]]
+        is_presumed = signs[0] * given > 0
+        nothing = jnp.inf if step.name == "div" else 0
         shares = jnp.where(is_presumed, given, nothing), jnp.where(is_presumed, nothing, given)
         pairs = (operands[1 - factor], shares[0]), (other, shares[1])
         relaxed, kinked = (step(*(pair if factor else pair[::-1]))[0] for pair in pairs)
