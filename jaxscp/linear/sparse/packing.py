@@ -17,8 +17,9 @@ _SWEPT_WORK, _PANEL = 5000, 24
 # The numbers of pivots that are tried for all fronts of up to this many rows.
 _ALIKE = (3, 4, 5, 7, 10)
 _SMALL = 32
-# Each panel is a pass over all its front's pivots, so a wide front may be cut into links of this many.
-_LINK = 240
+# Each panel is a pass over all its front's pivots, so a wide front may be cut into links. Short links cost
+# the least work, and long ones the least workspace.
+_LINKS = (240, 480)
 _BATCHES = np.unique(np.round(1.25 ** np.arange(45))).astype(int)
 
 
@@ -74,9 +75,9 @@ def packed(pattern: Any, most_entries: int, is_late: np.ndarray) -> Packing:
             found.append(_in_phases(_with_cheap_merges(fronts)))
     cheapest = functools.partial(min, key=lambda packing: packing.cost)
     best = cheapest(found)
-    if (own := best.fronts.sizes[0]).max() > 2 * _LINK:
-        chained = _in_phases(in_chains(best.fronts, np.full(len(own), _LINK)))
-        best = cheapest([best, chained]) if chained.entries <= most_entries else best
+    if (own := best.fronts.sizes[0]).max() > max(_LINKS):
+        chains = [_in_phases(in_chains(best.fronts, np.full(len(own), link))) for link in _LINKS]
+        best = cheapest([best, *(each for each in chains if each.entries <= most_entries)])
     best = cheapest([best, *(_in_phases(_made_alike(best.fronts, pivots)) for pivots in _ALIKE)])
     return cheapest([best, _in_phases(_with_free_merges(best))])
 
