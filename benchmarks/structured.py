@@ -91,8 +91,8 @@ def against_ipopt(title, cases, under_jit=False, has_many_minima=()):
     require(table.certified == len(cases), f"a problem of {title} was not solved")
 
 
-def against_clarabel(title, cases, method=None):
-    table = Comparison(title, "Clarabel")
+def against_clarabel(title, cases, method=None, under_jit=False):
+    table = Comparison(title, "Clarabel", *["under jit"] * under_jit)
     for name, (problem, x0, args, peer) in cases.items():
 
         def peer_seconds():
@@ -103,8 +103,11 @@ def against_clarabel(title, cases, method=None):
             # Signed: Clarabel ends 1.5% above SDPLIB's optimum of control1.
             return (solution.objective - peer.value) / abs(peer.value), solution.residuals.violation
 
-        solve = lambda: scp.solve(problem, x0, args, method=method, throw=False)  # noqa: E731
-        table.add(name, solve, errors, peer_seconds, (1e-6, 1e-6))
+        def solve(x0):
+            return scp.solve(problem, x0, args, method=method, throw=False)
+
+        jitted = partial(jax.jit(solve), x0) if under_jit else None
+        table.add(name, partial(solve, x0), errors, peer_seconds, (1e-6, 1e-6), jitted=jitted)
     table.summary()
     require(table.certified == len(cases), f"a problem of {title} was not solved")
 
@@ -272,7 +275,7 @@ def main():
     elif options.dense:
         dense_programmes()
     elif options.everyday:
-        against_clarabel("everyday", {name: getattr(everyday, name)() for name in EVERYDAY})
+        against_clarabel("everyday", {name: getattr(everyday, name)() for name in EVERYDAY}, under_jit=True)
     elif options.growth:
         growth()
     elif options.models:
