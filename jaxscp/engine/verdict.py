@@ -185,7 +185,7 @@ def _verdict(
     is_farkas = may_be_ray and run.status == Status.INFEASIBLE
     # At the start the cost has not yet fallen by anything that could be its unit.
     assumed = start._replace(objective=start.objective + limits.is_measuring)
-    found, hessian = certify(form, run.point, run.assessment, assumed, is_farkas)
+    found, hessian = certify(form, run.point, run.assessment, assumed, is_farkas, detour is not None)
     run = _unless_certified(form, run, found, outcome.number > 0)
     status, point = run.status, run.point
     holds = (status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)

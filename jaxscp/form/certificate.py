@@ -63,14 +63,16 @@ class _Estimates(NamedTuple):
 
 
 def certify(
-    form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any
+    form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any, wants_matrix: bool
 ) -> tuple[Certificate, Array | None]:
-    """The residuals at `point`, and the Lagrangian's Hessian if the algebra is dense.
+    """The residuals at `point`, and the Lagrangian's Hessian if one `wants_matrix` and the algebra is dense.
 
     If `is_farkas`, the cost is left out. Stationarity then shows that no move lowers the sum of the rows
     under the multipliers, which Farkas' lemma asks of infeasible constraints.
     """
     judge = _Judge(form, point, assessment, start, is_farkas)
+    has_matrix = form.entries.hessian is None and form.algebra.is_direct and not form.lacks_curvature
+    matrix = judge.formed_hessian() if wants_matrix and has_matrix else None
 
     def refine(carry: tuple[Array, _Estimates, Certificate]) -> tuple[Array, _Estimates, Certificate]:
         return carry[0] + 1, *judge.refined(*carry[:2])
@@ -87,7 +89,7 @@ def certify(
     unknown = Certificate(
         jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero, judge.fall
     )
-    return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2], judge.matrix
+    return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2], matrix
 
 
 def has_curved_sets(form: StandardForm) -> bool:
@@ -123,10 +125,6 @@ class _Judge:
         self.first_gradient = jnp.abs(start.gradient)
         self.hessian = _hessian(form, point, weight, self.length)
         self.jacobian = form.jacobian(point)
-        self.matrix = None
-        if form.entries.hessian is None and form.algebra.is_direct and not form.lacks_curvature:
-            self.matrix = on_basis(lambda v: self.hessian(v[None])[0], point.x, form.width)
-            self.hessian = partial(matmul, b=self.matrix)
         self.violation = form.violation(point.rows)
         if form.as_written is not None:
             self.violation = jnp.maximum(self.violation, form.as_written(form.prox.unscaled(point.x))[1])
@@ -135,6 +133,12 @@ class _Judge:
         self.terms = weight * jnp.abs(point.objective - point.smooth)
         self.is_constant = largest(point.gradient) + self.fall + self.terms == 0
         self.largest_multipliers = weight * assessment.gradient_unit / point.row_norms
+
+    def formed_hessian(self) -> Array:
+        """Later products use this matrix, so that the user's functions are compiled only once."""
+        matrix = on_basis(lambda v: self.hessian(v[None])[0], self.point.x, self.form.width)
+        self.hessian = partial(matmul, b=matrix)
+        return matrix
 
     def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, Certificate]:
         """The estimates after one more product with each matrix."""
