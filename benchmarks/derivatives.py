@@ -9,7 +9,16 @@ from cvxpylayers.jax import CvxpyLayer
 import jaxscp as scp
 
 from .instances import recovery_instance
-from .timing import Table, parser, require, timed
+from .timing import Table, in_turns, parser, require, timed
+
+# The last is the reference for the gradients.
+PEER_SETTINGS = {
+    "default": {},
+    "Moreau to 1e-11": {
+        "solver_args": {"ipm_settings": dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11)}
+    },
+    "diffcp to 1e-8, dense": {"solver": cp.DIFFCP, "solver_args": {"eps": 1e-8, "mode": "dense"}},
+}
 
 
 def gradient_cost(sizes):
@@ -22,8 +31,9 @@ def gradient_cost(sizes):
             return jnp.sum((scp.models.sparse_recovery(A, b, delta, throw=False).x - signal) ** 2)
 
         alone, both = jax.jit(error), jax.jit(jax.value_and_grad(error))
-        _, solve_time, _ = timed(lambda: alone(b, A), 31)
-        _, both_time, compile_time = timed(lambda: both(b, A), 31)
+        _, _, compile_time = timed(lambda: both(b, A))
+        alone(b, A)
+        solve_time, both_time = in_turns(lambda: alone(b, A), lambda: both(b, A), seconds=2)
         table.row(
             f"{rows}×{columns}", 1e3 * solve_time, 1e3 * both_time, both_time / solve_time, compile_time
         )
@@ -37,7 +47,7 @@ def against_cvxpylayers(rows, columns, count):
         (cp.Parameter((rows, columns)), cp.Parameter(rows), cp.Parameter(nonneg=True)),
     )
     bound = cp.norm(parameters[0] @ x - parameters[1]) <= parameters[2]
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm1(x)), [bound]), list(parameters), [x])
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [bound])
 
     def ours(A, b):
         return jnp.sum((scp.models.sparse_recovery(A, b, np.asarray(delta), throw=False).x - signal) ** 2)
@@ -54,11 +64,9 @@ def against_cvxpylayers(rows, columns, count):
         "largest",
         "compile s",
     )
-    for name, settings in {"default": {}, "accurate": {"eps": 1e-8, "mode": "dense"}}.items():
-        peer = jax.grad(
-            lambda A, b: jnp.sum((layer(A, b, jnp.sqrt(2 * delta), solver_args=settings)[0] - signal) ** 2),
-            (0, 1),
-        )
+    for name, settings in PEER_SETTINGS.items():
+        layer = CvxpyLayer(problem, list(parameters), [x], **settings)
+        peer = jax.grad(lambda A, b: jnp.sum((layer(A, b, jnp.sqrt(2 * delta))[0] - signal) ** 2), (0, 1))
         expected, peer_seconds, _ = timed(lambda: peer(A, b), 1)
         gaps = np.linalg.norm(gradients[1] - expected[1], axis=1) / np.linalg.norm(expected[1], axis=1)
         table.row(
