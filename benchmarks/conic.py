@@ -73,9 +73,7 @@ def against_peers(sizes):
     table = Table("qcqp", "n, m", "solver", "s", "relative error", "violation", "note")
     for size, count in sizes:
         data, label = on_device(size, count), f"{size}, {count}"
-        # A tolerance that the start already meets compiles the very program that is then timed.
-        _, compile_time = once(lambda: scp.solve(QCQP, np.zeros(size), data, tol=1e30))
-        solution, seconds = once(lambda: scp.solve(QCQP, np.zeros(size), data, tol=1e-5))
+        solution, seconds, compile_time = timed(lambda: scp.solve(QCQP, np.zeros(size), data, tol=1e-5), 1)
         best = float(scp.solve(QCQP, solution, data, tol=1e-7).objective)
         note = f"{solution.stats.steps} steps, compile {compile_time:.1f} s"
         table.row(label, "default", seconds, *error_and_violation(solution.x, data, best), note)

@@ -12,7 +12,8 @@ from .loop import Settings
 from .table import Row, print_row
 
 # Cheap passes run in bursts of about this many seconds, each at most this much longer than the last.
-_BURST, _GROWTH = 0.1, 16
+# A burst recomputes what the loop does not change and maps its memory anew, which can cost two passes.
+_BURST, _GROWTH = 0.5, 16
 
 
 class Observer:
