@@ -130,26 +130,16 @@ def large(size):
         [scp.Inequality(lambda x, d: d[1] @ x**2 / size - 0.02), scp.Equality(lambda x, d: d[2] @ x - 1)],
         scp.Box(-0.4, 0.4),
     )
-    # Steps of the first method alone are compared, since a Newton step costs hundreds of them.
-    first, first_seconds, _ = timed(
-        lambda: scp.solve(problem, np.zeros(size), data, max_steps=100, throw=False), 3
-    )
-    solution, seconds = once(lambda: scp.solve(problem, np.zeros(size), data, throw=False))
+    solution, seconds, _ = timed(lambda: scp.solve(problem, np.zeros(size), data, throw=False), 3)
     require(solution.success, "the large problem was not solved")
-    return (
-        size,
-        int(solution.stats.steps),
-        seconds,
-        1e3 * first_seconds / int(first.stats.steps),
-        peak_megabytes(),
-    )
+    return size, int(solution.stats.steps), seconds, peak_megabytes()
 
 
 def main():
     quick = parser(__doc__).parse_args().quick
     portfolio(*((8, 3, 1) if quick else (20, 4, 10)))
     path(20 if quick else 100)
-    table = Table("large", "variables", "steps", "s", "ms a step", "peak MB of the process")
+    table = Table("large", "variables", "steps", "s", "peak MB of the process")
     for size in [2000] if quick else [10_000, 30_000, 100_000]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             table.row(*pool.apply(large, (size,)))
