@@ -237,7 +237,8 @@ def papers_methods(sizes, scp_steps):
                         on_device, b, delta, loss=loss, mu=mu, throw=False, max_steps=max_steps, **keywords
                     )
 
-                jax.block_until_ready(call(1))
+                # One step compiles all of a paper's method. The default's finish must be reached.
+                jax.block_until_ready(call(1 if keywords else 20_000))
                 return once(lambda: call(limit if isinstance(keywords.get("method"), scp.SCP) else 20_000))
 
             default, default_time = run()
