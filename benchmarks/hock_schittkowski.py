@@ -157,12 +157,19 @@ class Case:
         return residual <= 1e-4 and curvature >= -1e-5
 
 
+def cases(optima):
+    for count, (name, optimum) in enumerate(optima, 1):
+        yield name, Case(name), optimum
+        # Problems of one shape share their method's program, but live programs use up memory maps.
+        if count % 8 == 0:
+            jax.clear_caches()
+
+
 def other_starts(optima):
     """From zeros, ones, and two standard normal starts at each of four sizes."""
     columns = "solved from its own", "local minima", "IPOPT's", "our others"
     table, counts = Table("hock_schittkowski_starts", "problem", *columns), []
-    for seed, (name, optimum) in enumerate(optima):
-        case = Case(name)
+    for seed, (name, case, optimum) in enumerate(cases(optima)):
         normals = np.random.default_rng(seed).standard_normal((8, case.x0.size))
         starts = [0 * case.x0, 0 * case.x0 + 1, *np.repeat([0.1, 1, 10, 100], 2)[:, None] * normals]
         problem, peer = case.problem(), case.ipopt()
@@ -176,9 +183,6 @@ def other_starts(optima):
         counts.append((solved, sum(found), sum(peers)))
         others = (f"{i}:{scp.Status(int(each.status)).name}" for i, each in enumerate(own) if not found[i])
         table.row(name, *counts[-1], " ".join(others))
-        # Problems of one shape share their method's program, but live programs use up memory maps.
-        if seed % 15 == 14:
-            jax.clear_caches()
     solved, found, peers = np.sum(counts, axis=0)
     print(f"solved {solved} of {len(counts)} from their own starts")
     print(f"local minima from {10 * len(counts)} others: {found}, and IPOPT {peers}")
@@ -186,8 +190,7 @@ def other_starts(optima):
 
 def first_order(optima):
     table, count = Table("hock_schittkowski_first_order", "problem", "status", "solved", "evaluations"), 0
-    for name, optimum in optima:
-        case = Case(name)
+    for name, case, optimum in cases(optima):
         result = case.with_first_derivatives()
         solved = result.success and case.solved(result.x, optimum)
         table.row(name, scp.Status(result.status).name, solved, result.nfev)
@@ -221,8 +224,7 @@ def given_starts(optima):
         "SLSQP ms",
     )
     table, rows = Table("hock_schittkowski", "problem", *columns), []
-    for name, optimum in optima:
-        case = Case(name)
+    for name, case, optimum in cases(optima):
         problem, x0 = case.problem(), jnp.asarray(case.x0)
         solve = jax.jit(lambda x0: scp.solve(problem, x0, throw=False))
         sol, jitted, compile_time = timed(lambda: solve(x0), 21)
