@@ -52,8 +52,13 @@ def convex_shifts(
     return Shifts(jnp.ones_like(sizes), factored, kept)
 
 
-def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0) -> Shifts:
-    """For any problem. The matrix is equilibrated first, with the curvatures of its barriers."""
+def general_shifts(
+    kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0, is_elastic: Any = False
+) -> Shifts:
+    """For any problem. The matrix is equilibrated first, with the curvatures of its barriers.
+
+    If it `is_elastic`, as in the restoration, the equalities may be violated, and so pin no variable.
+    """
     lifting = kkt.lifting
     size = v.size
     flat = tolerances.flat_shift(v)
@@ -67,7 +72,7 @@ def general_shifts(kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0)
     links = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
     columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), _SMALLEST_COLUMN)
     is_pinned = np.pad(kkt.structure.is_pinned, (0, size - kkt.structure.is_pinned.size))
-    columns *= jnp.where(is_pinned, _PINNED, 1)
+    columns *= jnp.where(is_pinned & jnp.logical_not(is_elastic), _PINNED, 1)
     compliances = jnp.concatenate([diagonals.compliances, lifting.cones.compliances(diagonals.frames)])
     rows = 1 / positive_or(
         lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1

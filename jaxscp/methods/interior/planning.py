@@ -66,7 +66,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
 
     def attempt(delta_w: Array, delta_c: Array) -> Any:
         damped = diagonals._replace(curvatures=diagonals.curvatures + jnp.where(is_convex, 0, delta_w))
-        shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser))
+        shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser), barrier.is_restoring)
         if problem.may_be_convex:
             # There a wrong inertia is rounding error. It needs a shift, which refinement undoes.
             shifts = select(
