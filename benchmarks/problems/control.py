@@ -45,13 +45,13 @@ PROBLEM = scp.Problem(
 )
 
 
-def by_ipopt(targets):
+def by_ipopt(targets, first_state=START):
     """The objectives and the seconds of a loop over `targets`."""
     import casadi as ca
 
     s, u, goal = ca.SX.sym("s", N + 1, 4), ca.SX.sym("u", N, 2), ca.SX.sym("g", 2)
     cost, defects, keep_out = pieces(s, u, goal, ca, lambda v: ca.sum1(ca.vec(v)))
-    rows = ca.vertcat(*defects, s[0, :].T - START, keep_out)
+    rows = ca.vertcat(*defects, s[0, :].T - first_state, keep_out)
     options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
     solver = ca.nlpsol("s", "ipopt", {"x": ca.veccat(s, u), "p": goal, "f": cost, "g": rows}, options)
     high = np.r_[np.full(4 * N + 4, np.inf), np.ones(2 * N)]

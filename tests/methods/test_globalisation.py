@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxscp as scp
+from benchmarks.problems import control
 from jaxscp.methods import Newton
 
 from ..helpers import assert_close
@@ -45,6 +46,14 @@ def test_the_restoration_frees_steps_that_jam_against_the_bounds(capsys):
     solution = scp.solve(problem, np.array([-3.0, 1, 1]), verbose=True)
     assert_close(solution.x, [1, 2, 0])
     assert any(line[4:5] == "r" for line in capsys.readouterr().out.splitlines())
+
+
+def test_the_restoration_moves_a_first_state_that_an_equality_pins():
+    """The guess begins on the other side of the post, so the steps jam against it."""
+    goal, state = np.array([3.5, 1.3]), np.array([2.6, 1.1, 0.2, 0.5])
+    solution = scp.solve(control.PROBLEM, control.guess(), (goal, state))
+    assert_close(solution.x["s"][0], state)
+    assert solution.objective == pytest.approx(control.by_ipopt([goal], state)[0][0], rel=1e-5)
 
 
 def test_the_second_order_correction_keeps_whole_steps_on_a_circle():
