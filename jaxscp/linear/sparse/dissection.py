@@ -6,7 +6,7 @@ On chains, trajectories and grids its fronts are smaller and more alike than tho
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, csr_array
 
 _LEAF = 4
 
@@ -40,6 +40,10 @@ def diameter(graph: Any) -> int:
 
 def _levels(graph: Any, components: np.ndarray) -> np.ndarray:
     """Each node's distance from a far end of its component."""
+    # In SciPy 1.14, `dijkstra` takes only 32-bit indices.
+    graph = csr_array(
+        (graph.data, graph.indices.astype(np.int32), graph.indptr.astype(np.int32)), graph.shape
+    )
     levels = np.zeros(len(components), np.int64)
     lasts = np.cumsum(np.bincount(components)) - 1
     for _ in range(2):
