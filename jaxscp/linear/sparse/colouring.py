@@ -31,7 +31,7 @@ class Colouring:
         self.is_symmetric = is_symmetric
         self.rows, self.columns = (sp.triu(pattern) if is_symmetric else pattern).nonzero()
         lengths = np.diff(pattern.indptr)
-        ordered = np.append(np.sort(lengths)[::-1], 0)
+        ordered = np.append(np.sort(lengths)[::-1], np.int64(0))
         # Taking the k longest rows apart costs at most k products, and leaves at least ordered[k].
         cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]} | (
             set() if is_symmetric else {0}

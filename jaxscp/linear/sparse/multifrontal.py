@@ -42,7 +42,7 @@ def factor(schedule: Schedule, entries: Array, diagonal: Array, signs: np.ndarra
     mass = jnp.abs(padded)
     inverses = []
     pivots = []
-    expected = np.append(signs, 1).astype(np.int8)[schedule.nodes]
+    expected = np.append(signs, np.int8(1)).astype(np.int8)[schedule.nodes]
     for phase in schedule.phases:
         tables = phase.slots, phase.row_starts, phase.columns, expected[phase.slots[..., : phase.pivots]]
         steps = np.arange(len(phase.slots), dtype=np.int32), *map(opaque, tables)

@@ -57,8 +57,8 @@ class Patterns:
         sources = np.ravel(sources)
         if sources.size == pattern.shape[0] and np.array_equal(sources, np.arange(sources.size)):
             return pattern
-        self.afford(np.append(np.diff(pattern.indptr), 0)[sources].sum())
-        ends = np.append(pattern.indptr, pattern.nnz)
+        self.afford(np.append(np.diff(pattern.indptr), np.int64(0))[sources].sum())
+        ends = np.append(pattern.indptr, np.int64(pattern.nnz))
         return sp.csr_array((pattern.data, pattern.indices, ends), (len(ends) - 1, self.width))[sources]
 
     def product(self, left: Any, right: Any) -> Any:
