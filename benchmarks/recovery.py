@@ -237,9 +237,11 @@ def papers_methods(sizes, scp_steps):
                         on_device, b, delta, loss=loss, mu=mu, throw=False, max_steps=max_steps, **keywords
                     )
 
+                method = keywords.get("method")
+                steps = limit if isinstance(method, scp.SCP) else 20_000
                 # One step compiles all of a paper's method. The default's finish must be reached.
-                jax.block_until_ready(call(1 if keywords else 20_000))
-                return once(lambda: call(limit if isinstance(keywords.get("method"), scp.SCP) else 20_000))
+                jax.block_until_ready(call(steps if method is None else 1))
+                return once(lambda: call(steps))
 
             default, default_time = run()
             recorded = {"x0": x0, "history": 3000, "keep_iterates": True}

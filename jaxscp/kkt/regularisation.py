@@ -53,11 +53,11 @@ def convex_shifts(
 
 
 def general_shifts(
-    kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0, is_elastic: Any = False
+    kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0, is_restoring: Any = False
 ) -> Shifts:
     """For any problem. The matrix is equilibrated first, with the curvatures of its barriers.
 
-    If it `is_elastic`, as in the restoration, the equalities may be violated, and so pin no variable.
+    While the method `is_restoring`, the equalities may be violated, and so pin no variable.
     """
     lifting = kkt.lifting
     size = v.size
@@ -72,7 +72,7 @@ def general_shifts(
     links = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
     columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), _SMALLEST_COLUMN)
     is_pinned = np.pad(kkt.structure.is_pinned, (0, size - kkt.structure.is_pinned.size))
-    columns *= jnp.where(is_pinned & jnp.logical_not(is_elastic), _PINNED, 1)
+    columns *= jnp.where(is_pinned & jnp.logical_not(is_restoring), _PINNED, 1)
     compliances = jnp.concatenate([diagonals.compliances, lifting.cones.compliances(diagonals.frames)])
     rows = 1 / positive_or(
         lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1
