@@ -20,9 +20,9 @@ from ..kkt.oracle import hessian_entries, jacobian_entries
 from ..kkt.regularisation import convex_shifts, general_shifts
 from ..kkt.scaling import equilibrated
 from ..kkt.system import Solve
-from ..methods.interior.barrier import RELAXATION, Barrier, Iterate, Sides, Values
+from ..methods.interior.barrier import RELAXATION, BarrierProblem, BoundPairs, Iterate, Values
 from ..methods.interior.direction import NewtonSystem
-from ..methods.interior.start import near, pushed
+from ..methods.interior.start import near_start, pushed
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite, largest
 from ..numerics.trees import select, stop_gradient
@@ -56,8 +56,8 @@ class _Path:
         self.units = units
         self.mu = smoothing / units.objective
         self.lifting = lifting = Lifting(form, form.structure.groups)
-        sides = Sides.of(lifting, form.structure.is_pinned, units, False)
-        self.barrier = Barrier(lifting, units, sides, False, units.variables, RELAXATION * self.mu)
+        sides = BoundPairs.of(lifting, form.structure.is_pinned, units, False)
+        self.barrier = BarrierProblem(lifting, units, sides, False, units.variables, RELAXATION * self.mu)
 
     def unscaled(self, it: Iterate) -> tuple[Array, Array]:
         """x and the multipliers of F."""
@@ -111,17 +111,17 @@ def _centre(
         targets = system.targets(path.mu)
         dv, dy, has_inertia, _ = solve(*system.right_sides(targets), 0 * path.mu)
         move = system.move(targets, dv, dy)
-        approach = system.approach(move)
+        inverse_step = system.inverse_step(move)
         following = system.search(move, _TAU).softened().trial(path.barrier, it)
         # Newton's method squares the error, so a step this short leaves none that matters.
-        change = jnp.maximum(jnp.max(approach), largest(move.v / (1 + jnp.abs(it.v))))
+        change = jnp.maximum(jnp.max(inverse_step), largest(move.v / (1 + jnp.abs(it.v))))
         is_sound = has_inertia & all_finite(*following)
         return select(is_sound, following, it), jnp.where(is_sound, change, jnp.nan), count + 1
 
     def goes_on(carry: tuple[Iterate, Array, Array]) -> Array:
         return is_wanted & (carry[1] > tolerances.central_step(x)) & (carry[2] < _MOST_STEPS)
 
-    first = near(path.barrier, it, path.values(it), jnp.sqrt(path.mu)), push + jnp.inf, jnp.int32(0)
+    first = near_start(path.barrier, it, path.values(it), jnp.sqrt(path.mu)), push + jnp.inf, jnp.int32(0)
     it, change, _ = jax.lax.while_loop(goes_on, step, first)
     return _Centre(units, it, change <= tolerances.central_step(x), change < jnp.inf)
 
@@ -163,20 +163,20 @@ def central_moves(
         jnp.zeros_like(a) if t is None else t for a, t in zip(primals, changes, strict=True)
     )
     # A bound that moves pushes its variable through the barrier or, if it has no interior, carries it along.
-    pushes = jnp.sum(jnp.where(barrier.is_paired[:, :size], (it.z / it.s)[:, :size] * bounds, 0), axis=0)
+    from_bounds = jnp.sum(jnp.where(barrier.is_paired[:, :size], (it.z / it.s)[:, :size] * bounds, 0), axis=0)
     carried = jnp.where(barrier.is_fixed[:size], bounds[0], 0)
     kkt = path.kkt(*path.unscaled(it))
-    force = jnp.concatenate([pushes - grad_lag - kkt.bent(carried), -rows - kkt.rows_of(carried)])
+    rhs = jnp.concatenate([from_bounds - grad_lag - kkt.hprod(carried), -rows - kkt.jprod(carried)])
 
-    def respond(_: Any, force: Array) -> Array:
+    def respond(_: Any, rhs: Array) -> Array:
         def solved() -> Array:
-            return jnp.concatenate(path.factored(it)[1](force[:size], force[size:], 0 * path.mu)[:2])
+            return jnp.concatenate(path.factored(it)[1](rhs[:size], rhs[size:], 0 * path.mu)[:2])
 
         move = taking_turns(solved)
         move = eqx.error_if(move, converged & ~is_found, _NO_PATH) if throw else move
         return jnp.where(is_usable & jnp.isfinite(move), move, 0)
 
     # The matrix itself serves only higher derivatives, which are refused.
-    move = jax.lax.custom_linear_solve(lambda a: a, force, respond, symmetric=True)
+    move = jax.lax.custom_linear_solve(lambda a: a, rhs, respond, symmetric=True)
     moves = path.unscaled(it._replace(v=move[:size] + carried, y=move[size:]))
     return jnp.where(is_usable, moves[0], 0), jnp.where(is_usable, moves[1], 0)

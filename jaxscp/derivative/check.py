@@ -23,11 +23,11 @@ def check_system(
     system = System(form, point.x, point.y, anchor)
     x_probe, y_probe = (probes(2, a.size, a.dtype) for a in (point.x, point.y))
     # A random force on the free entries can be balanced only if the minimiser is isolated.
-    force = jnp.where(converged, jnp.concatenate([x_probe[0], jnp.zeros_like(point.y)]), 0)
-    move = fastest_response(form, point.x, point.y, anchor, system)(force).x
+    rhs = jnp.where(converged, jnp.concatenate([x_probe[0], jnp.zeros_like(point.y)]), 0)
+    move = fastest_response(form, point.x, point.y, anchor, system)(rhs).x
     # The solve's own error perturbs the system, so a response that it could explain is no solution.
-    residual = norm(system.imbalance(move, force)) + 1e-3 * assessment.tol * norm(move)
-    residual /= positive_or(norm(system.restricted(force)), 1)
+    residual = norm(system.imbalance(move, rhs)) + 1e-3 * assessment.tol * norm(move)
+    residual /= positive_or(norm(system.restricted(rhs)), 1)
 
     # The proxes are differentiated on either side of the solution's uncertainty.
     reach = 10 * assessment.tol
@@ -45,6 +45,6 @@ def check_system(
         # A degenerate vertex, or an entry that a logarithm keeps tiny, looks doubtful and seldom is.
         size = point.x.size
         is_doubtful = converged & ~is_sure
-        own = force[:size] / system.x_unit, move[:size] * system.x_unit
+        own = rhs[:size] / system.x_unit, move[:size] * system.x_unit
         is_sure |= follows_tilts(form, methods, run, *own, is_doubtful)
     return DerivativeCheck(converged & is_sure, residual, weak)

@@ -27,22 +27,22 @@ _STEPS = 300
 
 class _Tilted(eqx.Module):
     smooth: Callable[[Array, Any], Array]
-    force: Array
+    rhs: Array
 
     def __call__(self, x: Array, remainders: Any) -> Array:
-        return self.smooth(x, remainders) - inner(self.force, x)
+        return self.smooth(x, remainders) - inner(self.rhs, x)
 
 
 def follows_tilts(
-    form: StandardForm, methods: tuple[Algorithm, ...], run: Run, force: Array, move: Array, is_wanted: Array
+    form: StandardForm, methods: tuple[Algorithm, ...], run: Run, rhs: Array, move: Array, is_wanted: Array
 ) -> Array:
-    """On both sides. `move` is the predicted answer to `force`, and both are in the units of `run`."""
+    """On both sides. `move` is the predicted answer to `rhs`, and both are in the units of `run`."""
     units = 1 if form.units is None else form.units
     tol = run.assessment.tol
     share = jnp.maximum(_LEAST_TILT * tol, _ROOT_TILT * jnp.sqrt(tol))
     # Near a free minimiser the slope has faded, and a share of it would move x by less than its error.
     slopes = run.assessment.slope, jnp.maximum(run.assessment.slope, run.scales.gradient)
-    least, most = (slope / positive_or(largest(force), 1) for slope in slopes)
+    least, most = (slope / positive_or(largest(rhs), 1) for slope in slopes)
     tilt = share * jnp.clip(run.assessment.length / largest(move), least, most)
     x = run.point.x * units
     plain = replace(form.in_units(None), recovery=None)
@@ -53,7 +53,7 @@ def follows_tilts(
 
     def one_side(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         side = carry[0]
-        tilted = replace(plain, smooth=_Tilted(plain.smooth, side * tilt * force / units), as_written=None)
+        tilted = replace(plain, smooth=_Tilted(plain.smooth, side * tilt * rhs / units), as_written=None)
         end, own_units = run_methods(tilted, methods, x, warm, True, Settings(tol, jnp.int32(_STEPS)))
         reached = end.point.x * (1 if own_units is None else own_units)
         errors = jnp.abs((reached - x) / units - side * predicted)

@@ -92,15 +92,15 @@ def _changes(
     def refuse(_: Array) -> list[Array]:
         raise TypeError(_NO_CURVATURE.format(form.lacks_curvature))
 
-    def respond(force: Array) -> Array:
+    def respond(rhs: Array) -> Array:
         if form.lacks_curvature:
             # It is not raised for the objective's derivative, whose program drops this solve.
-            return deferred(refuse, [force], [jax.typeof(force)])[0]
+            return deferred(refuse, [rhs], [jax.typeof(rhs)])[0]
         frozen = stop_gradient((form, x, y, anchor))
-        usable = jnp.where(converged, force, 0)
+        usable = jnp.where(converged, rhs, 0)
         move, _, finished, _ = taking_turns(lambda: fastest_response(*frozen, system)(usable))
         if throw:
-            move = eqx.error_if(move, converged & ~(finished & all_finite(force, move)), _UNSOLVED)
+            move = eqx.error_if(move, converged & ~(finished & all_finite(rhs, move)), _UNSOLVED)
         return jnp.where(converged & jnp.isfinite(move), move, 0)
 
     return gated((*system.moves(x_change, y_change, respond, exact.equations), value_change))
@@ -129,10 +129,10 @@ def _envelope(form: StandardForm, x: Array, y: Array, center: Array, anchor: Anc
     It is stationary in x and y at a solution, so its partial derivative in the data is the optimal
     value's, with no linear solve. The envelope also carries the derivative in a domain's bounds.
     """
-    f, rows_of = form.functions(stop_gradient(x), anchor.kink_side)
+    f, rows_at = form.functions(stop_gradient(x), anchor.kink_side)
     nearest = form.prox(center, anchor.step)
     prox_part = form.prox.value(nearest) + inner(nearest - center, (nearest - center) / anchor.step) / 2
-    rows = rows_of(x)
+    rows = rows_at(x)
     dual = form.dual(rows, y, anchor.penalty)
     row_part = form.block_value(rows + (y - dual) / anchor.penalty) + inner(dual, dual / anchor.penalty) / 2
     return f(x) + prox_part + row_part

@@ -26,7 +26,7 @@ from .system import Anchor, Response, System
 def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: System) -> Response:
     """The matrix is that of the interior method's Newton step on the solution's face."""
 
-    def respond(force: Array) -> Solved:
+    def respond(rhs: Array) -> Solved:
         lifting = Lifting(form, form.structure.groups)
         kink_side = anchor.kink_side
         jacobian, hessian = anchor.entries
@@ -39,7 +39,7 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
         grad_lag = jnp.concatenate([system.grad_lag, lifting.cost]) + lifting.pulled_back(lifted_y)[1]
         plain = assembled(form.structure, lifting, derivatives, Units.ones(lifting))
         rows = lifting.values(system.rows, v)
-        units = equilibrated(plain, v, grad_lag - plain.reaction(lifted_y), rows)
+        units = equilibrated(plain, v, grad_lag - plain.jtprod(lifted_y), rows)
         kkt = assembled(form.structure, lifting, derivatives, units)
         bounds = bounds_of(lifting, units)
         at = v / units.variables, lifted_y / units.multipliers, rows / units.rows
@@ -47,10 +47,8 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
             lifting, bounds, *at, sides_at(bounds, *at, grad_lag / units.gradients)
         ).diagonals
         shifts = (convex_shifts if form.structure.is_quadratic else general_shifts)(kkt, diagonals, at[0])
-        first = jnp.pad(force[: x.size] / system.x_unit, (0, v.size - x.size)) / units.gradients
-        second = (
-            lifting.linear_part(force[x.size :] / system.y_unit, 0 * v, lifting.coefficients) / units.rows
-        )
+        first = jnp.pad(rhs[: x.size] / system.x_unit, (0, v.size - x.size)) / units.gradients
+        second = lifting.linear_part(rhs[x.size :] / system.y_unit, 0 * v, lifting.coefficients) / units.rows
 
         def factored(scale: Array) -> Array:
             moved = shifts._replace(
@@ -61,7 +59,7 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
             dy = lifting.pulled_back(dy * units.multipliers)[0]
             return jnp.concatenate([dx / system.x_unit, dy / system.y_unit])
 
-        return _checked(system, force, factored)
+        return _checked(system, rhs, factored)
 
     return respond
 
@@ -70,37 +68,37 @@ def by_pattern(form: StandardForm, system: System, colouring: Colouring, algebra
     """The matrix is the system's own, so any term or cone will do."""
     signs = np.repeat(np.array([1, -1], np.int8), [form.layout.size, form.row_count])
 
-    def respond(force: Array) -> Solved:
-        off, diagonal = colouring.off_and_on_diagonal(system.symmetric, force.dtype, form.width)
+    def respond(rhs: Array) -> Solved:
+        off, diagonal = colouring.off_and_on_diagonal(system.symmetric, rhs.dtype, form.width)
 
         def factored(scale: Array) -> Array:
-            shift = jnp.where(signs < 0, tolerances.row_shift(force) * scale, tolerances.flat_shift(force))
+            shift = jnp.where(signs < 0, tolerances.row_shift(rhs) * scale, tolerances.flat_shift(rhs))
             entries = Entries(off, diagonal, signs, shift)
-            solve = algebra.factor(Symmetric(algebra.product(off, diagonal), force, False, entries=entries))
-            return system.restricted(solve(system.restricted(force), 0 * scale).x)
+            solve = algebra.factor(Symmetric(algebra.product(off, diagonal), rhs, False, entries=entries))
+            return system.restricted(solve(system.restricted(rhs), 0 * scale).x)
 
-        return _checked(system, force, factored)
+        return _checked(system, rhs, factored)
 
     return respond
 
 
-def _checked(system: System, force: Array, factored: Callable[[Array], Array]) -> Solved:
+def _checked(system: System, rhs: Array, factored: Callable[[Array], Array]) -> Solved:
     """The factors are shifted and unpivoted, so their answer is checked.
 
     If it is bad, they are made again with the rows' shift times a `scale`.
     Then the general solve takes over.
     """
-    allowed = tolerances.factored_derivative(force) * norm(system.restricted(force))
+    allowed = tolerances.factored_derivative(rhs) * norm(system.restricted(rhs))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        move = factored(jnp.where(carry[2] > 0, tolerances.retry_shift(force), 1).astype(force.dtype))
-        return move, norm(system.imbalance(move, force)) <= allowed, carry[2] + 1
+        move = factored(jnp.where(carry[2] > 0, tolerances.retry_shift(rhs), 1).astype(rhs.dtype))
+        return move, norm(system.imbalance(move, rhs)) <= allowed, carry[2] + 1
 
     def general(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        solved = system.respond(force)
+        solved = system.respond(rhs)
         return solved.x, jnp.asarray(solved.finished)
 
-    first = force, jnp.array(False), jnp.zeros_like(system.rtol)
+    first = rhs, jnp.array(False), jnp.zeros_like(system.rtol)
     move, is_solved, _ = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 2), attempt, first)
     move, finished = either(is_solved, lambda kept: kept, general, (move, is_solved))
     return Solved(move, 0, finished)

@@ -23,17 +23,17 @@ def on_support(form: StandardForm, x: Array, y: Array, anchor: Anchor, whole: Re
     # A solution that recovers anything has fewer nonzeros than half the rows.
     size = working_set_sizes(data.A)[0] if is_large(data.A) else (min(data.b.size, signal.size) + 1) // 2
 
-    def reduced(force: Array) -> Solved:
+    def reduced(rhs: Array) -> Solved:
         columns = jnp.sort(jax.lax.top_k((signal != 0).astype(jnp.float32), size)[1])
         entries = jnp.concatenate([columns + start for start in range(0, x.size, signal.size)])
         small = lower(replace(data, A=data.A.columns(columns)).problem, Layout(signal[columns]), None)
         unknowns = jnp.append(entries, x.size)
         system = System(small, x[entries], y, anchor._replace(kink_side=anchor.kink_side[entries]))
-        solved = system.respond(force[unknowns])
-        return solved._replace(x=jnp.zeros_like(force).at[unknowns].set(solved.x))
+        solved = system.respond(rhs[unknowns])
+        return solved._replace(x=jnp.zeros_like(rhs).at[unknowns].set(solved.x))
 
-    def respond(force: Array) -> Solved:
-        overflows = any_member(jnp.any(force != 0) & (jnp.count_nonzero(signal) > size))
-        return jax.lax.cond(overflows, whole, reduced, force)
+    def respond(rhs: Array) -> Solved:
+        overflows = any_member(jnp.any(rhs != 0) & (jnp.count_nonzero(signal) > size))
+        return jax.lax.cond(overflows, whole, reduced, rhs)
 
     return respond

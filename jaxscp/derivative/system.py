@@ -114,7 +114,7 @@ def _linearised(
     form: StandardForm, x: Array, y: Array, anchor: Anchor
 ) -> tuple[Array, Linear, Array, LinearMap]:
     """The Lagrangian's gradient and its derivative, and the rows and theirs."""
-    rows_of = form.functions(stop_gradient(x), anchor.kink_side)[1]
+    rows_at = form.functions(stop_gradient(x), anchor.kink_side)[1]
     jacobian, hessian = anchor.entries
 
     def gradient(x: Array) -> Array:
@@ -125,8 +125,8 @@ def _linearised(
     else:
         first = gradient(x), form.structure.hessian.as_map(hessian).apply
     if jacobian is None:
-        return *first, *linearised(rows_of, x, is_whole=False)
-    return *first, rows_of(x), form.structure.jacobian.as_map(jacobian)
+        return *first, *linearised(rows_at, x, is_whole=False)
+    return *first, rows_at(x), form.structure.jacobian.as_map(jacobian)
 
 
 def _outlying(sizes: Array) -> Array:
@@ -186,19 +186,19 @@ class System:
         """The change (a, b) that explains the move (X, Y)."""
         return move - self._signed(self.restricted(self._coupled(move)))
 
-    def imbalance(self, move: Array, force: Array) -> Array:
-        """What a response to `force` leaves unsolved."""
-        return self._signed(self.equations(move)) - self.restricted(force)
+    def imbalance(self, move: Array, rhs: Array) -> Array:
+        """What a response to `rhs` leaves unsolved."""
+        return self._signed(self.equations(move)) - self.restricted(rhs)
 
     def symmetric(self, unknowns: Array) -> Array:
         """The system's matrix times (u, v)."""
         return self.restricted(self._signed(unknowns) - self._coupled(self.restricted(unknowns)))
 
-    def respond(self, force: Array) -> Solved:
+    def respond(self, rhs: Array) -> Solved:
         """A `Response` for any problem, of least squares."""
-        right_side = self.restricted(force)
-        algebra = for_derivative(force.size, self._width)
-        solved = algebra.factor(Symmetric(self.symmetric, force, False))(
+        right_side = self.restricted(rhs)
+        algebra = for_derivative(rhs.size, self._width)
+        solved = algebra.factor(Symmetric(self.symmetric, rhs, False))(
             right_side, self.rtol * norm(right_side)
         )
         return solved._replace(x=self.restricted(solved.x))

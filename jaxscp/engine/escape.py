@@ -27,7 +27,7 @@ def steepest_side(form: StandardForm, point: Point, assessment: Assessment) -> P
 
     # Opposite sides cancel in the mean, leaving the gradient of everything but the kink.
     generic = probe_like(x)
-    grad_lag = jnp.mean(jax.lax.map(gradient, jnp.stack([generic, -generic])), axis=0) + point.reaction
+    grad_lag = jnp.mean(jax.lax.map(gradient, jnp.stack([generic, -generic])), axis=0) + point.jac_t_y
     downhill = jnp.where(grad_lag == 0, jnp.sign(generic), -jnp.sign(grad_lag))
     # How much steeper a slope each entry would need before P lets it move.
     push = 8 * (assessment.slope + largest(grad_lag))
@@ -44,7 +44,7 @@ def steepest_side(form: StandardForm, point: Point, assessment: Assessment) -> P
 
     def judged(kink_side: Array) -> tuple[Array, Array]:
         slope = gradient(kink_side)
-        return slope, norm(mismatch(slope + point.reaction))
+        return slope, norm(mismatch(slope + point.jac_t_y))
 
     gradients, sizes = jax.lax.map(judged, sides)
     best = jnp.argmax(jnp.nan_to_num(sizes))

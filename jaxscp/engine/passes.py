@@ -12,7 +12,7 @@ from jax import Array
 from ..form import StandardForm
 from ..kkt.oracle import Answer, Query, oracle
 from ..methods import Algorithm, Interior, Method
-from ..methods.interior.method import Steps
+from ..methods.interior.method import InteriorSteps
 from ..methods.interior.state import State
 from ..numerics import packing
 from ..numerics.trees import select
@@ -79,11 +79,11 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
             history=recorded(passed.carry.opened()[0]._replace(history=last.history)).history
         )
 
-    state = Steps(numbers).init(point, run.assessment, is_warm, run.curvatures)
+    state = InteriorSteps(numbers).init(point, run.assessment, is_warm, run.curvatures)
     first = _interior_outcome(numbers, run, state, run.accepted_steps == 0, limits)
     end = _repeated(form, Interior.name, one_pass, first._replace(history=run.history), settings)
     last, state = end.carry.opened()
-    learned = Steps(numbers).curvatures(state, last.curvatures, last.status == RUNNING)
+    learned = InteriorSteps(numbers).curvatures(state, last.curvatures, last.status == RUNNING)
     return last._replace(history=end.history, curvatures=learned)
 
 
@@ -91,7 +91,7 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
 def _interior_pass(
     numbers: StandardForm, carry: Packed[Any], query: Packed[Query], answer: Packed[Answer], limits: Settings
 ) -> tuple[Array, _Passed]:
-    steps = Steps(numbers)
+    steps = InteriorSteps(numbers)
     last, state = carry.opened()
     step = steps.judge(state._replace(query=query.opened()), answer.opened(), limits.tol)
     run = after_step(numbers, last, step, limits)
@@ -103,14 +103,16 @@ def _interior_pass(
 def _changed_phase(numbers: StandardForm, limits: Settings, passed: _Passed) -> _Passed:
     assert passed.query is not None
     run, last = passed.carry.opened()
-    state, is_exhausted = Steps(numbers).changed_phase(last._replace(query=passed.query.opened()), run.point)
+    state, is_exhausted = InteriorSteps(numbers).changed_phase(
+        last._replace(query=passed.query.opened()), run.point
+    )
     # A restoration that seemed exhausted may have reached the point from which the regular phase goes on.
     is_open = (run.status == RUNNING) | (
         last.restoration.is_on & ~state.restoration.is_on & (run.status == Status.STALLED)
     )
     ended = jnp.where(run.assessment.is_optimal, Status.CONVERGED, Status.STALLED)
     status = jnp.where(is_open, jnp.where(is_exhausted, ended, RUNNING), run.status).astype(jnp.int32)
-    return _interior_outcome(numbers, run._replace(status=status), state, last.letter > 0, limits)
+    return _interior_outcome(numbers, run._replace(status=status), state, last.step_kind > 0, limits)
 
 
 def _interior_outcome(

@@ -122,8 +122,8 @@ def _off_steep_edges(form: StandardForm, x: Array) -> Array:
     """`x`, drawn into the domain if a value or a slope is not finite there."""
     domain, part = form.prox.domain, form.prox.domain_part
     assert domain is not None
-    f, rows_of = form.functions(x, probe_like(x))
-    value, slope = jax.value_and_grad(lambda x: f(x) + jnp.sum(rows_of(x)))(x)
+    f, rows_at = form.functions(x, probe_like(x))
+    value, slope = jax.value_and_grad(lambda x: f(x) + jnp.sum(rows_at(x)))(x)
     length = jnp.minimum(positive_or(largest(x), 1), 1)
     inside = part.put(x, domain.drawn_in(part.take(x), _ROOM, length))
     return jnp.where(all_finite(value, form.finite_on_bounds(x, slope)), x, project(form, inside)[0])

@@ -62,7 +62,7 @@ def print_row(name: str, vector: Any) -> None:
     mu, regularisation = (
         f"{np.log10(a):5.1f}" if a > 0 else f"{'-':>5}" for a in (log.mu, log.regularisation)
     )
-    lengths = f"{log.dual_length:8.2e} {log.length:8.2e}{chr(int(log.letter))}"
+    lengths = f"{log.alpha_z:8.2e} {log.alpha:8.2e}{chr(int(log.step_kind))}"
     print(
         f"{int(row.accepted_steps):4d}{'r' if log.is_restoring else ' '}{measures} {mu} {log.step_norm:8.2e} "
         f"{regularisation} {lengths} {int(log.trials):3d}"

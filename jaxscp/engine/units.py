@@ -5,7 +5,7 @@ from jax import Array
 
 from ..domains import Box
 from ..form import Point, StandardForm
-from ..form.certificate import Certificate, is_spread
+from ..form.certificate import EntryCheck, is_spread
 from ..numerics import limits
 from ..numerics.arrays import tiny
 from .loop import Run
@@ -30,7 +30,7 @@ def looks_unscaled(form: StandardForm, point: Point) -> Array:
     return jnp.where(jnp.any(is_known[1:]), jnp.any(is_wide[1:]), is_wide[0])
 
 
-def rescaling(form: StandardForm, found: Certificate, run: Run) -> Array:
+def rescaling(form: StandardForm, found: EntryCheck, run: Run) -> Array:
     """Powers of two, which change no digit of x. They are all one unless the lengths call for new units."""
     lengths = jnp.clip(form.prox.pool(found.lengths), tiny(found.lengths), 1 / tiny(found.lengths))
     return jnp.where(is_spread(lengths, run.assessment), lengths / jnp.frexp(lengths)[0], 1)

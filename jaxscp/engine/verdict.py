@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..form import StandardForm
-from ..form.certificate import Certificate, Start, certify, has_curved_sets, is_spread
+from ..form.certificate import EntryCheck, StartSizes, certify, has_curved_sets, is_spread
 from ..form.curvature import curves_down
 from ..form.rays import falls_without_limit
 from ..form.standard import Derivatives, EntryUnits
@@ -30,8 +30,8 @@ from ..runtime.packing import Packed
 from ..solution import History, WarmStart
 from ..status import RUNNING, Status
 from . import feasibility
-from .detour import Detour, into_polyhedron, lacks_slope, pushed
 from .loop import Run, Settings, Snapshot, begin, blank_run, warm_start, with_infeasibility
+from .perturbation import Perturbation, into_polyhedron, lacks_slope, pushed
 from .units import looks_unscaled, rescaling
 
 # Its last argument says whether it goes on from where it ended before.
@@ -56,13 +56,13 @@ class _Round(NamedTuple):
 
     run: Run
     units: Array | None
-    start: Start
+    start: StartSizes
     factors: Array | None  # by which the next round changes the units
     entry_units: Any  # the `EntryUnits` in which it must meet the tolerance
     warm: Any  # its `WarmStart`
     number: Array
     is_fresh: Array  # the next round starts anew, and does not go on from this one's end
-    detour: Detour | None  # if the route may leave a saddle
+    perturbation: Perturbation | None  # if the route may leave a saddle
     phase: Array | None  # of `feasibility`, if the route needs that
 
 
@@ -96,19 +96,21 @@ def certified(
         is_first = last.number == 0
         units = None if last.units is None else last.units * factors
         x = last.run.point.x / factors
-        if last.detour is not None and form.domain_row_count:
+        if last.perturbation is not None and form.domain_row_count:
             x = seldom(
-                last.is_fresh & last.detour.is_taken, partial(into_polyhedron, form, units, last.detour.x), x
+                last.is_fresh & last.perturbation.is_taken,
+                partial(into_polyhedron, form, units, last.perturbation.x),
+                x,
             )
         own = replace(form.in_units(units), entry_units=last.entry_units.in_units(factors))
         own = own if last.phase is None else feasibility.in_phase(own, last.phase)
         own = with_constants(own, x, last.warm.y, last.warm.kink_side)
         run = begin(own, x, last.warm, settings)
         has_no_start = is_first | ~all_finite(last.start.gradient)
-        if last.detour is not None:
+        if last.perturbation is not None:
             # A start at a solution of zeros tells of no size, but the point that it was pushed to does.
-            has_no_start |= last.is_fresh & last.detour.is_taken & (last.run.steps == 0)
-        start = select(has_no_start, Start.of(run.point), last.start.in_units(factors))
+            has_no_start |= last.is_fresh & last.perturbation.is_taken & (last.run.steps == 0)
+        start = select(has_no_start, StartSizes.of(run.point), last.start.in_units(factors))
         run = _continued(run, last.run._replace(history=rounds.history), factors, is_first)
         if last.phase is not None:
             run = entered(
@@ -133,7 +135,7 @@ def certified(
             None,
             last.number,
             is_first,
-            last.detour,
+            last.perturbation,
             last.phase,
         )
         limits = _Limits(
@@ -157,14 +159,14 @@ def certified(
     first = _Round(
         run._replace(history=None, natural_steps=run.best.x),
         ones,
-        Start.of(run.point),
+        StartSizes.of(run.point),
         ones,
         unknown,
         entry.warm,
         jnp.int32(0),
         jnp.array(True),
         # At a subtracted kink `loop.confirmed` looks for a way down.
-        Detour.none(entry.x, run.best.y) if rescales and not form.has_kinks else None,
+        Perturbation.none(entry.x, run.best.y) if rescales and not form.has_kinks else None,
         jnp.int32(feasibility.UNASKED) if rescales and feasibility.may_hide_conflict(form) else None,
     )
     entries = blank_entries(form) if keeps_entries and _has_entries(form) else _NO_ENTRIES
@@ -181,11 +183,11 @@ def _verdict(
 ) -> tuple[Array, Packed[_Round]]:
     """Whether another round is due, and this one, judged. INFEASIBLE and UNBOUNDED rest on a ray."""
     outcome, limits = given.opened()
-    run, start, detour = outcome.run, outcome.start, outcome.detour
+    run, start, perturbation = outcome.run, outcome.start, outcome.perturbation
     is_farkas = may_be_ray and run.status == Status.INFEASIBLE
     # At the start the cost has not yet fallen by anything that could be its unit.
     assumed = start._replace(objective=start.objective + limits.is_measuring)
-    found, hessian = certify(form, run.point, run.assessment, assumed, is_farkas, detour is not None)
+    found, hessian = certify(form, run.point, run.assessment, assumed, is_farkas, perturbation is not None)
     run = _unless_certified(form, run, found, outcome.number > 0)
     status, point = run.status, run.point
     holds = (status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
@@ -195,7 +197,7 @@ def _verdict(
     # Without new units or tighter bounds, a method that has given up would only do so again.
     may_mend = (run.status != status) & ((status != Status.INFEASIBLE) | is_lifted)
     may_go_on = limits.has_start & (
-        outcome.number + 1 < _ROUNDS * (1 if detour is None else 1 + detour.is_taken)
+        outcome.number + 1 < _ROUNDS * (1 if perturbation is None else 1 + perturbation.is_taken)
     )
     goes_on = (may_mend | (is_rescaled & (run.status == Status.STALLED))) & may_go_on & point.is_finite
     warm = warm_start(run, Snapshot.of(point, run.assessment), status, changes)
@@ -217,10 +219,10 @@ def _verdict(
         judged = select(phase != outcome.phase, _in_next_phase(judged, phase), judged)
         goes_on = goes_on | (phase != outcome.phase)
         is_usual = phase == feasibility.UNASKED
-    if detour is not None and changes is not None:
+    if perturbation is not None and changes is not None:
         is_saddle = holds & _may_be_saddle(form, run, hessian, changes, limits.is_warm)
-        returns = ~goes_on & detour.has_failed(run) & is_usual
-        leaves = (is_saddle | (lacks_slope(run) & (outcome.number == 0))) & ~returns & ~detour.is_over
+        returns = ~goes_on & perturbation.has_failed(run) & is_usual
+        leaves = (is_saddle | (lacks_slope(run) & (outcome.number == 0))) & ~returns & ~perturbation.is_over
         leaves &= is_usual & may_go_on & (run.steps < limits.max_steps)
         judged = select(leaves, _pushed_off(form, judged, found), select(returns, _back(judged), judged))
         goes_on |= returns | leaves
@@ -240,16 +242,18 @@ def _in_next_phase(last: _Round, phase: Array) -> _Round:
     return moved._replace(warm=warm, phase=phase, number=jnp.int32(1))
 
 
-def _pushed_off(form: StandardForm, last: _Round, found: Certificate) -> _Round:
+def _pushed_off(form: StandardForm, last: _Round, found: EntryCheck) -> _Round:
     moved = _moved(last, pushed(form, last.run, found))
-    return moved._replace(is_fresh=jnp.array(True), detour=Detour.leaving(form, last.run))
+    return moved._replace(is_fresh=jnp.array(True), perturbation=Perturbation.leaving(form, last.run))
 
 
 def _back(last: _Round) -> _Round:
     """At the point that a failed detour left, where the next round needs no step."""
-    assert last.detour is not None and last.units is not None
-    moved = _moved(last, last.detour.x / last.units)
-    return moved._replace(warm=last.warm._replace(y=last.detour.y), detour=last.detour.ended())
+    assert last.perturbation is not None and last.units is not None
+    moved = _moved(last, last.perturbation.x / last.units)
+    return moved._replace(
+        warm=last.warm._replace(y=last.perturbation.y), perturbation=last.perturbation.ended()
+    )
 
 
 def _moved(last: _Round, x: Array) -> _Round:
@@ -285,7 +289,7 @@ def _continued(run: Run, last: Run, factors: Array | int, is_first: Array) -> Ru
     return entered(run, jnp.where(is_first, last.status, RUNNING), last.steps)
 
 
-def _unless_certified(form: StandardForm, run: Run, found: Certificate, has_entry_units: Array) -> Run:
+def _unless_certified(form: StandardForm, run: Run, found: EntryCheck, has_entry_units: Array) -> Run:
     """A method may stall on its own measure of complementarity alone.
 
     That has the last round's units, and ignores the duality gap. Nor do the norms know how much cancels in a
@@ -340,7 +344,7 @@ def _tightened(form: StandardForm, run: Run, is_first: Array) -> Array:
     return x if form.units is None else x / form.units
 
 
-def _ray_holds(form: StandardForm, run: Run, found: Certificate, start: Start) -> Array:
+def _ray_holds(form: StandardForm, run: Run, found: EntryCheck, start: StartSizes) -> Array:
     """Whether the evidence bears out a status of UNBOUNDED or INFEASIBLE."""
     status, point = run.status, run.point
     is_unbounded = only_if(
@@ -350,7 +354,7 @@ def _ray_holds(form: StandardForm, run: Run, found: Certificate, start: Start) -
     return is_unbounded | ((status == Status.INFEASIBLE) & cancels)
 
 
-def _judged(run: Run, found: Certificate, holds: Array) -> Run:
+def _judged(run: Run, found: EntryCheck, holds: Array) -> Run:
     """`run` with the certificate's residuals, and STALLED if it makes a claim that does not hold."""
     status, old = run.status, run.assessment
     claims = (status == Status.CONVERGED) | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
@@ -363,6 +367,6 @@ def _judged(run: Run, found: Certificate, holds: Array) -> Run:
     best = select(status == Status.CONVERGED, Snapshot.of(run.point, assessment), run.best)
     status = jnp.where(claims & ~holds, Status.STALLED, status).astype(jnp.int32)
     steps = jnp.where(
-        is_spread(found.lengths, run.assessment), found.lengths * (found.lengths / found.energy), 0
+        is_spread(found.lengths, run.assessment), found.lengths * (found.lengths / found.cost_change), 0
     )
     return run._replace(assessment=assessment, best=best, status=status, natural_steps=steps)

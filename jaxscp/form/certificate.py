@@ -30,7 +30,7 @@ _PRODUCTS = 12
 _SPREAD = 100
 
 
-class Start(NamedTuple):
+class StartSizes(NamedTuple):
     """What the start of a solve tells of each entry's size."""
 
     x: Array
@@ -38,56 +38,61 @@ class Start(NamedTuple):
     objective: Array
 
     @classmethod
-    def of(cls, point: Point) -> "Start":
+    def of(cls, point: Point) -> "StartSizes":
         return cls(point.x, point.gradient, point.objective)
 
-    def in_units(self, units: Array | int) -> "Start":
-        return Start(self.x / units, self.gradient * units, self.objective)
+    def in_units(self, units: Array | int) -> "StartSizes":
+        return StartSizes(self.x / units, self.gradient * units, self.objective)
 
 
-class Certificate(NamedTuple):
+class EntryCheck(NamedTuple):
     residuals: Array  # stationarity, feasibility and complementarity
     units: EntryUnits
     lengths: Array  # for each variable, a move that the cost or a row feels as much as any other's
-    energy: Array  # the change of the cost across such a move
+    cost_change: Array  # the change of the cost across such a move
 
 
 class _Estimates(NamedTuple):
     """Each is a vector of the norms of a matrix's rows, with its columns scaled."""
 
-    reach: Array  # a move of each variable that changes the cost by about `_Judge.energy`
-    bending: Array  # H by the reach
-    own_bending: Array  # H by the size of x
-    reactions: Array  # Jᵀ by the multipliers' uncertainty, and by one over the rows' sizes
+    reach: Array  # a move of each variable that changes the cost by about `_Judge.cost_change`
+    hessian_sizes: Array  # H by the reach
+    hessian_x_sizes: Array  # H by the size of x
+    jac_t_sizes: Array  # Jᵀ by the multipliers' uncertainty, and by one over the rows' sizes
     rows: Array  # J by the uncertainty of x, and by its natural size
 
 
 def certify(
-    form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any, wants_matrix: bool
-) -> tuple[Certificate, Array | None]:
+    form: StandardForm,
+    point: Point,
+    assessment: Assessment,
+    start: StartSizes,
+    is_farkas: Any,
+    wants_matrix: bool,
+) -> tuple[EntryCheck, Array | None]:
     """The residuals at `point`, and the Lagrangian's Hessian if one `wants_matrix` and the algebra is dense.
 
     If `is_farkas`, the cost is left out. Stationarity then shows that no move lowers the sum of the rows
     under the multipliers, which Farkas' lemma asks of infeasible constraints.
     """
-    judge = _Judge(form, point, assessment, start, is_farkas)
+    certifier = _Certifier(form, point, assessment, start, is_farkas)
     has_matrix = form.entries.hessian is None and form.algebra.is_direct and not form.lacks_curvature
-    matrix = judge.formed_hessian() if wants_matrix and has_matrix else None
+    matrix = certifier.formed_hessian() if wants_matrix and has_matrix else None
 
-    def refine(carry: tuple[Array, _Estimates, Certificate]) -> tuple[Array, _Estimates, Certificate]:
-        return carry[0] + 1, *judge.refined(*carry[:2])
+    def refine(carry: tuple[Array, _Estimates, EntryCheck]) -> tuple[Array, _Estimates, EntryCheck]:
+        return carry[0] + 1, *certifier.refined(*carry[:2])
 
-    def is_open(carry: tuple[Array, _Estimates, Certificate]) -> Array:
+    def is_open(carry: tuple[Array, _Estimates, EntryCheck]) -> Array:
         count, _, found = carry
-        holds = jnp.where(is_farkas, found.residuals[0], jnp.max(found.residuals)) <= judge.tol
+        holds = jnp.where(is_farkas, found.residuals[0], jnp.max(found.residuals)) <= certifier.tol
         # Lengths that call for other units must be right, and the first product misses the rows' share.
         return count < jnp.where(holds, _PRODUCTS // 3 * is_spread(found.lengths, assessment), _PRODUCTS)
 
     zero, rows = jnp.zeros_like(point.x), jnp.zeros_like(point.rows)
     # A reach only grows, so that of a variable at zero starts far too short.
-    first = _Estimates(judge.sizes + tiny(zero), zero, zero, jnp.stack([zero] * 2), jnp.stack([rows] * 2))
-    unknown = Certificate(
-        jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero, judge.fall
+    first = _Estimates(certifier.sizes + tiny(zero), zero, zero, jnp.stack([zero] * 2), jnp.stack([rows] * 2))
+    unknown = EntryCheck(
+        jnp.full(3, jnp.inf, zero.dtype), EntryUnits(zero, zero, rows, rows), zero, certifier.fall
     )
     return jax.lax.while_loop(is_open, refine, (jnp.int32(0), first, unknown))[2], matrix
 
@@ -102,15 +107,15 @@ def is_spread(lengths: Array, assessment: Assessment) -> Array:
     return jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))
 
 
-class _Judge:
+class _Certifier:
     def __init__(
-        self, form: StandardForm, point: Point, assessment: Assessment, start: Start, is_farkas: Any
+        self, form: StandardForm, point: Point, assessment: Assessment, start: StartSizes, is_farkas: Any
     ):
         gap = jnp.zeros_like(point.objective)
         if is_farkas is not False and form.row_count:
-            own = point.y, point.reaction
-            y, reaction = select(is_farkas, _conflicting_rows(form, point, assessment.length), own)
-            point = point._replace(y=y, reaction=reaction)
+            own = point.y, point.jac_t_y
+            y, jac_t_y = select(is_farkas, _conflicting_rows(form, point, assessment.length), own)
+            point = point._replace(y=y, jac_t_y=jac_t_y)
             gap = weighted_violation(form, point, assessment)
         self.point = point
         self.is_farkas = is_farkas
@@ -140,7 +145,7 @@ class _Judge:
         self.hessian = partial(matmul, b=matrix)
         return matrix
 
-    def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, Certificate]:
+    def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, EntryCheck]:
         """The estimates after one more product with each matrix."""
         form, point, sizes = self.form, self.point, self.sizes
         x_signs, y_signs = self.x_signs[count], self.y_signs[count]
@@ -148,33 +153,35 @@ class _Judge:
         def seen(known: Array, linear: Callable[[Array], Array], scaled: Array) -> Array:
             return jnp.maximum(known, _finite(jnp.abs(jax.vmap(linear)(scaled))))
 
-        bent_probes = jnp.abs(self.hessian(x_signs * jnp.stack([old.reach, jnp.abs(point.x)])))
-        bending, own_bending = jnp.maximum(jnp.stack([old.bending, old.own_bending]), _finite(bent_probes))
-        bent = largest(old.reach * bending)
-        cost = self._cost_unit(largest(sizes * (own_bending + jnp.abs(self.gradient))))
+        hessian_images = jnp.abs(self.hessian(x_signs * jnp.stack([old.reach, jnp.abs(point.x)])))
+        hessian_sizes, hessian_x_sizes = jnp.maximum(
+            jnp.stack([old.hessian_sizes, old.hessian_x_sizes]), _finite(hessian_images)
+        )
+        largest_change = largest(old.reach * hessian_sizes)
+        cost = self._cost_unit(largest(sizes * (hessian_x_sizes + jnp.abs(self.gradient))))
 
         # A multiplier is negligible if it is so beside the others, and also costs nothing across its row.
         row_sizes = jnp.abs(point.rows) + jnp.maximum(point.row_spreads, old.rows[0])
         least_y = _finite(jnp.minimum(cost / row_sizes, self.largest_multipliers))
         by_rows = 1 / positive_or(jnp.abs(point.rows) + old.rows[1], jnp.inf) * (count > 0)
-        reactions = seen(
-            old.reactions.at[1].set(0.5 * old.reactions[1]),
+        jac_t_sizes = seen(
+            old.jac_t_sizes.at[1].set(0.5 * old.jac_t_sizes[1]),
             self.jacobian.transpose,
             y_signs * jnp.stack([self._uncertainty(jnp.abs(point.y), least_y), by_rows]),
         )
-        slopes = jnp.abs(self.gradient) + jnp.maximum(reactions[0], jnp.abs(point.reaction))
+        slopes = jnp.abs(self.gradient) + jnp.maximum(jac_t_sizes[0], jnp.abs(point.jac_t_y))
 
         # Ruiz's iteration, towards reaches at which every variable changes the cost by the same energy.
-        energy = jnp.maximum(cost, largest(sizes * slopes))
-        stretch = jnp.where(count == 0, jnp.sqrt(energy / positive_or(bent, energy)), 1)
-        bending = stretch * bending
+        cost_change = jnp.maximum(cost, largest(sizes * slopes))
+        stretch = jnp.where(count == 0, jnp.sqrt(cost_change / positive_or(largest_change, cost_change)), 1)
+        hessian_sizes = stretch * hessian_sizes
         reach = stretch * old.reach
-        flatness = jnp.sqrt(reach / bending / energy)
-        longer = 1 / positive_or(slopes / energy + 1 / (energy * flatness), jnp.inf)
+        flatness = jnp.sqrt(reach / hessian_sizes / cost_change)
+        longer = 1 / positive_or(slopes / cost_change + 1 / (cost_change * flatness), jnp.inf)
         if form.lacks_curvature:
             # A difference across too short a move shows no curvature at all.
             longer = jnp.minimum(positive_or(longer, jnp.inf), 1e3 * jnp.maximum(reach, 1e-9 * self.length))
-        curved = jnp.sqrt(cost / energy) * bending
+        curved = jnp.sqrt(cost / cost_change) * hessian_sizes
 
         # A variable is negligible in the same way: beside the others, and in what a move of it would cost.
         natural = jnp.minimum(self.length, cost / (slopes + curved))
@@ -182,37 +189,37 @@ class _Judge:
         scaled = jnp.stack([self._uncertainty(sizes, least_x), jnp.maximum(sizes, least_x)])
         rows = seen(old.rows, self.jacobian.apply, x_signs * scaled)
 
-        own = jnp.maximum(own_bending, self.first_gradient)
+        own = jnp.maximum(hessian_x_sizes, self.first_gradient)
         curved = jnp.where(self.is_farkas, curved, jnp.clip(own, 1e-2 * curved, curved))
         # Where the curvature is not finite, a variable's own size stands for its reach.
-        has_curvature = bent_probes[1] < jnp.inf
+        has_curvature = hessian_images[1] < jnp.inf
         curved = jnp.where(has_curvature, curved, cost / (sizes + tiny(sizes)))
         # Slopes that cancel, as those of a term and of its subtracted part do, excuse no real gain.
         balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
-        rounding = slopes + own_bending + jnp.sqrt(self.objective / energy) * bending
+        rounding = slopes + hessian_x_sizes + jnp.sqrt(self.objective / cost_change) * hessian_sizes
         units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
         # A row of zeros may be all rounding error, of x or of its data. Its multiplier prices that.
-        is_priced = jnp.abs(point.y) > MEMORY * self.largest_multipliers
-        worth = jnp.maximum(cost, jnp.minimum(self.fall, self.objective))
-        dust = jnp.minimum(self.noise * point.row_norms * self.length, worth / jnp.abs(point.y))
-        dust = jnp.where(is_priced, dust, 0)
+        has_multiplier = jnp.abs(point.y) > MEMORY * self.largest_multipliers
+        cost_size = jnp.maximum(cost, jnp.minimum(self.fall, self.objective))
+        row_noise = jnp.minimum(self.noise * point.row_norms * self.length, cost_size / jnp.abs(point.y))
+        row_noise = jnp.where(has_multiplier, row_noise, 0)
         row_units = form.pool(
-            jnp.maximum(jnp.maximum(rows[0], dust), point.row_spreads) + jnp.abs(point.rows)
+            jnp.maximum(jnp.maximum(rows[0], row_noise), point.row_spreads) + jnp.abs(point.rows)
         )
         # Neither a steep variable that has come to zero nor a huge multiplier sets the others' lengths.
-        present = largest(jnp.abs(point.x) * (jnp.abs(self.gradient) + own_bending)) + self.terms
-        present = jnp.clip(present, cost, energy)
+        present = largest(jnp.abs(point.x) * (jnp.abs(self.gradient) + hessian_x_sizes)) + self.terms
+        present = jnp.clip(present, cost, cost_change)
         # The reach of a variable at zero takes several products to grow. Until then it is only a lower bound.
-        guess = jnp.maximum(longer, jnp.minimum(energy / bending, self.length))
-        settled = jnp.where(longer > 100 * reach, guess, longer) * jnp.sqrt(present / energy)
-        shortness = jnp.maximum(1 / positive_or(settled, jnp.inf), slopes / present) + reactions[1]
+        guess = jnp.maximum(longer, jnp.minimum(cost_change / hessian_sizes, self.length))
+        settled = jnp.where(longer > 100 * reach, guess, longer) * jnp.sqrt(present / cost_change)
+        shortness = jnp.maximum(1 / positive_or(settled, jnp.inf), slopes / present) + jac_t_sizes[1]
         lengths = has_curvature / positive_or(shortness, jnp.inf)
         stationarity, units, steps = self._stationarity(units, jnp.maximum(sizes, least_x), cost)
         feasibility, complementarity, penalties = self._row_residuals(row_units, least_y, cost)
         residuals = jnp.stack([stationarity, feasibility, complementarity])
         return (
-            _Estimates(jnp.maximum(reach, longer), bending, own_bending, reactions, rows),
-            Certificate(
+            _Estimates(jnp.maximum(reach, longer), hessian_sizes, hessian_x_sizes, jac_t_sizes, rows),
+            EntryCheck(
                 residuals,
                 EntryUnits(units, steps, row_units, penalties),
                 positive_or(lengths, positive_or(sizes, self.length)),
@@ -220,9 +227,11 @@ class _Judge:
             ),
         )
 
-    def _cost_unit(self, energy: Array) -> Array:
+    def _cost_unit(self, cost_change: Array) -> Array:
         """One, or less if the cost is seen to vary by less."""
-        unit = jnp.where(self.is_constant, 1, jnp.minimum(1, jnp.maximum(self.fall, energy + self.terms)))
+        unit = jnp.where(
+            self.is_constant, 1, jnp.minimum(1, jnp.maximum(self.fall, cost_change + self.terms))
+        )
         return positive_or(jnp.where(self.is_farkas, self.fall, unit), tiny(unit))
 
     def _uncertainty(self, sizes: Array, least: Array) -> Array:
@@ -232,7 +241,7 @@ class _Judge:
     def _stationarity(self, units: Array, lengths: Array, cost: Array) -> tuple[Array, Array, Array]:
         """A variable within `tol` of its length from a bound or a kink counts as on it."""
         prox, x = self.form.prox, self.point.x
-        grad_lag = self.gradient + self.point.reaction
+        grad_lag = self.gradient + self.point.jac_t_y
         whole = jnp.maximum(cost, jnp.maximum(self.fall, self.objective))
         # But not if the rest of the way would still lower the cost, as it does next to a logarithm's pole.
         lengths = jnp.clip(ROOM * whole / jnp.abs(grad_lag), jnp.abs(x), lengths)
@@ -267,9 +276,9 @@ class _Judge:
         gaps = form.blockwise("gaps", point.rows, point.y)
         total = jnp.sum(gaps, where=(gaps < jnp.inf) & (missed > ROOM * self.tol))
         varying = self.fall + self.terms + jnp.sum(jnp.abs(point.x * self.gradient))
-        worth = jnp.maximum(cost, jnp.minimum(self.objective, varying))
+        cost_size = jnp.maximum(cost, jnp.minimum(self.objective, varying))
         outside = jnp.abs(form.dual(0 * point.rows, point.y, jnp.ones_like(point.y)) - point.y) / y_units
-        return jnp.maximum(jnp.maximum(gaps / units, total / worth), outside)
+        return jnp.maximum(jnp.maximum(gaps / units, total / cost_size), outside)
 
 
 def _conflicting_rows(form: StandardForm, point: Point, length: Array) -> tuple[Array, Array]:
@@ -278,20 +287,20 @@ def _conflicting_rows(form: StandardForm, point: Point, length: Array) -> tuple[
     Any choice of rows makes a sound certificate. Of three cut-offs, the one that cancels best is taken.
     """
     amounts = jnp.abs(point.y * point.rows)
-    forces = jnp.abs(point.y) * point.row_norms
+    weighted_norms = jnp.abs(point.y) * point.row_norms
     transpose = form.jacobian(point).transpose
 
     def kept(share: Array) -> tuple[Array, Array, Array]:
         is_violating = amounts >= share * largest(amounts)
-        most = largest(jnp.where(is_violating, forces, 0))
-        y = jnp.where(is_violating | ((forces > share * most) & (most > 0)), point.y, 0)
-        reaction = transpose(y)
-        return y, reaction, repair_rate(form, point.x, reaction, length)
+        most = largest(jnp.where(is_violating, weighted_norms, 0))
+        y = jnp.where(is_violating | ((weighted_norms > share * most) & (most > 0)), point.y, 0)
+        jac_t_y = transpose(y)
+        return y, jac_t_y, repair_rate(form, point.x, jac_t_y, length)
 
     shares = tolerances.farkas(point.x) ** np.array([0.5, 1, 2], point.x.dtype)
-    ys, reactions, rates = jax.lax.map(kept, shares)
+    ys, jac_t_sizes, rates = jax.lax.map(kept, shares)
     best = jnp.argmin(rates)
-    return ys[best], reactions[best]
+    return ys[best], jac_t_sizes[best]
 
 
 def _finite(sizes: Array) -> Array:
@@ -310,7 +319,7 @@ def _hessian(form: StandardForm, point: Point, weight: Array, length: Array) -> 
     if not form.lacks_curvature:
         return jax.vmap(lambda v: jax.jvp(gradient, (point.x,), (v,))[1])
     step = tolerances.difference_step(point.x)
-    here = weight * point.gradient + point.reaction
+    here = weight * point.gradient + point.jac_t_y
 
     def by_differences(v: Array) -> Array:
         there = form.prox.project(point.x + jnp.clip(step * v, -1e-2 * length, 1e-2 * length))

@@ -132,17 +132,17 @@ def mismatch(form: StandardForm, point: Point, penalty: Array) -> Array:
 
 def _gradient_unit(point: Point, scales: Scales, slope: Array, noise: Array, share: Array) -> Array:
     size = largest(point.x)
-    bending = scales.curvature * size
+    curved_slope = scales.curvature * size
     # Near a minimiser the gradient understates the scale and the curvature tells it, unless stiff.
-    felt = jnp.clip(scales.gradient, 1e-5 * bending, bending)
-    unit = jnp.where(slope > 0, jnp.minimum(1, jnp.maximum(slope, felt)), 1)
+    by_curvature = jnp.clip(scales.gradient, 1e-5 * curved_slope, curved_slope)
+    unit = jnp.where(slope > 0, jnp.minimum(1, jnp.maximum(slope, by_curvature)), 1)
     # A gradient that fades only because x runs away, as for −log x, must not pass as zero.
     fall = jnp.abs(point.objective - scales.start_objective)
     fall = jnp.maximum(fall, positive_or(scales.gradient, 1) * jnp.maximum(scales.start_length, 1))
     unit = jnp.minimum(unit, fall / jnp.maximum(size, tiny(size)))
     balanced = share * jnp.maximum(largest(point.gradient), scales.term_slope)
     # The cap keeps a kink hidden in a smooth function from posing as rounding error.
-    rounding = jnp.minimum(noise * bending, 30 * jnp.maximum(scales.gradient, 1))
+    rounding = jnp.minimum(noise * curved_slope, 30 * jnp.maximum(scales.gradient, 1))
     return jnp.maximum(jnp.maximum(unit, balanced), jnp.maximum(rounding, tiny(size)))
 
 
@@ -155,7 +155,7 @@ def is_locally_infeasible(
     as long as x itself cannot repair a `share` of: Farkas' lemma, applied to the linearised constraints.
     """
     gap = weighted_violation(form, point, assessment)
-    repairable = repair_rate(form, point.x, point.reaction, assessment.length) * assessment.length
+    repairable = repair_rate(form, point.x, point.jac_t_y, assessment.length) * assessment.length
     share = tolerances.farkas(point.x) if share is None else share
     return (assessment.feasibility > assessment.tol) & (repairable < share * gap)
 
@@ -170,7 +170,7 @@ def weighted_violation(form: StandardForm, point: Point, assessment: Assessment)
     return inner(point.y, mismatch(form, point, penalty))
 
 
-def repair_rate(form: StandardForm, x: Array, reaction: Array, length: Array) -> Array:
-    """How fast a move within the domain can lower a sum of rows whose gradient is `reaction`."""
-    step = 1e-2 * length / positive_or(largest(reaction), 1)
-    return norm(reaction + form.prox.overshoot(x, -step * reaction) / step)
+def repair_rate(form: StandardForm, x: Array, jac_t_y: Array, length: Array) -> Array:
+    """How fast a move within the domain can lower a sum of rows whose gradient is `jac_t_y`."""
+    step = 1e-2 * length / positive_or(largest(jac_t_y), 1)
+    return norm(jac_t_y + form.prox.overshoot(x, -step * jac_t_y) / step)

@@ -18,7 +18,7 @@ def falls_without_limit(form: StandardForm, point: Point, start: Array) -> Array
     # Entries that have settled would only climb if they were carried along.
     has_left = jnp.abs(move) > tolerances.runaway(move) ** 0.5 * jnp.maximum(jnp.abs(start), 1)
     direction = jnp.where(has_left | ~jnp.any(has_left), move, 0)
-    f, rows_of = form.functions(point.x, point.kink_side)
+    f, rows_at = form.functions(point.x, point.kink_side)
 
     def further(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
         stretch, lowest, holds = carry
@@ -31,7 +31,7 @@ def falls_without_limit(form: StandardForm, point: Point, start: Array) -> Array
             # An interior step keeps digits only of the largest entries.
             allowed += tolerances.farkas(x) ** 0.5 * stretch * point.row_norms * largest(direction)
         x = form.inside_or(x, point.x, allowed[form.in_domain_rows])
-        rows = rows_of(x)
+        rows = rows_at(x)
         value = f(x) + form.prox.value(x) + form.block_value(rows)
         falls = (value < lowest) & jnp.all(form.violation(rows) <= form.violation(point.rows) + allowed)
         # Two parts of a falling sum may overflow with opposite signs.

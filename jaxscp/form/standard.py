@@ -40,18 +40,18 @@ class Point(NamedTuple):
     gradient: Array  # ∇f
     rows: Array  # F
     jacobian: Array | None  # J = ∇F, where it is held explicitly
-    reaction: Array  # Jᵀy
+    jac_t_y: Array  # Jᵀy
     row_norms: Array  # ‖Jᵢ‖
     row_spreads: Array  # ‖Jᵢ ∘ x‖: rounding x moves row i by about eps times this
 
     @property
     def grad_lag(self) -> Array:
         """The Lagrangian's gradient in x, under IPOPT's name for it."""
-        return self.gradient + self.reaction
+        return self.gradient + self.jac_t_y
 
     @property
     def is_finite(self) -> Array:
-        return all_finite(self.objective, self.gradient, self.rows, self.reaction, self.row_norms)
+        return all_finite(self.objective, self.gradient, self.rows, self.jac_t_y, self.row_norms)
 
 
 class RowSizes(NamedTuple):
@@ -247,29 +247,29 @@ class StandardForm(eqx.Module):
 
     def evaluate(self, x: Array, y: Any, kink_side: Array, near: Point | RowSizes | None = None) -> Point:
         """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""
-        f, rows_of = self.functions(x, kink_side)
+        f, rows_at = self.functions(x, kink_side)
         smooth, gradient = jax.value_and_grad(f)(x)
         gradient = self.finite_on_bounds(x, gradient) if self.may_be_steep else gradient
         if near is not None:
-            rows, pullback = jax.vjp(rows_of, x)
+            rows, pullback = jax.vjp(rows_at, x)
             y = y(rows) if callable(y) else y
             objective = smooth + self.prox.value(x) + self.block_value(rows)
             scales = near.row_norms, near.row_spreads
             return Point(x, y, kink_side, objective, smooth, gradient, rows, None, pullback(y)[0], *scales)
         if self.algebra.is_direct or (self.row_count <= limits.FEW_ROWS and not self.is_first_order):
-            rows, jacobian = value_and_jacobian(rows_of, x, self.width)
-            reaction = matmul(y, jacobian)
+            rows, jacobian = value_and_jacobian(rows_at, x, self.width)
+            jac_t_y = matmul(y, jacobian)
             squares = jnp.sum(jacobian**2, axis=1), jnp.sum((jacobian * x) ** 2, axis=1)
         else:
-            rows, linear = jax.linearize(rows_of, x)
+            rows, linear = jax.linearize(rows_at, x)
             jacobian = None
-            reaction = LinearMap.of_function(linear, x).transpose(y)
+            jac_t_y = LinearMap.of_function(linear, x).transpose(y)
             samples = probes(_PROBES, x.size, x.dtype)
             images = jax.lax.map(linear, jnp.concatenate([samples, samples * x]))
             squares = jnp.mean(images[:_PROBES] ** 2, axis=0), jnp.mean(images[_PROBES:] ** 2, axis=0)
         norms, spreads = (self.pool(jnp.sqrt(square)) for square in squares)
         objective = smooth + self.prox.value(x) + self.block_value(rows)
-        return Point(x, y, kink_side, objective, smooth, gradient, rows, jacobian, reaction, norms, spreads)
+        return Point(x, y, kink_side, objective, smooth, gradient, rows, jacobian, jac_t_y, norms, spreads)
 
     def finite_on_bounds(self, x: Array, gradient: Array) -> Array:
         """An infinite slope that holds an entry on its bound, as √x does at 0, counts as a steep one.
@@ -300,8 +300,8 @@ class StandardForm(eqx.Module):
 
     def lagrangian_gradient(self, x: Array, y: Array, kink_side: Array, weight: Any = 1) -> Array:
         """weight ∇f + Jᵀy."""
-        f, rows_of = self.functions(jax.lax.stop_gradient(x), kink_side)
-        return jax.grad(lambda x: weight * f(x) + inner(y, rows_of(x)))(x)
+        f, rows_at = self.functions(jax.lax.stop_gradient(x), kink_side)
+        return jax.grad(lambda x: weight * f(x) + inner(y, rows_at(x)))(x)
 
     def model_gradient(
         self, x: Array, y: Array, kink_side: Array, weight: Any = 1, is_exact: Any = True

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..form.standard import Derivatives
-from ..linear.condensed import Blocks
+from ..linear.condensed import DenseBlocks
 from ..linear.maps import matmul
 from ..numerics import tolerances
 from ..numerics.flat import join
@@ -25,13 +25,13 @@ class DenseKKT(KKT):
         self.hessian = jnp.pad(derivatives.hessian, extra) * units.variables / units.gradients[:, None]
         self.diagonal = self.hessian.diagonal()
 
-    def rows_of(self, move: Array) -> Array:
+    def jprod(self, move: Array) -> Array:
         return matmul(self.jacobian, move)
 
-    def reaction(self, y: Array) -> Array:
+    def jtprod(self, y: Array) -> Array:
         return matmul(y, self.jacobian)
 
-    def bent(self, move: Array) -> Array:
+    def hprod(self, move: Array) -> Array:
         return matmul(self.hessian, move)
 
     def row_sizes(self, columns: Array) -> Array:
@@ -43,7 +43,7 @@ class DenseKKT(KKT):
     def hessian_sizes(self, columns: Array) -> Array:
         return jnp.max(jnp.abs(self.hessian) * columns, axis=1)
 
-    def least_row_shifts(self, yields: Array, balance: Array) -> Array:
+    def least_row_shifts(self, inverse_curvatures: Array, balance: Array) -> Array:
         """An active inequality goes before its variables, and must leave them some of their curvature."""
         is_condensed = np.arange(self.lifting.row_count) >= self.structure.algebra.equalities
         return jnp.where(is_condensed, tolerances.condensed_shift(balance) / balance, 0)
@@ -69,16 +69,16 @@ class DenseKKT(KKT):
                 rows.dtype,
             )
 
-        compliances = [diagonals.compliances, *(frames[index].values for index, *_ in lifting.cones.blocks)]
+        dual_diagonal = [diagonals.dual, *(frames[index].values for index, *_ in lifting.cones.blocks)]
         if lorentz.count:
             _, along, across, against = frames[0]
-            compliances = [compliances[0], along, lorentz.on_tails(across), *compliances[1:], against]
-        diagonal = jnp.concatenate([self.diagonal + diagonals.curvatures, -join(compliances, lifting.dtype)])
+            dual_diagonal = [dual_diagonal[0], along, lorentz.on_tails(across), *dual_diagonal[1:], against]
+        diagonal = jnp.concatenate([self.diagonal + diagonals.primal, -join(dual_diagonal, lifting.dtype)])
         shifts = shifts._replace(scale=self._scale(diagonals, shifts.scale))
         shifts = Shifts(*(jnp.append(each, each[size + first_cone :][: lorentz.count]) for each in shifts))
         above = jnp.where(jnp.eye(size, dtype=bool), 0, self.hessian)
         solve = self._factored(
-            Blocks(above, jax.vmap(turned, 1, 1)(self.jacobian) if frames else self.jacobian),
+            DenseBlocks(above, jax.vmap(turned, 1, 1)(self.jacobian) if frames else self.jacobian),
             diagonal,
             np.repeat(np.array([1, -1], np.int8), [size, diagonal.size - size]),
             shifts._replace(scale=jnp.where(diagonal == -jnp.inf, 0, shifts.scale)),

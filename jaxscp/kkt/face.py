@@ -18,7 +18,7 @@ class Face(NamedTuple):
     diagonals: Diagonals
     v: Array  # with the held entries on their bounds
     y: Array  # with the slack rows' multipliers at the ends of their ranges
-    yielded: Array  # D y
+    dual_shift: Array  # D y
 
 
 def bounds_of(lifting: Lifting, units: Units) -> Array:
@@ -41,7 +41,9 @@ def face_with(lifting: Lifting, bounds: Array, v: Array, y: Array, rows: Array, 
     diagonals = Diagonals(
         jnp.zeros_like(v), jnp.zeros_like(y[:first_cone]), own.frames, jnp.append(is_held, own.is_held)
     )
-    return Face(diagonals, w[: v.size], jnp.append(w[v.size :], own.y), jnp.pad(own.yielded, (first_cone, 0)))
+    return Face(
+        diagonals, w[: v.size], jnp.append(w[v.size :], own.y), jnp.pad(own.dual_shift, (first_cone, 0))
+    )
 
 
 def lifted_multipliers(

@@ -33,22 +33,26 @@ def convex_shifts(
     v: Array,
     has_barrier: Any = False,
     least: Any = 0.0,
-    force: Any = 1.0,
+    multiplier: Any = 1.0,
 ) -> Shifts:
-    """For an equilibrated convex problem. `force` is the typical size of a multiplier."""
+    """For an equilibrated convex problem. `multiplier` is the typical size of a multiplier."""
     size = v.size
-    diagonal = kkt.diagonal + diagonals.curvatures
+    diagonal = kkt.diagonal + diagonals.primal
     is_held = diagonals.is_held[:size]
     flat = tolerances.flat_shift(v)
     weakest = jnp.min(jnp.where(is_held | has_barrier, 1, diagonal), initial=1)
     shift = tolerances.beyond_rounding(v) / positive_or(weakest, 0)
     shift = jnp.maximum(jnp.clip(shift, tolerances.least_shift(v) * jnp.any(has_barrier), flat), least)
     # Large variables move far.
-    balance = force / typical(v) / _runaway(v)
+    balance = multiplier / typical(v) / _runaway(v)
     sizes = jnp.where(np.arange(diagonals.is_held.size) < size, balance, 1 / balance)
     kept = _TRACE * shift * sizes
-    yields = jnp.where(has_barrier & ~is_held, 1 / jnp.maximum(diagonal + kept[:size], shift * balance), 0)
-    factored = jnp.maximum(shift * sizes, jnp.pad(kkt.least_row_shifts(yields, balance), (size, 0)))
+    inverse_curvatures = jnp.where(
+        has_barrier & ~is_held, 1 / jnp.maximum(diagonal + kept[:size], shift * balance), 0
+    )
+    factored = jnp.maximum(
+        shift * sizes, jnp.pad(kkt.least_row_shifts(inverse_curvatures, balance), (size, 0))
+    )
     return Shifts(jnp.ones_like(sizes), factored, kept)
 
 
@@ -62,20 +66,20 @@ def general_shifts(
     lifting = kkt.lifting
     size = v.size
     flat = tolerances.flat_shift(v)
-    diagonal = jnp.abs(kkt.diagonal + diagonals.curvatures)
+    diagonal = jnp.abs(kkt.diagonal + diagonals.primal)
     is_free = ~diagonals.is_held[:size]
     # The multipliers of slack rows leave traces of curvature, and active bounds add a huge one.
     is_curved = is_free & (diagonal > flat) & (diagonal < 1e3)
     logs = jnp.sum(jnp.log(jnp.where(is_curved, diagonal, 1))) / jnp.maximum(jnp.sum(is_curved), 1)
     balance = jnp.maximum(jnp.exp(logs), 1e-6) / _runaway(v)
 
-    links = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
-    columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), links), _SMALLEST_COLUMN)
+    couplings = kkt.column_sizes(1 / positive_or(kkt.row_sizes(jnp.ones_like(v)), 1))
+    columns = is_free / jnp.maximum(jnp.maximum(jnp.sqrt(diagonal / balance), couplings), _SMALLEST_COLUMN)
     is_pinned = np.pad(kkt.structure.is_pinned, (0, size - kkt.structure.is_pinned.size))
     columns *= jnp.where(is_pinned & jnp.logical_not(is_restoring), _PINNED, 1)
-    compliances = jnp.concatenate([diagonals.compliances, lifting.cones.compliances(diagonals.frames)])
+    dual_diagonal = jnp.concatenate([diagonals.dual, lifting.cones.dual_diagonal(diagonals.frames)])
     rows = 1 / positive_or(
-        lifting.pooled(jnp.maximum(jnp.sqrt(compliances * balance), kkt.row_sizes(columns))), 1
+        lifting.pooled(jnp.maximum(jnp.sqrt(dual_diagonal * balance), kkt.row_sizes(columns))), 1
     )
     rows = jnp.minimum(rows, _LARGEST_SCALE)
     scale = jnp.concatenate([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)])

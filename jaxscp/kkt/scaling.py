@@ -26,11 +26,11 @@ def equilibrated(kkt: KKT, v: Array, gradient: Array, values: Array) -> Units:
     """
     lifting = kkt.lifting
     ones = jnp.ones_like(gradient)
-    bent = positive_or(jnp.maximum(largest(kkt.hessian_sizes(ones)), largest(gradient)), 1)
+    cost_size = positive_or(jnp.maximum(largest(kkt.hessian_sizes(ones)), largest(gradient)), 1)
 
     def refined(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, rows = scales
-        column_tops = columns * jnp.maximum(kkt.hessian_sizes(columns) / bent, kkt.column_sizes(rows))
+        column_tops = columns * jnp.maximum(kkt.hessian_sizes(columns) / cost_size, kkt.column_sizes(rows))
         row_tops = lifting.pooled(rows * kkt.row_sizes(columns))
         return columns / jnp.sqrt(positive_or(column_tops, 1)), rows / jnp.sqrt(positive_or(row_tops, 1))
 

@@ -34,13 +34,13 @@ class SparseKKT(KKT):
             jnp.pad(diagonal, (0, lifting.size - lifting.x_size)) * units.variables / units.gradients
         )
 
-    def rows_of(self, move: Array) -> Array:
+    def jprod(self, move: Array) -> Array:
         return summed(self.jacobian * take(move, self._columns), self._rows, self.lifting.row_count)
 
-    def reaction(self, y: Array) -> Array:
+    def jtprod(self, y: Array) -> Array:
         return summed(self.jacobian * take(y, self._rows), self._columns, self.lifting.size)
 
-    def bent(self, move: Array) -> Array:
+    def hprod(self, move: Array) -> Array:
         return added(self.diagonal * move, self._pairs, self.above * take(move, self._mirrored))
 
     def row_sizes(self, columns: Array) -> Array:
@@ -54,12 +54,14 @@ class SparseKKT(KKT):
         sizes = jnp.abs(self.above) * take(columns, self._mirrored)
         return jnp.maximum(largest_at(sizes, self._pairs, columns.size), jnp.abs(self.diagonal) * columns)
 
-    def least_row_shifts(self, yields: Array, balance: Array) -> Array:
+    def least_row_shifts(self, inverse_curvatures: Array, balance: Array) -> Array:
         """A share of each diagonal entry of J diag(yields) Jᵀ.
 
         A barrier's curvatures span many decades, so no one shift suits every row.
         """
-        total = summed(self.jacobian**2 * take(yields, self._columns), self._rows, self.lifting.row_count)
+        total = summed(
+            self.jacobian**2 * take(inverse_curvatures, self._columns), self._rows, self.lifting.row_count
+        )
         return tolerances.row_shift(total) * self._pooled_in_blocks(total)
 
     def _pooled_in_blocks(self, sizes: Array) -> Array:
@@ -69,7 +71,7 @@ class SparseKKT(KKT):
         )
 
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve:
-        """The rows of `Blocks` are turned into their frames, in which D is diagonal.
+        """The rows of `BlockFamily` are turned into their frames, in which D is diagonal.
 
         A second-order cone may be long. It has two unknowns more, which carry the rest of its D.
         """
@@ -83,7 +85,7 @@ class SparseKKT(KKT):
         ratio = jnp.where(along > across, across / along, 1)
         up, down = jnp.sqrt(across * (1 - ratio) / 2), jnp.sqrt(jnp.maximum(across - against, 0) / 2)
         ties = up, lorentz.on_tails(up) * axis, down, -lorentz.on_tails(down) * axis
-        dual = [-diagonals.compliances, -lorentz.on_rows(across)]
+        dual = [-diagonals.dual, -lorentz.on_rows(across)]
         entries = [self.above, take(self.jacobian, self.structure.unturned)]
         for (index, family, _), fibres in zip(lifting.cones.blocks, self.structure.fibres, strict=True):
             basis, values = frames[index]
@@ -95,7 +97,7 @@ class SparseKKT(KKT):
         scale = jnp.pad(self._scale(diagonals, shifts.scale), extra, constant_values=1)
         solve = self._factored(
             join([*entries, *ties], lifting.dtype),
-            join([self.diagonal + diagonals.curvatures, *dual, ratio, -jnp.ones_like(ratio)], lifting.dtype),
+            join([self.diagonal + diagonals.primal, *dual, ratio, -jnp.ones_like(ratio)], lifting.dtype),
             self.structure.signs,
             Shifts(scale, jnp.pad(shifts.factored, extra), jnp.pad(shifts.kept, extra)),
         )

@@ -1,6 +1,6 @@
 """The KKT system of a lifted problem, with R's Jacobian J and the Lagrangian's Hessian H:
 
-    (H + diag(curvatures)) dv + Jᵀdy = first,     J dv − D dy = second
+    (H + Σ) dv + Jᵀdy = first,     J dv − D dy = second
 
 D is diagonal but for the cones. All is in `Units`.
 """
@@ -42,8 +42,8 @@ class Units(NamedTuple):
 
 
 class Diagonals(NamedTuple):
-    curvatures: Array
-    compliances: Array  # D, on the rows before the cones
+    primal: Array  # Σ, which the bounds' barriers add to H
+    dual: Array  # D, on the rows before the cones
     frames: Frames  # D, on the cones
     is_held: Array  # the entries of (dv, dy) that stay zero, as if their diagonal entry were infinite
 
@@ -73,15 +73,15 @@ class KKT(abc.ABC):
     diagonal: Array  # H's
 
     @abc.abstractmethod
-    def rows_of(self, move: Array) -> Array:
+    def jprod(self, move: Array) -> Array:
         """J move."""
 
     @abc.abstractmethod
-    def reaction(self, y: Array) -> Array:
+    def jtprod(self, y: Array) -> Array:
         """Jᵀy."""
 
     @abc.abstractmethod
-    def bent(self, move: Array) -> Array:
+    def hprod(self, move: Array) -> Array:
         """H move."""
 
     @abc.abstractmethod
@@ -97,14 +97,16 @@ class KKT(abc.ABC):
         """The same for the rows of H diag(columns)."""
 
     @abc.abstractmethod
-    def least_row_shifts(self, yields: Array, balance: Array) -> Array:
-        """What this algebra needs. `yields` are one over the curvatures that barriers give the variables."""
+    def least_row_shifts(self, inverse_curvatures: Array, balance: Array) -> Array:
+        """What this algebra needs. `inverse_curvatures` are one over the curvatures that barriers give the variables."""
 
     @abc.abstractmethod
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve: ...
 
     def _scale(self, diagonals: Diagonals, scale: Array) -> Array:
-        """Zero for what is held. A slack direction of `Blocks` has a huge D, which must not count here."""
+        """The scale, with zeros for what is held. A cone's slack direction has a huge D, which must not
+        count.
+        """
         blocks = self.lifting.cones.blocks
         first = self.lifting.size + self.lifting.span(BLOCK).start
         if blocks:
@@ -113,7 +115,7 @@ class KKT(abc.ABC):
         return jnp.where(diagonals.is_held, 0, scale)
 
     def _turned_blocks(self, frames: Frames, rows: Array) -> Array:
-        """The rows of the `Blocks`, each in its frame."""
+        """The rows of each `BlockFamily`, in the basis of its frame."""
         own = rows[self.lifting.first_cone :]
         blocks = self.lifting.cones.blocks
         return join(

@@ -20,11 +20,11 @@ from .maps import matmul
 from .refinement import refining
 
 
-class Blocks(NamedTuple):
+class DenseBlocks(NamedTuple):
     """The matrix without its diagonal."""
 
     primal: Array
-    links: Array  # J, whose first rows are the equalities
+    jacobian: Array  # J, whose first rows are the equalities
 
 
 class Condensed(Algebra):
@@ -32,50 +32,52 @@ class Condensed(Algebra):
 
     is_direct: ClassVar[bool] = True
 
-    def product(self, entries: Blocks, diagonal: Array) -> Linear:
+    def product(self, entries: DenseBlocks, diagonal: Array) -> Linear:
         def apply(unknowns: Array) -> Array:
             v, y = unknowns[: len(entries.primal)], unknowns[len(entries.primal) :]
-            first = matmul(entries.primal, v) + matmul(y, entries.links)
-            return diagonal * unknowns + jnp.concatenate([first, matmul(entries.links, v)])
+            first = matmul(entries.primal, v) + matmul(y, entries.jacobian)
+            return diagonal * unknowns + jnp.concatenate([first, matmul(entries.jacobian, v)])
 
         return apply
 
-    def scaled(self, entries: Blocks, scale: Array) -> Blocks:
+    def scaled(self, entries: DenseBlocks, scale: Array) -> DenseBlocks:
         columns, rows = scale[: len(entries.primal)], scale[len(entries.primal) :]
-        return Blocks(columns[:, None] * entries.primal * columns, rows[:, None] * entries.links * columns)
+        return DenseBlocks(
+            columns[:, None] * entries.primal * columns, rows[:, None] * entries.jacobian * columns
+        )
 
     def factor(self, system: Symmetric) -> Solver:
         assert system.entries is not None
-        (primal, links), diagonal, signs, shift = system.entries
+        (primal, jacobian), diagonal, signs, shift = system.entries
         size = len(primal)
         count = self.equalities
         diagonal = diagonal + signs * shift
-        compliances = -diagonal[size:]
+        dual_diagonal = -diagonal[size:]
         softening = tolerances.condensed_softening(diagonal)
-        weights = 1 / compliances.at[:count].add(softening)
+        weights = 1 / dual_diagonal.at[:count].add(softening)
         # XLA would fold the transpose into the product, which then takes nearly twice as long on a CPU.
-        pressed = matmul(jax.lax.optimization_barrier(links.T * weights), links)
-        lower, reach = _bordered(
-            _shifted(primal + pressed, diagonal[:size], pressed.diagonal()), links[:count]
+        normal = matmul(jax.lax.optimization_barrier(jacobian.T * weights), jacobian)
+        lower, border_factor = _bordered(
+            _shifted(primal + normal, diagonal[:size], normal.diagonal()), jacobian[:count]
         )
         divide = partial(jax.scipy.linalg.solve_triangular, lower, lower=True)
         # The share of each equality's multiplier that its weight does not carry.
         rest = softening * weights[:count]
         is_sound = all_finite(lower.diagonal())
         if count:
-            gram = matmul(reach, reach.T)
-            schur = _cholesky(_shifted(gram, compliances[:count] / rest, gram.diagonal()))
+            gram = matmul(border_factor, border_factor.T)
+            schur = _cholesky(_shifted(gram, dual_diagonal[:count] / rest, gram.diagonal()))
             is_sound &= all_finite(schur.diagonal())
 
         def inverse(right_side: Array) -> Array:
             second = right_side[size:]
-            half = divide(right_side[:size] + matmul(weights * second, links))
+            half = divide(right_side[:size] + matmul(weights * second, jacobian))
             carried = second[:count]
             if count:
-                carried = jax.scipy.linalg.cho_solve((schur, True), matmul(reach, half) - carried)
-                half -= matmul(carried, reach)
+                carried = jax.scipy.linalg.cho_solve((schur, True), matmul(border_factor, half) - carried)
+                half -= matmul(carried, border_factor)
             v = divide(half, trans=1)
-            y = weights * (matmul(links, v) - second)
+            y = weights * (matmul(jacobian, v) - second)
             return jnp.concatenate([v, carried / rest, y[count:]])
 
         return refining(system.apply, inverse, is_sound)

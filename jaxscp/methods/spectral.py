@@ -23,7 +23,7 @@ class Milestone(NamedTuple):
     """The residual when it last fell by a clear factor, and the trials since."""
 
     error: Array
-    idle: Array
+    stall_count: Array
     trials: Array  # in all
 
     @classmethod
@@ -32,12 +32,12 @@ class Milestone(NamedTuple):
 
     def after(self, error: Array) -> "Milestone":
         progressed = error < 0.3 * self.error
-        idle = jnp.where(progressed, 0, self.idle + 1)
-        return Milestone(jnp.where(progressed, error, self.error), idle, self.trials + 1)
+        stall_count = jnp.where(progressed, 0, self.stall_count + 1)
+        return Milestone(jnp.where(progressed, error, self.error), stall_count, self.trials + 1)
 
     def is_overdue(self, patience: int) -> Array:
         """Whether to hand over to the next method, which must be left a share of the default steps."""
-        return (self.idle > patience) | (self.trials > 0.7 * Method.default_max_steps)
+        return (self.stall_count > patience) | (self.trials > 0.7 * Method.default_max_steps)
 
 
 def secants(form: StandardForm, point: Point, trial: Point) -> Secants:
@@ -46,11 +46,11 @@ def secants(form: StandardForm, point: Point, trial: Point) -> Secants:
     divisor = positive_or(squared_move, jnp.inf)
     before, after = form.jacobian(point), form.jacobian(trial)
     gradient_change = trial.gradient - point.gradient
-    reaction_change = trial.reaction - before.transpose(trial.y)
+    jac_t_change = trial.jac_t_y - before.transpose(trial.y)
     return Secants(
         inner(move, gradient_change) / divisor,
         (after.apply(move) - before.apply(move)) / divisor,
-        norm(gradient_change + reaction_change) / jnp.sqrt(divisor),
+        norm(gradient_change + jac_t_change) / jnp.sqrt(divisor),
         squared_move,
     )
 

@@ -27,7 +27,7 @@ _GROWTH, _TOO_LONG = 1.04, 1.3
 _dot = partial(jnp.matmul, precision="highest")
 
 
-class Course(NamedTuple):
+class Continuation(NamedTuple):
     """What the steps have learned, which holds for any columns."""
 
     level: Array
@@ -40,7 +40,7 @@ class Course(NamedTuple):
     accepted_steps: Array
 
 
-class Anchor(NamedTuple):
+class ExactPoint(NamedTuple):
     """A point, with Ax and the loss's gradient in x."""
 
     x: Array
@@ -49,10 +49,10 @@ class Anchor(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    course: Course
+    continuation: Continuation
     points: tuple[Array, Array]  # x and Ax
     centers: tuple[Array, Array]  # the same for the extrapolated point
-    is_blurred: Array  # the step is lost in the products' rounding, and needs a nearer anchor
+    is_rounded: Array  # the step is lost in the products' rounding, and needs a nearer anchor
 
 
 def real_inner(a: Array, b: Array) -> Array:
@@ -67,22 +67,22 @@ def image_slope(model: LinearModel, image: Array, widening: Array) -> tuple[Arra
 def descend(
     model: LinearModel,
     columns: Array,
-    anchor: Anchor,
-    course: Course,
-    goes_on: Callable[[Array, Course], Array],
-) -> tuple[Array, Array, Course]:
+    anchor: ExactPoint,
+    continuation: Continuation,
+    goes_on: Callable[[Array, Continuation], Array],
+) -> tuple[Array, Array, Continuation]:
     """x and Ax after steps from `anchor`. It and the model's weights are those of the `columns`.
 
     Those are in single precision, which halves the cost of a product, and multiply only differences
     from the anchor. So the error shrinks with the distance, and steps that start near their end lose nothing.
     """
-    real = course.level.dtype
+    real = continuation.level.dtype
     norms = positive_or(jnp.sqrt(jnp.sum(squared(columns), axis=0)), 1).astype(real)
-    first_slope = image_slope(model, anchor.image, course.widening)[1]
+    first_slope = image_slope(model, anchor.image, continuation.widening)[1]
 
     def step(state: _Steps) -> _Steps:
-        course, (x, last_image), (center, center_image), _ = state
-        value, loss_slope = image_slope(model, center_image, course.widening)
+        continuation, (x, last_image), (center, center_image), _ = state
+        value, loss_slope = image_slope(model, center_image, continuation.widening)
         # With the first-order part exact, the value's rounding error is of the second order.
         value += real_inner(anchor.slope, center - anchor.x) - real_inner(
             first_slope, center_image - anchor.image
@@ -93,39 +93,47 @@ def descend(
         weights = model.weights / norms
         if model.mu is not None:
             weights *= 1 - model.mu * jnp.abs(x) / positive_or(norm(x), 1)
-        target = norms * center - course.length * slope
-        level = jnp.maximum(_own_level(model, course, jnp.abs(target), weights, value, slope), course.floor)
-        trial = direction(target) * jnp.maximum(jnp.abs(target) - course.length * level * weights, 0) / norms
+        target = norms * center - continuation.length * slope
+        level = jnp.maximum(
+            _own_level(model, continuation, jnp.abs(target), weights, value, slope), continuation.floor
+        )
+        trial = (
+            direction(target)
+            * jnp.maximum(jnp.abs(target) - continuation.length * level * weights, 0)
+            / norms
+        )
         image = anchor.image + _dot(columns, cast(trial - anchor.x, jnp.float32)).astype(anchor.image.dtype)
 
         move = norms * (trial - center)
-        new_value, new_slope = image_slope(model, image, course.widening)
+        new_value, new_slope = image_slope(model, image, continuation.widening)
         curvature = real_inner(new_slope - loss_slope, image - center_image) / positive_or(
             real_inner(move, move), 1
         )
-        accepted = jnp.isfinite(new_value) & (curvature * course.length <= _TOO_LONG)
+        accepted = jnp.isfinite(new_value) & (curvature * continuation.length <= _TOO_LONG)
         fitting = 1 / positive_or(curvature, 0)
-        longer = jnp.clip(fitting, course.length, _GROWTH * course.length)
-        shorter = jnp.clip(jnp.nan_to_num(fitting), 1e-3 * course.length, course.length / 2)
-        error = largest(norms * move) / (course.length * level * largest(model.weights))
-        moved = _eased(model, course._replace(level=level, length=longer, error=error), new_value)
-        course = select(accepted, moved, course._replace(length=shorter))
-        course = course._replace(steps=course.steps + 1, accepted_steps=course.accepted_steps + accepted)
+        longer = jnp.clip(fitting, continuation.length, _GROWTH * continuation.length)
+        shorter = jnp.clip(jnp.nan_to_num(fitting), 1e-3 * continuation.length, continuation.length / 2)
+        error = largest(norms * move) / (continuation.length * level * largest(model.weights))
+        moved = _eased(model, continuation._replace(level=level, length=longer, error=error), new_value)
+        continuation = select(accepted, moved, continuation._replace(length=shorter))
+        continuation = continuation._replace(
+            steps=continuation.steps + 1, accepted_steps=continuation.accepted_steps + accepted
+        )
         momentum = real_inner(move, norms * (trial - x)) >= 0
         centers = trial + momentum * (trial - x), image + momentum * (image - last_image)
-        is_blurred = norm(move) < tolerances.blurred_step(columns) * norm(norms * (trial - anchor.x))
+        is_rounded = norm(move) < tolerances.rounded_step(columns) * norm(norms * (trial - anchor.x))
         # A loss may overflow at the extrapolated point, and no shorter step would then help.
-        kept = state.points, select(jnp.isfinite(value), state.centers, state.points), state.is_blurred
-        return _Steps(course, *select(accepted, ((trial, image), centers, is_blurred), kept))
+        kept = state.points, select(jnp.isfinite(value), state.centers, state.points), state.is_rounded
+        return _Steps(continuation, *select(accepted, ((trial, image), centers, is_rounded), kept))
 
     points = anchor.x, anchor.image
-    first = _Steps(course._replace(is_settled=jnp.array(False)), points, points, jnp.array(False))
-    end = jax.lax.while_loop(lambda s: goes_on(s.points[0], s.course) & ~s.is_blurred, step, first)
-    return *end.points, end.course
+    first = _Steps(continuation._replace(is_settled=jnp.array(False)), points, points, jnp.array(False))
+    end = jax.lax.while_loop(lambda s: goes_on(s.points[0], s.continuation) & ~s.is_rounded, step, first)
+    return *end.points, end.continuation
 
 
 def _own_level(
-    model: LinearModel, course: Course, sizes: Array, weights: Array, value: Array, slope: Array
+    model: LinearModel, continuation: Continuation, sizes: Array, weights: Array, value: Array, slope: Array
 ) -> Array:
     """The level that puts the step on the ball: Σ min(sizes, length × level × weights)² is then `room`.
 
@@ -133,24 +141,24 @@ def _own_level(
     """
     if not model.is_bound:
         return jnp.ones_like(value)
-    room = course.length * (course.length * real_inner(slope, slope) - 2 * value)
-    threshold = course.length * course.level
+    room = continuation.length * (continuation.length * real_inner(slope, slope) - 2 * value)
+    threshold = continuation.length * continuation.level
     for _ in range(2):
         is_free = sizes > threshold * weights
         spare = room - jnp.sum(jnp.where(is_free, 0, sizes**2))
         free_weight = positive_or(jnp.sum(jnp.where(is_free, weights**2, 0)), largest(weights) ** 2)
         threshold = jnp.sqrt(jnp.maximum(spare, 0) / free_weight)
-    return threshold / course.length
+    return threshold / continuation.length
 
 
-def _eased(model: LinearModel, course: Course, value: Array) -> Course:
-    """`course` with the floor lower, or the loss narrower, once the steps have caught up with them."""
-    is_held = course.level <= course.floor
-    is_close = course.error < SETTLED
-    floor = jnp.where(is_held & ~is_close, course.floor, _FALL * course.level)
+def _eased(model: LinearModel, continuation: Continuation, value: Array) -> Continuation:
+    """`continuation` with the floor lower, or the loss narrower, once the steps have caught up with them."""
+    is_held = continuation.level <= continuation.floor
+    is_close = continuation.error < SETTLED
+    floor = jnp.where(is_held & ~is_close, continuation.floor, _FALL * continuation.level)
     narrows = ~is_held & is_close & (value < 0.2)
-    widening = jnp.where(narrows, jnp.maximum(_FALL * course.widening, 1), course.widening)
+    widening = jnp.where(narrows, jnp.maximum(_FALL * continuation.widening, 1), continuation.widening)
     # A Lorentzian's curvature goes with one over its width's square.
-    length = course.length * (widening / course.widening) ** 2
-    is_settled = ~is_held & (course.widening == 1)
-    return course._replace(floor=floor, widening=widening, length=length, is_settled=is_settled)
+    length = continuation.length * (widening / continuation.widening) ** 2
+    is_settled = ~is_held & (continuation.widening == 1)
+    return continuation._replace(floor=floor, widening=widening, length=length, is_settled=is_settled)

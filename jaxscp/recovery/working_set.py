@@ -15,7 +15,7 @@ from ..numerics.branches import only_if
 from ..numerics.trees import cast, select
 from ..solution import WarmStart
 from ..trace.linear_model import LinearModel
-from .accelerated import SETTLED, Anchor, Course, descend, image_slope, real_inner
+from .accelerated import SETTLED, Continuation, ExactPoint, descend, image_slope, real_inner
 from .base import Start
 
 # A set is full once this share of its free places is taken, and outgrown at this share of all.
@@ -29,8 +29,8 @@ _STALE = 0.4
 
 
 class _Search(NamedTuple):
-    anchor: Anchor
-    course: Course
+    anchor: ExactPoint
+    continuation: Continuation
     missing: Array  # how many entries at zero would move
     is_close: Array  # the last set was solved closely
     is_full: Array
@@ -62,7 +62,7 @@ def working_set_start(model: LinearModel, x: Array, warm: WarmStart | None, tol:
     search = _first(model, *select(is_idle, (0 * x, nothing), (x, image)), given.warm, tol)
     # The methods that follow must be left some steps, to tell why there is no solution.
     limit = jnp.minimum(limit, Method.default_max_steps // 2)
-    least_level = tolerances.least_level(search.course.floor) * search.course.floor
+    least_level = tolerances.least_level(search.continuation.floor) * search.continuation.floor
     for size in sizes:
 
         def fits(search: _Search, size: int = size) -> Array:
@@ -72,28 +72,28 @@ def working_set_start(model: LinearModel, x: Array, warm: WarmStart | None, tol:
 
         one_round = partial(_round, model, size, tol, limit, least_level)
         search = jax.lax.while_loop(fits, one_round, search)
-    course, (found, image, _) = search.course, search.anchor
-    y = model.multipliers(image) / course.level
+    continuation, (found, image, _) = search.continuation, search.anchor
+    y = model.multipliers(image) / continuation.level
     # The curvature in the units of x, as the last step measured it for columns of unit norm.
-    curvature = squared(norm(image) / positive_or(norm(found), 1)) / course.length
+    curvature = squared(norm(image) / positive_or(norm(found), 1)) / continuation.length
     own = {"rows": jnp.full_like(y, curvature)} if model.is_bound else {"objective": curvature}
     known = given.warm._replace(
         y=y,
         curvatures=given.warm.curvatures._replace(**own),
-        scales=given.warm.scales._replace(curvature=curvature / course.level),
+        scales=given.warm.scales._replace(curvature=curvature / continuation.level),
     )
-    is_usable = all_finite(found, y, curvature) & (course.accepted_steps > 0)
+    is_usable = all_finite(found, y, curvature) & (continuation.accepted_steps > 0)
     start = select(is_usable, given._replace(x=found, warm=known), given)
-    return start._replace(steps=course.steps, accepted_steps=course.accepted_steps)
+    return start._replace(steps=continuation.steps, accepted_steps=continuation.accepted_steps)
 
 
-def _anchored(model: LinearModel, x: Array, image: Array, widening: Array) -> Anchor:
+def _anchored(model: LinearModel, x: Array, image: Array, widening: Array) -> ExactPoint:
     """One pass over A."""
     loss_slope = image_slope(model, image, widening)[1]
-    return Anchor(x, image, jax.vjp(model.A.__call__, x)[1](loss_slope.conj())[0].conj())
+    return ExactPoint(x, image, jax.vjp(model.A.__call__, x)[1](loss_slope.conj())[0].conj())
 
 
-def _demand(model: LinearModel, anchor: Anchor) -> Array:
+def _entry_levels(model: LinearModel, anchor: ExactPoint) -> Array:
     """The level below which each entry at zero would move."""
     is_held = (anchor.x == 0) & (model.weights > 0)
     return jnp.where(is_held, jnp.abs(anchor.slope) / positive_or(model.weights, 1), 0)
@@ -112,7 +112,9 @@ def _first(model: LinearModel, x: Array, image: Array, warm: WarmStart, tol: Any
         level = jnp.where(jnp.any(x != 0), 1, jnp.maximum(top, 1))
     value = model.loss(image, widening)
     no = jnp.array(False)
-    course = Course(level, level / 2, widening, _first_length(model, image, widening), one, no, count, count)
+    continuation = Continuation(
+        level, level / 2, widening, _first_length(model, image, widening), one, no, count, count
+    )
     own = level * model.weights if model.is_bound else model.weights
     misses = jnp.where(x == 0, jnp.abs(anchor.slope) - own, jnp.abs(anchor.slope + own * direction(x)))
     is_solved = jnp.max(misses) <= _accuracy(model, tol) * largest(own)
@@ -120,7 +122,7 @@ def _first(model: LinearModel, x: Array, image: Array, warm: WarmStart, tol: Any
         is_met = jnp.where(jnp.all(x == 0), value <= 0, is_solved & (jnp.abs(value) <= 1e-2 * tol))
         is_solved = is_met & (widening == 1)
     done = is_solved | ~(level > 0) | ~all_finite(value, level)
-    return _Search(anchor, course, count + x.size, no, no, done)
+    return _Search(anchor, continuation, count + x.size, no, no, done)
 
 
 def _accuracy(model: LinearModel, tol: Any) -> Array:
@@ -147,9 +149,9 @@ def _round(
 ) -> _Search:
     """Gather a set, and solve on it ever more closely while no other column is missing."""
     anchor = search.anchor
-    demand = _demand(model, search.anchor)
+    entry_levels = _entry_levels(model, search.anchor)
     usefulness = jnp.where(
-        (anchor.x != 0) | (model.weights == 0), jnp.inf, demand / positive_or(largest(demand), 1)
+        (anchor.x != 0) | (model.weights == 0), jnp.inf, entry_levels / positive_or(largest(entry_levels), 1)
     )
     indices = jnp.sort(jax.lax.top_k(usefulness.astype(jnp.float32), size)[1])
     is_whole = size == anchor.x.size
@@ -157,7 +159,7 @@ def _round(
     columns = cast(1.0 * model.A.columns(indices).action, jnp.float32)
     part = model._replace(weights=model.weights[indices])
     accuracy = _accuracy(model, tol)
-    stale_level = _STALE * largest(demand.at[indices].set(0))
+    stale_level = _STALE * largest(entry_levels.at[indices].set(0))
 
     def stage(search: _Search) -> _Search:
         anchor = search.anchor
@@ -167,45 +169,55 @@ def _round(
             jnp.where(is_last, 0, jnp.where(search.missing <= size // 3, _CLOSE, _ROUGH)), accuracy
         )
 
-        def is_full(x: Array, course: Course) -> Array:
+        def is_full(x: Array, continuation: Continuation) -> Array:
             is_crowded = jnp.count_nonzero(x) > held + _FULL * (size - held)
             return (
-                (is_crowded | (course.level < stale_level))
-                & (course.error < SETTLED)
-                & (course.steps > search.course.steps + 2)
+                (is_crowded | (continuation.level < stale_level))
+                & (continuation.error < SETTLED)
+                & (continuation.steps > search.continuation.steps + 2)
                 & (not is_whole)
             )
 
-        def is_hopeless(course: Course) -> Array:
-            return (course.steps >= limit) | ~(course.floor > least_level) | ~(course.length > 0)
+        def is_hopeless(continuation: Continuation) -> Array:
+            return (
+                (continuation.steps >= limit)
+                | ~(continuation.floor > least_level)
+                | ~(continuation.length > 0)
+            )
 
-        def is_solved(course: Course) -> Array:
-            return course.is_settled & (course.error <= goal)
+        def is_solved(continuation: Continuation) -> Array:
+            return continuation.is_settled & (continuation.error <= goal)
 
-        def goes_on(x: Array, course: Course) -> Array:
-            return ~is_solved(course) & ~is_hopeless(course) & ~is_full(x, course)
+        def goes_on(x: Array, continuation: Continuation) -> Array:
+            return ~is_solved(continuation) & ~is_hopeless(continuation) & ~is_full(x, continuation)
 
-        own = Anchor(anchor.x[indices], anchor.image, anchor.slope[indices])
-        values, image, course = descend(part, columns, own, search.course, goes_on)
+        own = ExactPoint(anchor.x[indices], anchor.image, anchor.slope[indices])
+        values, image, continuation = descend(part, columns, own, search.continuation, goes_on)
         x = jnp.zeros_like(anchor.x).at[indices].set(values)
-        full = is_full(values, course)
+        full = is_full(values, continuation)
         is_close = ~full & (goal <= jnp.maximum(_CLOSE, accuracy))
-        done = (is_last & is_solved(course)) | is_hopeless(course)
+        done = (is_last & is_solved(continuation)) | is_hopeless(continuation)
         # Products in single precision will do for a rough solve.
         image = only_if(is_close & ~done, lambda _: model.A(x), image)
         anchor = only_if(
-            ~done, lambda _: _anchored(model, x, image, course.widening), Anchor(x, image, anchor.slope)
+            ~done,
+            lambda _: _anchored(model, x, image, continuation.widening),
+            ExactPoint(x, image, anchor.slope),
         )
-        missing = jnp.sum(_demand(model, anchor).at[indices].set(0) > course.level, dtype=jnp.int32)
-        return _Search(anchor, course, missing, is_close, full, done)
+        missing = jnp.sum(
+            _entry_levels(model, anchor).at[indices].set(0) > continuation.level, dtype=jnp.int32
+        )
+        return _Search(anchor, continuation, missing, is_close, full, done)
 
     # The last set may have driven the level far too low, for want of the columns that now enter.
-    floor = jnp.clip(largest(demand) / 2, search.course.floor, _REBOUND * search.course.level)
-    course = search.course._replace(floor=floor)
-    first = search._replace(course=course, is_full=jnp.array(False))
+    floor = jnp.clip(
+        largest(entry_levels) / 2, search.continuation.floor, _REBOUND * search.continuation.level
+    )
+    continuation = search.continuation._replace(floor=floor)
+    first = search._replace(continuation=continuation, is_full=jnp.array(False))
 
     def is_complete(search: _Search) -> Array:
-        is_first = search.course.steps == course.steps
+        is_first = search.continuation.steps == continuation.steps
         return ~search.done & ~search.is_full & (is_first | (search.missing == 0))
 
     return jax.lax.while_loop(is_complete, stage, first)

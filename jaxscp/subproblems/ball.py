@@ -17,7 +17,7 @@ def has_one_ball(form: StandardForm) -> bool:
     return form.row_count <= 1 and rows_are_smooth and not form.domain_row_count
 
 
-class Ball(NamedTuple):
+class MovingBall(NamedTuple):
     """level + ⟨normal, d⟩ + curvature ‖d‖²/2 ≤ 0, to be met from the inside to within `slack`."""
 
     level: Array
@@ -26,7 +26,7 @@ class Ball(NamedTuple):
     slack: Array
 
     @classmethod
-    def of_row(cls, point: Point, curvature: Array, margin: Array, slack: Any = 0.0) -> "Ball | None":
+    def of_row(cls, point: Point, curvature: Array, margin: Array, slack: Any = 0.0) -> "MovingBall | None":
         """The ball of the point's only row, `margin` inside it; None if there is no row."""
         if not point.rows.size:
             return None
@@ -37,7 +37,12 @@ class Ball(NamedTuple):
 
 
 def solve_ball(
-    form: StandardForm, point: Point, curvature: Array, ball: Ball | None, guess: Array, cap: Any = jnp.inf
+    form: StandardForm,
+    point: Point,
+    curvature: Array,
+    ball: MovingBall | None,
+    guess: Array,
+    cap: Any = jnp.inf,
 ) -> tuple[Array, Array]:
     """The x + d that minimises ⟨∇f, d⟩ + curvature ‖d‖²/2 + P(x + d) in the ball, and the multiplier.
 
@@ -47,15 +52,15 @@ def solve_ball(
     """
     if ball is None:
         return form.prox(point.x - point.gradient / curvature, 1 / curvature), guess
-    level, normal, bend, slack = ball
+    level, normal, ball_curvature, slack = ball
 
     def minimiser(multiplier: Array) -> Array:
-        step = 1 / (curvature + multiplier * bend)
+        step = 1 / (curvature + multiplier * ball_curvature)
         return form.prox(point.x - step * (point.gradient + multiplier * normal), step)
 
     def excess(multiplier: Array) -> Array:
         move = minimiser(multiplier) - point.x
-        return level + inner(move, normal + bend / 2 * move)
+        return level + inner(move, normal + ball_curvature / 2 * move)
 
     typical = positive_or(largest(point.gradient), 1) / positive_or(largest(normal), 1)
     multiplier = decreasing_root(excess, guess.reshape(()), cap, slack, typical)

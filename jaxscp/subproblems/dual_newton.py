@@ -46,16 +46,16 @@ def solve_composite(
 
     here = form.block_value(point.rows) + form.prox.value(point.x)
 
-    def move_for(reaction: Array) -> Array:
-        grad_lag = point.gradient + reaction
+    def move_for(jac_t_y: Array) -> Array:
+        grad_lag = point.gradient + jac_t_y
         return -(grad_lag + form.prox.subgradient(point.x, -grad_lag / gamma, 1 / gamma)) / gamma
 
     def row_move_for(zeta: Array) -> Array:
         return (zeta - form.dual(point.rows, zeta, penalty)) / alpha
 
     def iterate(it: _Iterate) -> _Iterate:
-        reaction = jacobian.transpose(it.zeta)
-        move, move_slope = jax.linearize(move_for, reaction)
+        jac_t_y = jacobian.transpose(it.zeta)
+        move, move_slope = jax.linearize(move_for, jac_t_y)
         row_move, row_slope = jax.linearize(row_move_for, it.zeta)
         image = jacobian.apply(move)
         mismatch = row_move - image
@@ -98,13 +98,13 @@ def solve_composite(
             )
             algebra = for_duals() if form.duals is None else form.duals.algebra
             direction = jnp.nan_to_num(algebra.factor(system)(-gradient, 0.1 * norm(gradient)).x)
-            reaction_change = jacobian.transpose(direction)
+            jac_t_change = jacobian.transpose(direction)
             slack = -1e-2 * inner(gradient, direction)
 
             def descent(length: Array) -> Array:
                 zeta = it.zeta + length * direction
                 own = inner(direction, row_move_for(zeta) + tau * (zeta - center))
-                return inner(reaction_change, move_for(reaction + length * reaction_change)) - own - slack
+                return inner(jac_t_change, move_for(jac_t_y + length * jac_t_change)) - own - slack
 
             length = only_if(
                 it.iterations >= _FULL_STEPS,

@@ -38,26 +38,26 @@ class Model(NamedTuple):
     exact: np.ndarray
     penalty: Any = 0.0  # of the rows that are not exact, before `weights`
     hessian: LinearMap | None = None
-    bend: Array | None = None
+    ball_curvature: Array | None = None
 
 
 class ModelSolution(NamedTuple):
     x: Array  # an output of P's prox, so in the domain and with exact zeros
     y: Array
     damping: Array  # raised where the model was not convex
-    stiffness: Array  # where the next solve should start the penalty of the exact parts
+    inner_penalty: Array  # where the next solve should start the penalty of the exact parts
     gap: Array  # the distance by which the exact parts may still be missed
-    effort: Array  # the share of the iteration limit that was used; at 1 the model is not solved
+    budget_used: Array  # the share of the iteration limit that was used; at 1 the model is not solved
 
 
 class _Iterate(NamedTuple):
     move: Array
     row_move: Array  # J move
-    bent_move: Array  # H move
+    h_move: Array  # H move
     y_center: Array
     w_center: Array  # the multiplier of P
     y: Array
-    stiffness: Array
+    inner_penalty: Array
     damping: Array
     tolerance: Array
     last_size: Array  # of the gradient before the last step, if that was a full Newton step
@@ -73,13 +73,13 @@ def solve_model(
     y: Array,
     subgradient: Array,
     damping: Array,
-    stiffness: Array,
+    inner_penalty: Array,
     accuracy: Array,
     max_gap: Any = jnp.inf,
 ) -> ModelSolution:
     """Solve from the multipliers `y` of the rows and `subgradient` of P.
 
-    The model's residual falls by a fixed factor, but need not fall below `accuracy`. `stiffness`
+    The model's residual falls by a fixed factor, but need not fall below `accuracy`. `inner_penalty`
     is relative to the model's largest curvature.
     """
     solver = _Solver(model, damping, accuracy, max_gap)
@@ -87,16 +87,16 @@ def solve_model(
     iterations = jnp.int32(0)
     infinite = jnp.full_like(damping, jnp.inf)
     start = _Iterate(
-        zero, jnp.zeros_like(y), zero, y, subgradient, y, stiffness * solver.largest_curvature,
+        zero, jnp.zeros_like(y), zero, y, subgradient, y, inner_penalty * solver.largest_curvature,
         damping, infinite, infinite, infinite, jnp.array(False), iterations, iterations, jnp.array(False),
     )  # fmt: skip
     end = jax.lax.while_loop(lambda it: ~it.done, solver.iterate, start)
-    x = model.form.prox(model.x + (end.move + end.w_center / end.stiffness), 1 / end.stiffness)
+    x = model.form.prox(model.x + (end.move + end.w_center / end.inner_penalty), 1 / end.inner_penalty)
     # A soft start lets many entries change sides in one step, and a stiff one saves updates.
     factor = jnp.where(end.blocked > 6, 0.03, jnp.where(end.blocked < 3, 30, 1))
-    stiffness = jnp.clip(stiffness * factor, 1e-5, tolerances.stiffest_start(x))
+    inner_penalty = jnp.clip(inner_penalty * factor, 1e-5, tolerances.largest_first_penalty(x))
     return ModelSolution(
-        x, end.y, end.damping, stiffness, end.gap, (end.iterations / _MAX_ITERATIONS).astype(x.dtype)
+        x, end.y, end.damping, inner_penalty, end.gap, (end.iterations / _MAX_ITERATIONS).astype(x.dtype)
     )
 
 
@@ -134,37 +134,43 @@ class _Solver:
         return spectral_size(hessian.apply, self.model.x) if hessian.matrix is None else norm(hessian.matrix)
 
     def penalties(self, it: _Iterate) -> Array:
-        return self.model.weights * jnp.where(self.model.exact, it.stiffness, self.model.penalty)
+        return self.model.weights * jnp.where(self.model.exact, it.inner_penalty, self.model.penalty)
 
     def rows(self, move: Array, row_move: Array) -> Array:
-        bend = self.model.bend
-        return self.model.rows + (row_move if bend is None else row_move + bend * inner(move, move) / 2)
+        ball_curvature = self.model.ball_curvature
+        return self.model.rows + (
+            row_move if ball_curvature is None else row_move + ball_curvature * inner(move, move) / 2
+        )
 
     def row_dual(self, it: _Iterate, rows: Array) -> Array:
         return self.model.form.dual(rows, it.y_center, self.penalties(it))
 
     def prox_dual(self, it: _Iterate, move: Array) -> Array:
-        step = 1 / it.stiffness
+        step = 1 / it.inner_penalty
         return self.model.form.prox.subgradient(self.model.x, move + step * it.w_center, step)
 
     def diagonal(self, it: _Iterate, y: Array) -> Array:
         """The multiple of the identity in the Hessian of the model's Lagrangian."""
-        return it.damping if self.model.bend is None else it.damping + inner(self.model.bend, y)
+        return (
+            it.damping
+            if self.model.ball_curvature is None
+            else it.damping + inner(self.model.ball_curvature, y)
+        )
 
     def iterate(self, it: _Iterate) -> _Iterate:
         model = self.model
         y, row_slope = jax.linearize(lambda rows: self.row_dual(it, rows), self.rows(it.move, it.row_move))
         w, prox_slope = jax.linearize(lambda move: self.prox_dual(it, move), it.move)
-        reaction = model.jacobian.transpose(y)
-        gradient = model.gradient + it.bent_move + self.diagonal(it, y) * it.move + reaction + w
+        jac_t_y = model.jacobian.transpose(y)
+        gradient = model.gradient + it.h_move + self.diagonal(it, y) * it.move + jac_t_y + w
         size = norm(gradient)
         y_change = jnp.where(model.exact, y - it.y_center, 0)
         change = jnp.sqrt(jnp.sum((w - it.w_center) ** 2) + jnp.sum(y_change**2 / model.weights))
-        gap = change / it.stiffness
+        gap = change / it.inner_penalty
         # Closing the gap moves the gradient by at most this much.
         gap_effect = (self.largest_curvature + self.diagonal(it, y)) * gap
 
-        balanced = norm(model.gradient) + norm(reaction)
+        balanced = norm(model.gradient) + norm(jac_t_y)
         noise = tolerances.sum_rounding(self.eps) * balanced
         wanted = jnp.maximum(self.forcing * (size + jnp.minimum(change, gap_effect)), self.accuracy + noise)
         tolerance = jnp.where(it.iterations == 0, wanted, it.tolerance)
@@ -195,12 +201,12 @@ class _Solver:
             )
 
         def update(it: _Iterate) -> _Iterate:
-            limit = tolerances.stiffest_model(self.eps) * self.largest_curvature
+            limit = tolerances.largest_inner_penalty(self.eps) * self.largest_curvature
             updated = it._replace(
                 y_center=jnp.where(model.exact, y, it.y_center),
                 w_center=w,
                 stepped=jnp.array(False),
-                stiffness=jnp.maximum(it.stiffness, jnp.minimum(10 * it.stiffness, limit)),
+                inner_penalty=jnp.maximum(it.inner_penalty, jnp.minimum(10 * it.inner_penalty, limit)),
                 last_size=jnp.full_like(size, jnp.inf),
             )
             return select(done, it, updated)
@@ -210,17 +216,19 @@ class _Solver:
 
     def convexified(self, it: _Iterate) -> _Iterate:
         """Curvature that is negative only along blocked directions yields to a stiffer P."""
-        stiff = 10 * self.largest_curvature
-        stiffen = self.has_exact_part & (it.stiffness < stiff)
+        large = 10 * self.largest_curvature
+        raises_penalty = self.has_exact_part & (it.inner_penalty < large)
         least = 1e-6 * self.hessian_size + tolerances.sum_rounding(self.eps) * self.largest_curvature
         zero = jnp.zeros_like(it.move)
         restarted = it._replace(
             move=zero,
             row_move=jnp.zeros_like(it.row_move),
-            bent_move=zero,
+            h_move=zero,
             damping=jnp.maximum(5 * it.damping, least),
         )
-        it = select(stiffen, it._replace(stiffness=jnp.minimum(100 * it.stiffness, stiff)), restarted)
+        it = select(
+            raises_penalty, it._replace(inner_penalty=jnp.minimum(100 * it.inner_penalty, large)), restarted
+        )
         return it._replace(last_size=jnp.full_like(least, jnp.inf))
 
     def direction(
@@ -229,7 +237,7 @@ class _Solver:
         """The Newton direction, NaN if its matrix is not positive definite."""
         model = self.model
         diagonal = self.diagonal(it, it.y)
-        jacobian = self.bent_jacobian(it.move)
+        jacobian = self.ball_jacobian(it.move)
 
         def matrix() -> Array:
             assert jacobian.matrix is not None
@@ -246,7 +254,7 @@ class _Solver:
             return image if model.hessian is None else image + model.hessian.apply(v)
 
         def free(v: Array) -> Array:
-            return v - prox_slope(v) / it.stiffness
+            return v - prox_slope(v) / it.inner_penalty
 
         def preconditioner() -> Linear:
             sizes = jnp.maximum(_row_sizes(smooth_part, gradient), diagonal)
@@ -254,17 +262,19 @@ class _Solver:
             def precondition(v: Array) -> Array:
                 # The exact inverse if the smooth part is diagonal and the prox's derivative a mask.
                 moving = free(v)
-                return free(moving / sizes) + (v - moving) / (jnp.mean(sizes) + it.stiffness)
+                return free(moving / sizes) + (v - moving) / (jnp.mean(sizes) + it.inner_penalty)
 
             return precondition
 
         def sparse_part(v: Array) -> Array:
-            """Without `bend` and the dense rows, and with its size in place of a dense Hessian."""
+            """Without `ball_curvature` and the dense rows, and with its size in place of a dense Hessian."""
             kept = model.form.models.kept(model.rows.size)
             hessian = model.hessian
             rows = jnp.where(kept, row_slope(jnp.where(kept, model.jacobian.apply(v), 0)), 0)
-            bent = hessian.apply(v) if hessian and model.form.models.has_hessian else self.hessian_size * v
-            return diagonal * v + model.jacobian.transpose(rows) + prox_slope(v) + bent
+            h_direction = (
+                hessian.apply(v) if hessian and model.form.models.has_hessian else self.hessian_size * v
+            )
+            return diagonal * v + model.jacobian.transpose(rows) + prox_slope(v) + h_direction
 
         def apply(v: Array) -> Array:
             return smooth_part(v) + prox_slope(v)
@@ -272,28 +282,28 @@ class _Solver:
         system = Symmetric(apply, gradient, True, matrix, preconditioner, sparse_part=sparse_part)
         return model.form.algebra.factor(system)(-gradient, tolerance)
 
-    def bent_jacobian(self, move: Array) -> LinearMap:
-        jacobian, bend = self.model.jacobian, self.model.bend
-        if bend is None:
+    def ball_jacobian(self, move: Array) -> LinearMap:
+        jacobian, ball_curvature = self.model.jacobian, self.model.ball_curvature
+        if ball_curvature is None:
             return jacobian
         if jacobian.matrix is not None:
-            return LinearMap.of_matrix(jacobian.matrix + bend[:, None] * move)
+            return LinearMap.of_matrix(jacobian.matrix + ball_curvature[:, None] * move)
         return LinearMap(
-            lambda v: jacobian.apply(v) + bend * inner(move, v),
-            lambda y: jacobian.transpose(y) + inner(bend, y) * move,
+            lambda v: jacobian.apply(v) + ball_curvature * inner(move, v),
+            lambda y: jacobian.transpose(y) + inner(ball_curvature, y) * move,
         )
 
     def line_search(self, it: _Iterate, direction: Array, gradient: Array) -> _Iterate:
         """Minimise along `direction` from derivatives alone, which rounding spoils less than values."""
         model = self.model
         row_direction = model.jacobian.apply(direction)
-        bent = jnp.zeros_like(direction) if model.hessian is None else model.hessian.apply(direction)
+        h_direction = jnp.zeros_like(direction) if model.hessian is None else model.hessian.apply(direction)
         slack = -1e-3 * inner(gradient, direction)
 
         def descent(length: Array) -> Array:
             move = it.move + length * direction
             y = self.row_dual(it, self.rows(move, it.row_move + length * row_direction))
-            smooth = model.gradient + it.bent_move + length * bent + self.diagonal(it, y) * move
+            smooth = model.gradient + it.h_move + length * h_direction + self.diagonal(it, y) * move
             return -inner(direction, smooth + self.prox_dual(it, move)) - inner(y, row_direction) - slack
 
         length = jnp.ones_like(slack)
@@ -305,7 +315,7 @@ class _Solver:
         return it._replace(
             move=it.move + length * direction,
             row_move=it.row_move + length * row_direction,
-            bent_move=it.bent_move + length * bent,
+            h_move=it.h_move + length * h_direction,
             last_size=jnp.where(negligible, 0, jnp.where(full, norm(gradient), jnp.inf)),
             stepped=jnp.array(True),
             blocked=it.blocked + ~full,

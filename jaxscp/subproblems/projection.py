@@ -41,9 +41,9 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array, Array]:
     )
     # An ill-conditioned polyhedron may be missed too, so an empty one must be shown to be, by Farkas' lemma:
     # no move as long as x repairs the rows' sum under the multipliers.
-    reaction = jacobian.transpose(solved.y)
+    jac_t_y = jacobian.transpose(solved.y)
     length = jnp.maximum(norm(solved.x), distance)
-    repairable = repair_rate(form, solved.x, reaction, distance) * length
+    repairable = repair_rate(form, solved.x, jac_t_y, distance) * length
     is_empty = repairable < inner(solved.y, jnp.where(solved.y == 0, 0, rows))
     status = jnp.where(is_inside, RUNNING, jnp.where(is_empty, Status.INFEASIBLE, Status.STALLED))
     y = jnp.pad(solved.y, (form.row_count - rows.size, 0))

@@ -28,7 +28,7 @@ from ..runtime.widths import widest_array
 from ..terms import Expression, LqHinge, Summand
 from .domains import as_one_polyhedron, ball_rows, fitted_domain, polyhedron_rows
 from .hoisting import Hoisted
-from .unfolding import Bound, Piece
+from .unfolding import Bound, FoundTerm
 from .user_functions import FlatMap, Traced, UserFunctions
 
 Rows = Callable[[Array, Array], Array]
@@ -219,7 +219,7 @@ class _Lowering:
 
         return self.hoist(values, 1)
 
-    def placed(self, expression: Expression | None, pieces: tuple[Piece, ...]) -> list[_Placed]:
+    def placed(self, expression: Expression | None, pieces: tuple[FoundTerm, ...]) -> list[_Placed]:
         """The terms that the user named, and those that were found in a function."""
         parts = () if expression is None else expression.summands()
         return [*map(self._named, parts), *map(self._found, pieces)]
@@ -236,7 +236,7 @@ class _Lowering:
         traced = self._maps[id(function)].smooth
         return _Placed(summand, lambda x: cast(as_one_array(traced(x)), x.dtype), None)
 
-    def _found(self, piece: Piece) -> _Placed:
+    def _found(self, piece: FoundTerm) -> _Placed:
         summand = cast(piece.summand, self.layout.dtype)
         dtype = self.layout.dtype
         if piece.positions is None:

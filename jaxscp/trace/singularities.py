@@ -20,7 +20,7 @@ from ..numerics.trees import flat_unless, is_traced
 from ..runtime.sources import equations_in
 from .hoisting import Hoisted
 from .sparsity.rules import MOVES
-from .unfolding.graph import COPIES, Graph, Step
+from .unfolding.graph import COPIES, Graph, Node
 
 _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow", "log"}
 _GUARDED = _ROOTS | {"mul", "div", "exp"}
@@ -76,7 +76,7 @@ def guarded(function: Hoisted) -> Callable[[Array], Any] | None:
     return call
 
 
-def _held(step: Step, is_always_zero: Any, operands: list[Array]) -> Array:
+def _held(step: Node, is_always_zero: Any, operands: list[Array]) -> Array:
     if step.name == "exp":
         overflows = operands[0] > np.log(jnp.finfo(operands[0].dtype).max)
         return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, operands[0])))
@@ -143,7 +143,7 @@ def _suspects(graph: Graph) -> dict[int, bool]:
     return suspects
 
 
-def _may_be_zero(graph: Graph, step: Step, zero: set[int]) -> bool:
+def _may_be_zero(graph: Graph, step: Node, zero: set[int]) -> bool:
     """Whether an entry of the result may be zero for every x. `zero` has the inputs of which that is so."""
     if step.name in ("add", "sub"):
         # A difference of variables is zero on the diagonal of a table of distances.

@@ -11,7 +11,7 @@ from ..numerics.flat import join
 from ..runtime.sources import equations_in
 from .hoisting import Hoisted
 from .unfolding.graph import Graph
-from .unfolding.monotony import is_affine
+from .unfolding.monotonicity import is_affine
 from .unfolding.recognition import Part, squared_parts
 
 _MAY_SQUARE = {"integer_pow", "square", "pow", "mul", "dot_general"}

@@ -17,7 +17,7 @@ from .differentiability import in_both_modes
 from .hoisting import Hoisted
 from .singularities import guarded
 from .squares import Squares, nonlinear_squares
-from .unfolding import Bound, Piece, Relaxation, may_have_kinks
+from .unfolding import Bound, FoundTerm, Relaxation, may_have_kinks
 
 # Their slopes are infinite somewhere. What a callback does is unknown.
 _STEEP = {"log", "log1p", "sqrt", "rsqrt", "cbrt", "pow", "lgamma", "asin", "acos", "pure_callback"}
@@ -38,7 +38,7 @@ class Traced(NamedTuple):
 
     smooth: FlatMap
     returns: Any
-    pieces: tuple[Piece, ...] = ()
+    pieces: tuple[FoundTerm, ...] = ()
     whole: FlatMap | None = None  # as it was written, if that is another function than `smooth`
     folds: Folds | None = None
     bare: Hoisted | None = None  # `smooth` as it was traced, before it was given other derivatives

@@ -75,7 +75,7 @@ def test_a_scaling_maps_the_multiplier_to_the_slack_and_finds_the_boundary(famil
             for point, depth in zip(points, depths, strict=True)
         )
         scaling, on_path = family.scaling(s, central(other)), family.scaling(s, central(s))
-        step = 1 / scaling.approach(*moves)[0]
+        step = 1 / scaling.inverse_step(*moves)[0]
         bent = -jax.jvp(central, (s,), (moves[0],))[1]
         return {
             "centre": (central(jnp.asarray(centre)), centre),

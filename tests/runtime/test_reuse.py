@@ -12,7 +12,7 @@ import scipy.optimize
 
 import jaxscp as scp
 from jaxscp.linear.sparse import schedule
-from jaxscp.methods.interior.method import Steps
+from jaxscp.methods.interior.method import InteriorSteps
 from jaxscp.runtime import waiting
 
 from ..helpers import assert_close, central_difference, distance
@@ -60,7 +60,7 @@ def test_warm_starts_limits_and_observers_share_the_first_calls_program(solution
 
 
 def test_an_edit_and_a_history_leave_the_step_as_it_is(solution, monkeypatch):
-    steps = counted(monkeypatch, Steps, "judge")
+    steps = counted(monkeypatch, InteriorSteps, "judge")
     edited = scp.Problem(lambda x, target: distance(x, target) + 6 * x[0], constraints=ON_CIRCLE.constraints)
     with compilations() as compiled:
         assert_close(scp.solve(edited, np.ones(2), TARGET).x, [-0.6, 0.8])
@@ -78,7 +78,7 @@ def test_a_function_that_is_only_defined_again_compiles_nothing(solution):
 
 
 def test_a_gradient_runs_the_solves_own_programs(solution, monkeypatch):
-    steps, unit = counted(monkeypatch, Steps, "judge"), TARGET / 5
+    steps, unit = counted(monkeypatch, InteriorSteps, "judge"), TARGET / 5
     expected = (np.eye(2) - np.outer(unit, unit)) / 5
     assert_close(jax.jacrev(lambda target: scp.solve(ON_CIRCLE, np.ones(2), target).x)(TARGET), expected)
 
@@ -101,7 +101,7 @@ def test_equal_programs_keep_their_own_derivatives():
 
 def test_a_sparse_problem_is_ordered_once_though_an_edit_fills_its_diagonal(monkeypatch):
     """A chain of unit links, pulled by forces. Its heights enter only linearly, until the edit."""
-    orderings, steps = counted(monkeypatch, schedule, "packed"), counted(monkeypatch, Steps, "judge")
+    orderings, steps = counted(monkeypatch, schedule, "batched"), counted(monkeypatch, InteriorSteps, "judge")
     links = [scp.Equality(lambda v, _: jnp.diff(v[0], prepend=0) - jnp.sin(v[1]))]
     forces, start = np.linspace(-0.02, 0.03, 41), np.zeros((2, 41))
 

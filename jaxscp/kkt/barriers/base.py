@@ -22,7 +22,7 @@ class Scaling(abc.ABC):
         """With Mehrotra's second-order term, if ds and dz have been `predicted`."""
 
     @abc.abstractmethod
-    def approach(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         """One over the longest step that keeps s in the cones, and the same for z."""
 
 
@@ -55,7 +55,7 @@ class Family(abc.ABC):
         """
 
     @abc.abstractmethod
-    def compliances(self, frame: Any) -> Array:
+    def dual_diagonal(self, frame: Any) -> Array:
         """For each row, a size of D that suits all the rows of its cone."""
 
 
@@ -66,7 +66,7 @@ class Eigenframe(NamedTuple):
     values: Array
 
 
-class Blocks(Family):
+class BlockFamily(Family):
     """Cones of `width` consecutive rows each. The KKT matrix has their rows in an `Eigenframe`."""
 
     width: int
@@ -99,5 +99,5 @@ class Blocks(Family):
         frame = Eigenframe(basis, jnp.where(is_slack, jnp.inf, finite))
         return frame, is_slack.ravel(), kept, self.apply(Eigenframe(basis, finite), y)
 
-    def compliances(self, frame: Eigenframe) -> Array:
+    def dual_diagonal(self, frame: Eigenframe) -> Array:
         return jnp.repeat(jnp.min(jnp.where(frame.values < jnp.inf, frame.values, 0), axis=1), self.width)

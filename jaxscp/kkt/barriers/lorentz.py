@@ -59,7 +59,7 @@ class Lorentz(Family):
         kept = self.apply(Frame(axis, *(each.astype(y.dtype) for each in keeps)), y)
         return frame, self.on_rows(is_slack), kept, self.apply(frame._replace(along=frame.against), kept)
 
-    def compliances(self, frame: Frame) -> Array:
+    def dual_diagonal(self, frame: Frame) -> Array:
         return self.on_rows(frame.across)
 
     def split(self, point: Array) -> tuple[Array, Array]:
@@ -140,10 +140,10 @@ class _NesterovTodd(Scaling):
         middle = cones.apply(root, self.points[1])
         return cones.apply(root, cones.quotient(wanted, middle, self.sizes[0] * self.sizes[1]))
 
-    def approach(self, ds: Array, dz: Array) -> Array:
-        return jnp.stack([*map(self._approach, self.points, self.sizes, (ds, dz))])
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
+        return jnp.stack([*map(self._inverse_step, self.points, self.sizes, (ds, dz))])
 
-    def _approach(self, point: Array, size: Array, move: Array) -> Array:
+    def _inverse_step(self, point: Array, size: Array, move: Array) -> Array:
         cones = self.cones
         (x0, x1), (d0, d1) = (cones.split(each / cones.on_rows(size)) for each in (point, move))
         head = x0 * d0 - cones.sums(x1 * d1)

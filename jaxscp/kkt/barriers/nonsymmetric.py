@@ -18,7 +18,7 @@ from ...numerics import tolerances
 from ...numerics.arrays import positive_or
 from ...numerics.roots import bisected
 from ...numerics.stacks import gram_eigh
-from .base import Blocks, Eigenframe, Scaling
+from .base import BlockFamily, Eigenframe, Scaling
 
 # Newton's steps for the conjugate barrier's one unknown, whose first guess is right to a factor of two.
 _NEWTON_STEPS = 6
@@ -34,7 +34,7 @@ def _vectors(*entries: Any) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1)
 
 
-class Nonsymmetric(Blocks):
+class Nonsymmetric(BlockFamily):
     degree = 3
     cone: Cone
 
@@ -122,7 +122,7 @@ class _DahlAndersen(Scaling):
             wanted -= _derivative(along, turned, self.s) / 2
         return family.apply(self.frame, wanted)
 
-    def approach(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         family = self.family
 
         def are_inside(logs: Array) -> Array:
@@ -169,10 +169,10 @@ class Exponential(Nonsymmetric):
 
     def hessian_root(self, s: Array) -> list[Array]:
         margin, y, z = jnp.unstack(self.factors(s), axis=-1)
-        bend = 1 / jnp.sqrt(y * margin)
+        root_curvature = 1 / jnp.sqrt(y * margin)
         return [
             _vectors(-1 / margin, (jnp.log(z / y) - 1) / margin, y / z / margin),
-            _vectors(0 * y, bend, -bend * y / z),
+            _vectors(0 * y, root_curvature, -root_curvature * y / z),
             _vectors(0 * y, 1 / y, 0 * y),
             _vectors(0 * y, 0 * y, 1 / z),
         ]
@@ -217,13 +217,13 @@ class Power(Nonsymmetric):
         beta = 1 - self.alpha
         x, y, z = s.T
         mean = self._mean(x, y)
-        bend = mean * jnp.sqrt(2 * alpha * beta / ((mean - z) * (mean + z)))
+        root_curvature = mean * jnp.sqrt(2 * alpha * beta / ((mean - z) * (mean + z)))
         return [
             *(
                 _vectors(alpha * mean / x, beta * mean / y, 0 * z + side) / (mean + side * z)[:, None]
                 for side in (1, -1)
             ),
-            _vectors(bend / x, -bend / y, 0 * z),
+            _vectors(root_curvature / x, -root_curvature / y, 0 * z),
             _vectors(beta**0.5 / x, 0 * z, 0 * z),
             _vectors(0 * z, alpha**0.5 / y, 0 * z),
         ]

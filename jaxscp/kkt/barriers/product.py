@@ -10,19 +10,19 @@ from jax import Array
 
 from ...numerics.flat import join, split
 from ...numerics.indexing import largest_at, summed, take
-from .base import Blocks, Family
+from .base import BlockFamily, Family
 
 # D: a frame for each family.
 Frames = tuple[Any, ...]
 
 
-class Face(NamedTuple):
+class ConeFace(NamedTuple):
     """What `Family.face` gives."""
 
     frames: Frames
     is_held: Array
     y: Array
-    yielded: Array
+    dual_shift: Array
 
 
 class Cones:
@@ -39,13 +39,13 @@ class Cones:
         self.degrees = np.repeat([each.degree for each in self.families], self.counts).astype(dtype)
 
     @property
-    def blocks(self) -> list[tuple[int, Blocks, slice]]:
-        """Each family of `Blocks`, with its number and its rows."""
+    def blocks(self) -> list[tuple[int, BlockFamily, slice]]:
+        """Each family of `BlockFamily`, with its number and its rows."""
         ends = np.cumsum(self.sizes).tolist()
         return [
             (index, family, slice(end - size, end))
             for index, (family, size, end) in enumerate(zip(self.families, self.sizes, ends, strict=True))
-            if isinstance(family, Blocks)
+            if isinstance(family, BlockFamily)
         ]
 
     def by_family(self, function: Callable[..., Any], *points: Array) -> list[Any]:
@@ -77,15 +77,15 @@ class Cones:
     def identity(self) -> Frames:
         return tuple(family.identity(self.dtype) for family in self.families)
 
-    def compliances(self, frames: Frames) -> Array:
+    def dual_diagonal(self, frames: Frames) -> Array:
         pairs = zip(self.families, frames, strict=True)
-        return join([family.compliances(frame) for family, frame in pairs], self.dtype)
+        return join([family.dual_diagonal(frame) for family, frame in pairs], self.dtype)
 
-    def face(self, rows: Array, y: Array) -> Face:
+    def face(self, rows: Array, y: Array) -> ConeFace:
         faces = self.by_family(lambda family, *own: family.face(*own), rows, y)
-        is_held, kept, yielded = ([face[i] for face in faces] for i in (1, 2, 3))
+        is_held, kept, dual_shift = ([face[i] for face in faces] for i in (1, 2, 3))
         frames = tuple(face[0] for face in faces)
-        return Face(frames, join(is_held, bool), join(kept, self.dtype), join(yielded, self.dtype))
+        return ConeFace(frames, join(is_held, bool), join(kept, self.dtype), join(dual_shift, self.dtype))
 
 
 class Scalings:
@@ -104,5 +104,5 @@ class Scalings:
             return join([each.target(mu, None) for each in self._each], mu.dtype)
         return join([each.target(mu, (ds, dz)) for each, ds, dz in self._with(*predicted)], mu.dtype)
 
-    def approach(self, ds: Array, dz: Array) -> Array:
-        return jnp.max(jnp.stack([each.approach(*moves) for each, *moves in self._with(ds, dz)]), axis=0)
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
+        return jnp.max(jnp.stack([each.inverse_step(*moves) for each, *moves in self._with(ds, dz)]), axis=0)

@@ -13,10 +13,10 @@ from jax import Array
 from ...numerics import tolerances
 from ...numerics.arrays import positive_or
 from ...numerics.stacks import cholesky, eigh, product
-from .base import Blocks, Eigenframe, Scaling
+from .base import BlockFamily, Eigenframe, Scaling
 
 
-class Semidefinite(Blocks):
+class Semidefinite(BlockFamily):
     def __init__(self, count: int, order: int):
         self.order = self.degree = order
         self.upper = rows, columns = np.triu_indices(order)
@@ -98,7 +98,7 @@ class _NesterovTodd(Scaling):
         quotient = wanted / (self.middle[..., None] + self.middle[:, None])
         return self.family.packed(_congruent(self.root.mT, quotient)).ravel()
 
-    def approach(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         relative = self._scaled(ds, dz) / jnp.sqrt(self.middle[..., None] * self.middle[:, None])
         return jnp.max(-eigh(relative)[0], axis=(1, 2), initial=0)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from ...numerics.indexing import take
 from ...trace.sparsity import NoPattern
-from ..barriers import Blocks
+from ..barriers import BlockFamily
 
 EQUAL, BELOW, KINK, HEAD, TAIL, BLOCK = range(6)
 
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     multipliers: Multipliers
     offset: Any = 0.0
     labels: Any = 0  # a kink's slope on the left, or a second-order cone's number
-    family: Blocks | None = None
+    family: BlockFamily | None = None
 
 
 class Links(NamedTuple):
@@ -44,7 +44,7 @@ class Links(NamedTuple):
     coefficients: Any
 
 
-class Entries(NamedTuple):
+class Auxiliary(NamedTuple):
     size: int
     least: Callable[[Array], Any]  # from (F, x), the values at which the bound that they state is tight
 
@@ -56,7 +56,7 @@ class Builder:
         self.end, self.groups, self.second_order_count = first_t, groups, 0
         self.pieces: list[Rows] = []
         self.links: list[Links] = []
-        self.entries: list[Entries] = []
+        self.entries: list[Auxiliary] = []
         # The sources of the elastic entries, and the piece that has the first row of each one's cone.
         self.elastic: list[tuple[np.ndarray, int]] = []
 
@@ -67,16 +67,16 @@ class Builder:
             self.link(len(self.pieces) - 1, np.arange(rows.size), sources, coefficients)
         return len(self.pieces) - 1
 
-    def add_blocks(self, family: Blocks, multipliers: Multipliers) -> int:
+    def add_blocks(self, family: BlockFamily, multipliers: Multipliers) -> int:
         return self.add(Rows(BLOCK, family.owners.size, multipliers, family=family))
 
     def link(self, piece: int, rows: Any, sources: Any, coefficients: Any = 1.0) -> None:
         rows, sources = (each.ravel() for each in np.broadcast_arrays(rows, sources))
         self.links.append(Links(piece, rows, sources, coefficients))
 
-    def new_entries(self, size: int, least: Callable[[Array], Any]) -> np.ndarray:
+    def new_auxiliary(self, size: int, least: Callable[[Array], Any]) -> np.ndarray:
         """The sources of this many more entries of t."""
-        self.entries.append(Entries(size, least))
+        self.entries.append(Auxiliary(size, least))
         self.end += size
         return np.arange(self.end - size, self.end)
 
@@ -85,12 +85,12 @@ class Builder:
         return np.arange(self.second_order_count - count, self.second_order_count)
 
     def make_elastic(self, piece: int) -> None:
-        """The piece holds whole `Blocks`, or heads."""
+        """The piece holds whole `BlockFamily`, or heads."""
         size, family = self.pieces[piece].size, self.pieces[piece].family
         owners, centre = (
             (np.arange(size), np.ones(size)) if family is None else (family.owners, family.centre)
         )
-        entries = self.new_entries(int(owners[-1]) + 1, lambda _: 0.0)
+        entries = self.new_auxiliary(int(owners[-1]) + 1, lambda _: 0.0)
         rows = np.flatnonzero(centre)
         self.link(piece, rows, entries[owners[rows]], centre[rows])
         self.elastic.append((entries, piece))

@@ -81,7 +81,7 @@ def _add_sum(builder: Builder, table: np.ndarray) -> None:
     """±uᵢ ≤ rᵢ."""
     tails = table[:, :-1].ravel()
     heads = np.repeat(table[:, -1], table.shape[1] - 1)
-    shares = builder.new_entries(tails.size, lambda sources: jnp.abs(take(sources, tails)))
+    shares = builder.new_auxiliary(tails.size, lambda sources: jnp.abs(take(sources, tails)))
     _add_total(builder, table, shares, 1)
 
     def halves(sign: int) -> Any:
@@ -107,13 +107,15 @@ def _add_p_norm(builder: Builder, table: np.ndarray, p: float) -> None:
 
     def multipliers(duals: Duals) -> Array:
         own = take(duals.y, tails)
-        price = jnp.maximum(-take(duals.y, heads), 0)
+        multiplier = jnp.maximum(-take(duals.y, heads), 0)
         on_height = (
-            price * (1 - 1 / p) * jnp.minimum(jnp.abs(own) / positive_or(price, 1), 1) ** (p / (p - 1))
+            multiplier
+            * (1 - 1 / p)
+            * jnp.minimum(jnp.abs(own) / positive_or(multiplier, 1), 1) ** (p / (p - 1))
         )
-        return jnp.stack([0 * own - price / p, -on_height, own], axis=-1).ravel()
+        return jnp.stack([0 * own - multiplier / p, -on_height, own], axis=-1).ravel()
 
-    shares = builder.new_entries(tails.size, least).reshape(tails.shape)
+    shares = builder.new_auxiliary(tails.size, least).reshape(tails.shape)
     _add_total(builder, table, shares, p)
     piece = builder.add_blocks(Power(tails.size, 1 / p), multipliers)
     builder.link(

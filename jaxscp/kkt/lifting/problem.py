@@ -29,7 +29,7 @@ from .builder import (
     of_rows,
 )
 from .cones import add_cones
-from .terms import Bound, Operand, add_term
+from .terms import LinearBound, Operand, add_term
 
 
 class Lifting:
@@ -78,7 +78,7 @@ class Lifting:
             builder.add(Rows(TAIL, indices.size, duals, -center, cone), sources)
         return -free, free
 
-    def _assemble(self, builder: Builder, costs: list[Bound]) -> None:
+    def _assemble(self, builder: Builder, costs: list[LinearBound]) -> None:
         order = sorted(range(len(builder.pieces)), key=lambda i: builder.pieces[i].kind)
         self._pieces = pieces = [builder.pieces[i] for i in order]
         starts = dict(zip(order, np.cumsum([0, *(piece.size for piece in pieces)]), strict=False))
@@ -165,7 +165,7 @@ class Lifting:
         return y.at[self.span(BELOW)].max(0)
 
 
-def _add_block(builder: Builder, block: Block, own: np.ndarray) -> list[Bound]:
+def _add_block(builder: Builder, block: Block, own: np.ndarray) -> list[LinearBound]:
     """Returns what it adds to the cost."""
     if isinstance(block, TermBlock):
         return add_term(builder, block.summand, Operand(block.like, own, of_rows(own)))

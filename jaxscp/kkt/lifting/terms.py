@@ -26,10 +26,10 @@ class Operand(NamedTuple):
     like: Any
     sources: np.ndarray
     duals: Multipliers  # the term's subgradient, times its price
-    price: Multipliers | None = None  # the multiplier of the constraint that it is in, if any
+    multiplier: Multipliers | None = None  # the multiplier of the constraint that it is in, if any
 
 
-class Bound(NamedTuple):
+class LinearBound(NamedTuple):
     sources: np.ndarray
     coefficients: Any
 
@@ -41,18 +41,18 @@ class _Weighted(NamedTuple):
     weights: Array
     values: Callable[[Array], Array]
     shares: Multipliers
-    price: Multipliers
+    multiplier: Multipliers
 
 
-def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Bound]:
+def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[LinearBound]:
     term: Any = summand.term
     like, sources = operand.like, operand.sources
     kind = type(term)
     is_real = like.dtype.kind != "c"
     if kind not in (L1, L2, GroupL2, Nuclear) and not (is_real and kind in (Hinge, Max, LInf, TopK)):
         raise NoBarrier(f"{kind.__name__} has no barrier")
-    if kind is Hinge and operand.price is not None:
-        return _add_bounded_hinge(builder, summand, operand, operand.price)
+    if kind is Hinge and operand.multiplier is not None:
+        return _add_bounded_hinge(builder, summand, operand, operand.multiplier)
     weights = summand.scale * term.weight
     labels = _labels(builder, term, like)
     count = (kind is GroupL2 and term.group_count) or int(labels.max()) + 1
@@ -69,9 +69,9 @@ def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Bound
         weights,
         lambda all_sources: weights * take(all_sources, sources),
         lambda duals: operand.duals(duals) / positive_or(weights, jnp.inf),
-        operand.price or (lambda _: 1.0),
+        operand.multiplier or (lambda _: 1.0),
     )
-    if kind in (L1, Hinge) and is_real and operand.price is None:
+    if kind in (L1, Hinge) and is_real and operand.multiplier is None:
         builder.add(Rows(KINK, sources.size, own.shares, labels=-int(kind is L1)), sources, weights)
         return []
     if kind in (Max, LInf):
@@ -97,23 +97,26 @@ def _labels(builder: Builder, term: Any, like: Any) -> np.ndarray:
 
 
 def _add_bounded_hinge(
-    builder: Builder, summand: Summand, operand: Operand, price: Multipliers
-) -> list[Bound]:
+    builder: Builder, summand: Summand, operand: Operand, multiplier: Multipliers
+) -> list[LinearBound]:
     """max(u, 0) is (|u| + u) / 2."""
     halves = summand.scale * vars(summand.term)["weight"] / 2
     flat = jnp.broadcast_to(halves, operand.like.shape).ravel()
-    rest = operand._replace(duals=lambda duals: operand.duals(duals) - price(duals) * flat)
-    return [Bound(operand.sources, flat), *add_term(builder, Summand(replace(L1(), weight=halves)), rest)]
+    rest = operand._replace(duals=lambda duals: operand.duals(duals) - multiplier(duals) * flat)
+    return [
+        LinearBound(operand.sources, flat),
+        *add_term(builder, Summand(replace(L1(), weight=halves)), rest),
+    ]
 
 
-def _add_norms(builder: Builder, own: _Weighted, labels: np.ndarray, count: int) -> list[Bound]:
-    norms = builder.new_entries(
+def _add_norms(builder: Builder, own: _Weighted, labels: np.ndarray, count: int) -> list[LinearBound]:
+    norms = builder.new_auxiliary(
         count, lambda sources: jnp.sqrt(summed(own.values(sources) ** 2, labels, count))
     )
     cones = builder.new_second_order_cones(count)
-    builder.add(Rows(HEAD, count, lambda duals: -own.price(duals), labels=cones), norms)
+    builder.add(Rows(HEAD, count, lambda duals: -own.multiplier(duals), labels=cones), norms)
     builder.add(Rows(TAIL, labels.size, own.shares, labels=cones[labels]), own.sources, own.weights)
-    return [Bound(norms, 1.0)]
+    return [LinearBound(norms, 1.0)]
 
 
 def _add_below(builder: Builder, own: _Weighted, signs: tuple[int, ...], *ceilings: np.ndarray) -> None:
@@ -130,13 +133,15 @@ def _add_below(builder: Builder, own: _Weighted, signs: tuple[int, ...], *ceilin
             builder.link(piece, np.arange(own.sources.size), each, -1.0)
 
 
-def _add_maximum(builder: Builder, own: _Weighted, signs: tuple[int, ...]) -> list[Bound]:
-    top = builder.new_entries(1, lambda sources: jnp.max(jnp.stack([s * own.values(sources) for s in signs])))
+def _add_maximum(builder: Builder, own: _Weighted, signs: tuple[int, ...]) -> list[LinearBound]:
+    top = builder.new_auxiliary(
+        1, lambda sources: jnp.max(jnp.stack([s * own.values(sources) for s in signs]))
+    )
     _add_below(builder, own, signs, top)
-    return [Bound(top, 1.0)]
+    return [LinearBound(top, 1.0)]
 
 
-def _add_top_k(builder: Builder, own: _Weighted, k: int) -> list[Bound]:
+def _add_top_k(builder: Builder, own: _Weighted, k: int) -> list[LinearBound]:
     """It is the least of k level + Σ max(|uᵢ| − level, 0), over levels that are not negative."""
 
     def least(sources: Array) -> Array:
@@ -147,15 +152,15 @@ def _add_top_k(builder: Builder, own: _Weighted, k: int) -> list[Bound]:
 
     def unused(duals: Duals) -> Array:
         sizes = jnp.abs(own.shares(duals))
-        return jnp.append(own.price(duals) - sizes, k * own.price(duals) - jnp.sum(sizes))
+        return jnp.append(own.multiplier(duals) - sizes, k * own.multiplier(duals) - jnp.sum(sizes))
 
-    entries = builder.new_entries(own.sources.size + 1, least)
+    entries = builder.new_auxiliary(own.sources.size + 1, least)
     _add_below(builder, own, (1, -1), entries[:-1], entries[-1:])
     builder.add(Rows(BELOW, entries.size, unused), entries, -1.0)
-    return [Bound(entries, np.r_[np.ones(own.sources.size), k])]
+    return [LinearBound(entries, np.r_[np.ones(own.sources.size), k])]
 
 
-def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[Bound]:
+def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[LinearBound]:
     """It is half the least trace of a semidefinite [[U, X], [Xᵀ, V]] (Fazel, Hindi and Boyd, 2001).
 
     The real form of a complex X has each singular value twice.
@@ -178,11 +183,11 @@ def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[Bound]:
 
     def multipliers(duals: Duals) -> Array:
         corner = jnp.pad(matrix(own.shares(duals)), ((0, family.order - height), (height, 0)))
-        return family.packed(corner - own.price(duals) * np.eye(family.order, dtype=corner.dtype)) / (
+        return family.packed(corner - own.multiplier(duals) * np.eye(family.order, dtype=corner.dtype)) / (
             2 * copies
         )
 
-    entries = builder.new_entries(in_corners.size, least)
+    entries = builder.new_auxiliary(in_corners.size, least)
     piece = builder.add_blocks(family, multipliers)
     builder.link(piece, in_corners, entries)
     # Each entry of X's real form is one of the operand's, with a sign. They are numbered from one.
@@ -190,4 +195,4 @@ def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[Bound]:
     numbers = np.block([[numbers[0], -numbers[1]], [numbers[1], numbers[0]]]) if copies == 2 else numbers[0]
     weights = (2**0.5 * np.sign(numbers).ravel()).astype(own.weights.dtype) * own.weights[0]
     builder.link(piece, family.places[:height, height:], own.sources[np.abs(numbers) - 1], weights)
-    return [Bound(entries[(rows == columns)[in_corners]], 0.5 / copies)]
+    return [LinearBound(entries[(rows == columns)[in_corners]], 0.5 / copies)]

@@ -15,7 +15,7 @@ from ..lifting import EQUAL, Lifting
 from .base import Structure, hessian_product, jacobian_product
 
 
-class Whole(NamedTuple):
+class DenseEntries(NamedTuple):
     """It stands in for a colouring where every entry counts, and gives them as a matrix."""
 
     height: int
@@ -64,7 +64,7 @@ class DenseStructure(Structure):
         # Any other Hessian is formed again in each pass.
         if not (self.is_quadratic or form.algebra.is_direct):
             raise cause
-        self.jacobian, self.hessian = Whole(form.row_count, size), Whole(size, size)
+        self.jacobian, self.hessian = DenseEntries(form.row_count, size), DenseEntries(size, size)
         self.algebra = Condensed(lifting.counts[EQUAL])
         self._cause = str(cause)
         self._size = lifting.size

@@ -17,7 +17,7 @@ from jax import Array
 from ...numerics import tolerances
 from ...numerics.indexing import added, opaque, summed, take
 from ...runtime.devices import is_accelerator, unrolls
-from .packing import is_swept, panel_count
+from .batching import is_swept, panel_count
 from .schedule import Phase, Schedule
 
 # A sum of up to this many products is written out, which is faster than a batch of small matrix products.

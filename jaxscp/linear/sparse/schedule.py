@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .batching import batched
 from .ordering import TooLarge, ranks_within
-from .packing import packed
 
 _SCHEDULES: weakref.WeakValueDictionary[Any, "Schedule"] = weakref.WeakValueDictionary()
 
@@ -40,7 +40,7 @@ class Schedule:
         self.rows = rows.astype(np.int32)
         self.columns = columns.astype(np.int32)
         pattern = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
-        fronts, tables, shapes, self.cost = packed(
+        fronts, tables, shapes, self.cost = batched(
             pattern, most_entries, np.isin(np.arange(size), np.arange(size)[late])
         )
         pivots, boundary = fronts.sizes

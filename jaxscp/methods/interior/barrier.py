@@ -47,12 +47,12 @@ class Values(NamedTuple):
     objective: Array
     gradient: Array
     rows: Array
-    reaction: Array  # Jᵀy
+    jac_t_y: Array  # Jᵀy
     noise: Array  # the rounding error of the violation, and of the objective
 
     @property
     def grad_lag(self) -> Array:
-        return self.gradient + self.reaction
+        return self.gradient + self.jac_t_y
 
 
 class Errors(NamedTuple):
@@ -69,7 +69,7 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.dual, self.primal), self.mean)
 
 
-class Sides(NamedTuple):
+class BoundPairs(NamedTuple):
     """The lower and the upper bounds of w, which of them have a pair, and the entries that they fix."""
 
     bounds: Array
@@ -77,7 +77,7 @@ class Sides(NamedTuple):
     is_fixed: Array
 
     @classmethod
-    def of(cls, lifting: Lifting, is_pinned: np.ndarray, units: Units, is_restoring: Any) -> "Sides":
+    def of(cls, lifting: Lifting, is_pinned: np.ndarray, units: Units, is_restoring: Any) -> "BoundPairs":
         bounds = bounds_of(lifting, units)
         lower, upper = bounds = jnp.where(is_restoring, _elastic(lifting, bounds), bounds)
         width = upper - lower
@@ -98,20 +98,20 @@ def _elastic(lifting: Lifting, bounds: Array) -> Array:
     return jnp.where(is_released, jnp.inf, jnp.clip(bounds, *(-SIDES * reach).astype(lifting.dtype)))
 
 
-class Barrier:
+class BarrierProblem:
     """In the restoration it minimises ρ ‖violation‖₁, plus √mu ‖D (v − anchor)‖² / 2 if it `is_anchored`."""
 
     def __init__(
         self,
         lifting: Lifting,
         units: Units,
-        sides: Sides,
+        sides: BoundPairs,
         is_restoring: Any,
         anchor: Array,
-        leeway: Array,
+        relaxation: Array,
         is_anchored: Any = False,
     ):
-        self.leeway, self.is_anchored = leeway, is_anchored
+        self.relaxation, self.is_anchored = relaxation, is_anchored
         self.lifting, self.units, self.is_restoring, self.anchor = lifting, units, is_restoring, anchor
         self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.first_cone
         self.bounds, self.is_paired, self.is_fixed = sides
@@ -173,7 +173,7 @@ class Barrier:
             objective=(point.smooth + inner(lifting.cost, v[point.x.size :])) / units.objective,
             gradient=jnp.concatenate([point.gradient, lifting.cost]) / units.gradients,
             rows=rows,
-            reaction=(jnp.pad(point.reaction, (0, lifting.cost.size)) + direct) / units.gradients,
+            jac_t_y=(jnp.pad(point.jac_t_y, (0, lifting.cost.size)) + direct) / units.gradients,
             noise=jnp.stack([row_noise, value_noise(point, point.y) / units.objective]),
         )
 
@@ -185,14 +185,14 @@ class Barrier:
     def grad_lag(self, it: Iterate, values: Values, mu: Array) -> Array:
         """The Lagrangian's gradient, without the bounds."""
         restoring = jnp.where(self.lifting.is_elastic, RHO, self.proximity(mu) * (it.v - self.anchor))
-        return jnp.where(self.is_restoring, restoring, values.gradient) + values.reaction
+        return jnp.where(self.is_restoring, restoring, values.gradient) + values.jac_t_y
 
     def damping(self, mu: Array) -> tuple[Array, Array]:
         """The cost of each one-sided slack, which keeps the barrier from pushing it away for ever (3.7)."""
         return self.summed(jnp.where(self.is_one_sided, _DAMPING * mu, 0))
 
     def relaxed(self, rows: Array) -> Array:
-        return rows - self.leeway * np.pad(
+        return rows - self.relaxation * np.pad(
             self.is_of_kind(BELOW)[self.size :], (0, rows.size - self.first_cone)
         )
 
@@ -229,11 +229,11 @@ class Barrier:
     def errors(self, it: Iterate, values: Values, mu: Array) -> Errors:
         dual = jnp.where(self.is_fixed[: self.size], 0, self.grad_lag(it, values, mu) - self.summed(it.z)[0])
         gaps = self.gaps(it, values.rows)
-        forces = self.summed(it.z, 1)[0]
+        bound_multipliers = self.summed(it.z, 1)[0]
         by_cones = self.cones.products(it.cone_slack, -it.y[self.first_cone :])
         products = jnp.append(jnp.where(self.is_paired, it.s * it.z, mu), by_cones)
-        total_force = jnp.sum(jnp.abs(jnp.concatenate([it.y, forces])))
-        scale = jnp.maximum(total_force / (it.y.size + self.size) / _S_MAX, 1)
+        total_multiplier = jnp.sum(jnp.abs(jnp.concatenate([it.y, bound_multipliers])))
+        scale = jnp.maximum(total_multiplier / (it.y.size + self.size) / _S_MAX, 1)
         total = jnp.sum(jnp.abs(jnp.concatenate([dual, gaps, products - mu])))
         return Errors(
             largest(dual) / scale, largest(gaps), largest(products) / scale, self.mean_product(it), total

@@ -9,7 +9,7 @@ from jax import Array
 from ...kkt import KKT, Diagonals
 from ...kkt.barriers import Scalings
 from ...numerics.flat import join
-from .barrier import SIDES, Barrier, Iterate
+from .barrier import SIDES, BarrierProblem, Iterate
 
 
 class Targets(NamedTuple):
@@ -24,49 +24,51 @@ class Search(NamedTuple):
     """A direction, and the lengths of a step along it."""
 
     move: Iterate
-    length: Array  # α, of v and the slacks
-    dual_length: Array  # α_z, of the multipliers that have a bound
-    free_length: Array  # of the equalities' multipliers
+    alpha: Array  # α, of v and the slacks
+    alpha_z: Array  # α_z, of the multipliers that have a bound
+    alpha_y: Array  # of the equalities' multipliers
 
     @classmethod
-    def within(cls, move: Iterate, approach: Array, tau: Any) -> "Search":
+    def within(cls, move: Iterate, inverse_step: Array, tau: Any) -> "Search":
         """With the longest steps that keep 1 − `tau` of every slack and multiplier."""
-        length, dual_length = tau / jnp.maximum(approach, tau)
-        return cls(move, length, dual_length, length)
+        alpha, alpha_z = tau / jnp.maximum(inverse_step, tau)
+        return cls(move, alpha, alpha_z, alpha)
 
-    def shortened(self, length: Array) -> "Search":
-        return self._replace(length=length, free_length=length)
+    def shortened(self, alpha: Array) -> "Search":
+        return self._replace(alpha=alpha, alpha_y=alpha)
 
     def softened(self) -> "Search":
         """With one length for every unknown."""
-        length = jnp.minimum(self.length, self.dual_length)
-        return Search(self.move, length, length, length)
+        alpha = jnp.minimum(self.alpha, self.alpha_z)
+        return Search(self.move, alpha, alpha, alpha)
 
-    def trial(self, barrier: Barrier, it: Iterate) -> Iterate:
+    def trial(self, barrier: BarrierProblem, it: Iterate) -> Iterate:
         is_bounded = jnp.pad(
             barrier.is_paired[0, barrier.size :], (0, it.cone_slack.size), constant_values=True
         )
-        y_length = jnp.where(is_bounded, self.dual_length, self.free_length)
-        lengths = Iterate(self.length, y_length, self.length, self.dual_length, self.length)
+        y_length = jnp.where(is_bounded, self.alpha_z, self.alpha_y)
+        lengths = Iterate(self.alpha, y_length, self.alpha, self.alpha_z, self.alpha)
         return jax.tree.map(lambda a, share, da: a + share * da, it, lengths, self.move)
 
 
 class NewtonSystem:
     """The optimality conditions at an iterate, with the pairs eliminated. `damping` is `Barrier.damping`."""
 
-    def __init__(self, barrier: Barrier, kkt: KKT, it: Iterate, grad_lag: Array, rows: Array, damping: Any):
+    def __init__(
+        self, barrier: BarrierProblem, kkt: KKT, it: Iterate, grad_lag: Array, rows: Array, damping: Any
+    ):
         self.barrier, self.kkt, self.it, self.rows = barrier, kkt, it, rows
         self.grad_lag = grad_lag + damping[0]
         self.row_damping = damping[1]
         # One side of each pair is its unknown's distance from the bound. The other is eliminated.
         self.own = jnp.where(barrier.is_variable, it.s, it.z)
         self.other = jnp.where(barrier.is_variable, it.z, it.s)
-        self.curvatures, self.compliances = barrier.summed(self.other / self.own, 1)
+        self.primal_diagonal, self.dual_diagonal = barrier.summed(self.other / self.own, 1)
         self.scalings = Scalings(barrier.cones, it.cone_slack, -it.y[barrier.first_cone :])
 
     @property
     def diagonals(self) -> Diagonals:
-        return Diagonals(self.curvatures, self.compliances, self.scalings.frames, self.barrier.is_held)
+        return Diagonals(self.primal_diagonal, self.dual_diagonal, self.scalings.frames, self.barrier.is_held)
 
     def residuals(self) -> tuple[Array, Array]:
         """Of the dual equations and of the primal ones."""
@@ -82,10 +84,13 @@ class NewtonSystem:
         return Targets(mu - predicted.s * predicted.z, self.scalings.target(mu, moves), jnp.zeros_like(mu))
 
     def right_sides(self, targets: Targets) -> tuple[Array, Array]:
-        forces, slacks = self.barrier.summed(targets.pairs / self.own)
+        from_bounds, from_slacks = self.barrier.summed(targets.pairs / self.own)
         dual, primal = self.residuals()
-        second = join([self.compliances * self.row_damping - slacks, targets.cones], forces.dtype) - self.rows
-        return forces - self.grad_lag + targets.kept * dual, second + targets.kept * primal
+        second = (
+            join([self.dual_diagonal * self.row_damping - from_slacks, targets.cones], from_bounds.dtype)
+            - self.rows
+        )
+        return from_bounds - self.grad_lag + targets.kept * dual, second + targets.kept * primal
 
     def move(self, targets: Targets, dv: Array, dy: Array) -> Iterate:
         barrier, it = self.barrier, self.it
@@ -96,16 +101,16 @@ class NewtonSystem:
         if not barrier.cones.count:
             return Iterate(dv, dy, ds, dz, it.cone_slack)
         gaps = self.rows[barrier.first_cone :] - it.cone_slack
-        return Iterate(dv, dy, ds, dz, self.kkt.rows_of(dv)[barrier.first_cone :] + (1 - targets.kept) * gaps)
+        return Iterate(dv, dy, ds, dz, self.kkt.jprod(dv)[barrier.first_cone :] + (1 - targets.kept) * gaps)
 
-    def approach(self, move: Iterate) -> Array:
+    def inverse_step(self, move: Iterate) -> Array:
         """One over the steps that would take a slack, and a multiplier, to the boundary."""
         by_pairs = jnp.stack([jnp.max(-move.s / self.it.s), jnp.max(-move.z / self.it.z)])
         if not self.barrier.cones.count:
             return by_pairs
         return jnp.maximum(
-            by_pairs, self.scalings.approach(move.cone_slack, -move.y[self.barrier.first_cone :])
+            by_pairs, self.scalings.inverse_step(move.cone_slack, -move.y[self.barrier.first_cone :])
         )
 
     def search(self, move: Iterate, tau: Any) -> Search:
-        return Search.within(move, self.approach(move), tau)
+        return Search.within(move, self.inverse_step(move), tau)

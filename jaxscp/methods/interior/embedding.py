@@ -2,7 +2,7 @@
 
 It multiplies the data by one more unknown τ, whose pair κ is the duality gap. Any start then suits it, and
 without a solution τ falls to zero along a ray. Every iterate is divided by its τ here. So a step of the
-embedding is an ordinary one, plus dτ times the `stretch`, which is Newton's step for the targets −s z.
+embedding is an ordinary one, plus dτ times the `tau_move`, which is Newton's step for the targets −s z.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ...numerics import tolerances
 from ...numerics.arrays import inner, largest
 from .barrier import Iterate
 from .direction import NewtonSystem, Search, Targets
-from .state import DIRECTION, REFRESH, SEEN, Lifted, State
+from .state import DIRECTION, REFRESH, SEEN, LiftedProblem, State
 
 # A step goes this share of the way to the boundary, if that is near and if it is far (as in SDPT3).
 _SHORT_SHARE, _LONG_SHARE = 0.8, 0.99
@@ -32,8 +32,8 @@ class Embedding:
         self.system = system
         self.kappa = kappa
         it = system.it
-        self.stretching = Targets(-it.s * it.z, -it.cone_slack, jnp.zeros_like(kappa))
-        self.gap = kappa - self._total(self.stretching)
+        self.tau_targets = Targets(-it.s * it.z, -it.cone_slack, jnp.zeros_like(kappa))
+        self.gap = kappa - self._total(self.tau_targets)
         self.mu = self.gap / (system.barrier.pair_count + 1)
 
     def _total(self, targets: Targets) -> Array:
@@ -44,11 +44,11 @@ class Embedding:
         dual, primal = self.system.residuals()
         return inner(move.v, dual) - inner(move.y, primal)
 
-    def completed(self, move: Iterate, stretch: Iterate, targets: Targets, last_target: Array) -> Move:
+    def completed(self, move: Iterate, tau_move: Iterate, targets: Targets, last_target: Array) -> Move:
         """With the dτ at which the gap's residual falls as the others do. `last_target` is that of τ κ."""
         excess = self._total(targets) + last_target - targets.kept * self.gap
-        tau = (excess + self._work(move)) / (self.gap - self._work(stretch))
-        rest = jax.tree.map(lambda own, along: own + tau * along, move, stretch)
+        tau = (excess + self._work(move)) / (self.gap - self._work(tau_move))
+        rest = jax.tree.map(lambda own, along: own + tau * along, move, tau_move)
         return Move(rest, tau, last_target - self.kappa * (1 + tau))
 
     def free_ray(self, dv: Array, state: State) -> Array:
@@ -58,29 +58,29 @@ class Embedding:
         """
         kkt = self.system.kkt
         fall = -inner(state.values.gradient, dv)
-        resisted = jnp.concatenate([kkt.rows_of(dv), kkt.bent(dv), dv * self.system.barrier.has_barrier])
+        resisted = jnp.concatenate([kkt.jprod(dv), kkt.hprod(dv), dv * self.system.barrier.has_barrier])
         is_free = (fall > tolerances.vanished_tau(dv) * largest(resisted)) & ~state.restoration.is_on
         return jnp.where(is_free, _direction(dv, state), state.ray)
 
-    def length(self, move: Move, approach: Array, is_predictor: Array) -> Array:
-        """α. `approach` is that of `move.rest`."""
-        nearest = jnp.maximum(jnp.max(approach, initial=0) - move.tau, -move.kappa / self.kappa)
+    def alpha(self, move: Move, inverse_step: Array, is_predictor: Array) -> Array:
+        """α. `inverse_step` is that of `move.rest`."""
+        nearest = jnp.maximum(jnp.max(inverse_step, initial=0) - move.tau, -move.kappa / self.kappa)
         share = jnp.where(
             is_predictor, 1, _SHORT_SHARE + (_LONG_SHARE - _SHORT_SHARE) / jnp.maximum(nearest, 1)
         )
         return share / jnp.maximum(nearest, share)
 
-    def corrector(self, predicted: Move, length: Array) -> tuple[Targets, Array]:
+    def corrector(self, predicted: Move, alpha: Array) -> tuple[Targets, Array]:
         """Its targets, and that of τ κ."""
-        sigma = (1 - length) ** 3
-        mu = jnp.maximum(sigma * self.mu, tolerances.least_mu(length))
+        sigma = (1 - alpha) ** 3
+        mu = jnp.maximum(sigma * self.mu, tolerances.least_mu(alpha))
         whole = jax.tree.map(lambda own, at: own + predicted.tau * at, predicted.rest, self.system.it)
         return self.system.targets(mu, whole)._replace(kept=sigma), mu - predicted.tau * predicted.kappa
 
-    def stepped(self, move: Move, length: Array) -> tuple[Search, Array]:
+    def stepped(self, move: Move, alpha: Array) -> tuple[Search, Array]:
         """The step, and κ after it."""
-        tau = 1 + length * move.tau
-        return Search(move.rest, *[length / tau] * 3), (self.kappa + length * move.kappa) / tau
+        tau = 1 + alpha * move.tau
+        return Search(move.rest, *[alpha / tau] * 3), (self.kappa + alpha * move.kappa) / tau
 
 
 def with_ray(state: State) -> tuple[State, Array]:
@@ -100,7 +100,7 @@ def _direction(v: Array, state: State) -> Array:
     return direction / largest(direction)
 
 
-def along_ray(problem: Lifted, state: State) -> State:
+def along_ray(problem: LiftedProblem, state: State) -> State:
     """Once a feasible point is known, it goes so far along a kept ray that the engine will check that."""
     is_due = (state.stage == DIRECTION) & (state.feasibility == SEEN) & ~state.restoration.is_on
     is_due &= largest(state.ray) > 0

@@ -12,7 +12,7 @@ from ...form.optimality import Assessment
 from ...numerics import tolerances
 from ...numerics.arrays import inner
 from ...numerics.trees import select
-from .barrier import Barrier, Errors
+from .barrier import BarrierProblem, Errors
 from .state import PATIENCE, REFRESH, Endgame, State
 
 # A fall of mu and the centring after it must lower the miss by the first factor. If it rises by the second,
@@ -23,7 +23,7 @@ _LEAST_COST = 1e-2
 
 
 def unless_centring(
-    barrier: Barrier, state: State, errors: Errors, assessment: Assessment, predicts: Array
+    barrier: BarrierProblem, state: State, errors: Errors, assessment: Assessment, predicts: Array
 ) -> tuple[State, Array]:
     """`state`, and whether the next step still `predicts`."""
     miss = assessment.error
@@ -55,5 +55,5 @@ def unless_ended(state: State, gives_up: Array) -> tuple[State, Array]:
     """`state`, and whether it still `gives_up` for a new start. That would gain nothing so late."""
     last = state.endgame
     ends = last.is_over | (gives_up & (last.least < jnp.inf))
-    ended = state._replace(stage=jnp.int32(REFRESH), it=last.best, idle=jnp.int32(2 * PATIENCE))
+    ended = state._replace(stage=jnp.int32(REFRESH), it=last.best, stall_count=jnp.int32(2 * PATIENCE))
     return select(ends, ended, state), gives_up & ~ends

@@ -19,19 +19,19 @@ _BLOCKED, _RESETS = 5, 5
 class Reference(NamedTuple):
     """θ and φ where a line search starts, and the slope of φ."""
 
-    violation: Array
-    merit: Array
+    theta: Array
+    phi: Array
     slope: Array
 
-    def descends(self, merit: Array, length: Array) -> tuple[Array, Array]:
+    def descends(self, phi: Array, alpha: Array) -> tuple[Array, Array]:
         """The switching condition (19), and Armijo's (20)."""
-        switches = length * jnp.maximum(-self.slope, 0) ** _S_PHI > self.violation**_S_THETA
-        return switches, merit <= self.merit + _ETA * length * self.slope
+        switches = alpha * jnp.maximum(-self.slope, 0) ** _S_PHI > self.theta**_S_THETA
+        return switches, phi <= self.phi + _ETA * alpha * self.slope
 
     @property
     def corner(self) -> Array:
         """What a trial must better in one entry (18)."""
-        return jnp.stack([(1 - _GAMMA_THETA) * self.violation, self.merit - _GAMMA_PHI * self.violation])
+        return jnp.stack([(1 - _GAMMA_THETA) * self.theta, self.phi - _GAMMA_PHI * self.theta])
 
 
 class Filter(NamedTuple):
@@ -42,10 +42,10 @@ class Filter(NamedTuple):
     resets: Array
 
     @classmethod
-    def empty(cls, violation: Array) -> "Filter":
-        corners = jnp.full((2, _CAPACITY), jnp.inf, violation.dtype)
+    def empty(cls, theta: Array) -> "Filter":
+        corners = jnp.full((2, _CAPACITY), jnp.inf, theta.dtype)
         count = jnp.int32(0)
-        return cls(corners, count, jnp.maximum(violation, 1), count, count)
+        return cls(corners, count, jnp.maximum(theta, 1), count, count)
 
     def cleared(self, condition: Any) -> "Filter":
         return self._replace(corners=jnp.where(condition, jnp.inf, self.corners))
@@ -56,27 +56,27 @@ class Filter(NamedTuple):
         corners = jnp.where(here, reference.corner[:, None], self.corners)
         return self._replace(corners=corners, added=self.added + condition)
 
-    def is_within_reach(self, violation: Array) -> Array:
-        return violation <= _THETA_MAX * self.scale
+    def is_within_reach(self, theta: Array) -> Array:
+        return theta <= _THETA_MAX * self.scale
 
-    def admits(self, violation: Array, merit: Array) -> Array:
-        is_new = jnp.all((violation <= self.corners[0]) | (merit <= self.corners[1]))
-        return is_new & self.is_within_reach(violation)
+    def admits(self, theta: Array, phi: Array) -> Array:
+        is_new = jnp.all((theta <= self.corners[0]) | (phi <= self.corners[1]))
+        return is_new & self.is_within_reach(theta)
 
-    def is_sufficient(self, reference: Reference, violation: Array, merit: Array, length: Array) -> Array:
+    def is_sufficient(self, reference: Reference, theta: Array, phi: Array, alpha: Array) -> Array:
         """Step A-5.4."""
-        switches, descends = reference.descends(merit, length)
+        switches, descends = reference.descends(phi, alpha)
         corner = reference.corner
-        improves = (violation < corner[0]) | (merit <= corner[1])
-        improves &= merit - reference.merit <= _STEEPEST_RISE * jnp.maximum(jnp.abs(reference.merit), 10)
-        return jnp.where(switches & (reference.violation <= _THETA_MIN * self.scale), descends, improves)
+        improves = (theta < corner[0]) | (phi <= corner[1])
+        improves &= phi - reference.phi <= _STEEPEST_RISE * jnp.maximum(jnp.abs(reference.phi), 10)
+        return jnp.where(switches & (reference.theta <= _THETA_MIN * self.scale), descends, improves)
 
-    def least_length(self, reference: Reference) -> Array:
+    def alpha_min(self, reference: Reference) -> Array:
         """(23)."""
-        violation = reference.violation
+        theta = reference.theta
         fall = jnp.maximum(-reference.slope, 0)
-        by_switching = jnp.where(violation <= _THETA_MIN * self.scale, violation**_S_THETA / fall**_S_PHI, 1)
-        return _GAMMA_ALPHA * jnp.fmin(_GAMMA_THETA, jnp.fmin(_GAMMA_PHI * violation / fall, by_switching))
+        by_switching = jnp.where(theta <= _THETA_MIN * self.scale, theta**_S_THETA / fall**_S_PHI, 1)
+        return _GAMMA_ALPHA * jnp.fmin(_GAMMA_THETA, jnp.fmin(_GAMMA_PHI * theta / fall, by_switching))
 
     def after_step(self, was_blocked: Array) -> "Filter":
         """`was_blocked` says that only the filter refused the last trial before the step."""

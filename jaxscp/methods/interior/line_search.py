@@ -6,7 +6,7 @@ from jax import Array
 from ...numerics import tolerances
 from ...numerics.arrays import all_finite, largest
 from ...numerics.trees import select
-from .barrier import Barrier, Iterate, Values
+from .barrier import BarrierProblem, Iterate, Values
 from .state import DIRECTION, FAILED, SEARCH, State, Trials
 
 # p_max and κ_soc: the most corrections, and the factor by which each must lower θ.
@@ -19,22 +19,22 @@ _KAPPA_SIGMA = 1e10
 
 
 def judged(
-    barrier: Barrier, state: State, trial: Iterate, values: Values, is_finite: Array, is_curved: bool
+    barrier: BarrierProblem, state: State, trial: Iterate, values: Values, is_finite: Array, is_curved: bool
 ) -> State:
     origin, trials, search, mu = state.origin, state.trials, state.search, state.mu
     # θ_max bounds how far the linearised rows may be wrong, even where that gives an inequality room.
     is_finite &= state.filter.is_within_reach(jnp.sum(jnp.abs(barrier.gaps(trial, values.rows))))
     trial = barrier.with_room(trial, values.rows)
-    violation, merit = barrier.merit(trial, values, mu)
-    is_finite &= all_finite(violation, merit)
+    theta, phi = barrier.merit(trial, values, mu)
+    is_finite &= all_finite(theta, phi)
     # Rounding error is not held against a trial. But it must not pass one that keeps a real violation.
-    is_feasible = origin.reference.violation - values.noise[0] <= tolerances.real_violation(mu)
-    merit_noise = values.noise[1] * is_feasible + tolerances.value_rounding(mu) * jnp.abs(merit)
-    seen = jnp.maximum(violation - values.noise[0], 0), merit - merit_noise
+    is_feasible = origin.reference.theta - values.noise[0] <= tolerances.real_violation(mu)
+    phi_noise = values.noise[1] * is_feasible + tolerances.value_rounding(mu) * jnp.abs(phi)
+    seen = jnp.maximum(theta - values.noise[0], 0), phi - phi_noise
     is_soft, is_watched = trials.soft > 0, trials.shortened >= _WATCHDOG_TRIGGER
     is_corrected = trials.corrections > 0
-    length = jnp.where(is_corrected | is_watched, origin.search.length, search.length)
-    is_sufficient = is_finite & state.filter.is_sufficient(origin.reference, *seen, length)
+    alpha = jnp.where(is_corrected | is_watched, origin.search.alpha, search.alpha)
+    is_sufficient = is_finite & state.filter.is_sufficient(origin.reference, *seen, alpha)
     passes = is_sufficient & state.filter.admits(*seen)
 
     is_softly_better = is_soft & (trials.soft <= _SOFT_STEPS)
@@ -42,15 +42,13 @@ def judged(
     is_trusted = is_watched & ~is_soft & (trials.tentative < _WATCHDOG_STEPS)
     accepted = passes | (is_finite & (is_softly_better | is_trusted))
 
-    switches, descends = origin.reference.descends(seen[1], length)
-    is_about_merit = switches & descends
+    switches, descends = origin.reference.descends(seen[1], alpha)
+    is_f_type = switches & descends
     taken = state._replace(
         stage=jnp.int32(DIRECTION),
         it=_with_banded_multipliers(barrier, trial, mu),
         values=values,
-        filter=state.filter.augmented(passes & ~is_about_merit, origin.reference).after_step(
-            trials.was_blocked
-        ),
+        filter=state.filter.augmented(passes & ~is_f_type, origin.reference).after_step(trials.was_blocked),
         trials=Trials.none(trial.y)._replace(
             shortened=jnp.where(
                 passes, (trials.shortened + 1) * ((trials.refused > 0) & ~is_corrected), trials.shortened
@@ -61,21 +59,17 @@ def judged(
     )
 
     # Steps A-5.5 to A-5.9.
-    is_first = (
-        (trials.refused == 0) & (violation >= origin.reference.violation) & (violation > values.noise[0])
-    )
-    keeps_gaining = (trials.corrections < _CORRECTIONS) & (
-        violation <= _KAPPA_SOC * trials.corrected_violation
-    )
+    is_first = (trials.refused == 0) & (theta >= origin.reference.theta) & (theta > values.noise[0])
+    keeps_gaining = (trials.corrections < _CORRECTIONS) & (theta <= _KAPPA_SOC * trials.theta_soc)
     corrects = (
         is_curved & is_finite & ~is_watched & ~is_soft & jnp.where(is_corrected, keeps_gaining, is_first)
     )
     gaps = barrier.gaps(state.it, state.values.rows)
-    correction = search.length * (gaps + trials.correction) + barrier.gaps(trial, values.rows) - gaps
+    correction = search.alpha * (gaps + trials.correction) + barrier.gaps(trial, values.rows) - gaps
 
-    shorter = origin.search.shortened(length / 2)
-    reach = largest(origin.search.move.v / (1 + jnp.abs(origin.it.v))) * shorter.length
-    is_too_short = (shorter.length < state.filter.least_length(origin.reference)) | ~(
+    shorter = origin.search.shortened(alpha / 2)
+    reach = largest(origin.search.move.v / (1 + jnp.abs(origin.it.v))) * shorter.alpha
+    is_too_short = (shorter.alpha < state.filter.alpha_min(origin.reference)) | ~(
         reach > tolerances.last_place(mu)
     )
     turns_soft = is_too_short & ~corrects
@@ -89,18 +83,18 @@ def judged(
             was_blocked=is_sufficient,
             corrections=(trials.corrections + 1) * corrects,
             correction=jnp.where(corrects, correction, 0),
-            corrected_violation=violation,
+            theta_soc=theta,
             shortened=trials.shortened * ~is_watched,
             tentative=0 * trials.tentative,
             soft=turns_soft.astype(jnp.int32),
         ),
     )
-    letter = jnp.where(is_about_merit, ord("f"), ord("h")) - (ord("a") - ord("A")) * is_corrected
-    letter = jnp.where(passes, letter, jnp.where(is_soft, ord("s"), ord("w")))
-    return select(accepted, taken._replace(letter=letter.astype(jnp.int32)), refused)
+    step_kind = jnp.where(is_f_type, ord("f"), ord("h")) - (ord("a") - ord("A")) * is_corrected
+    step_kind = jnp.where(passes, step_kind, jnp.where(is_soft, ord("s"), ord("w")))
+    return select(accepted, taken._replace(step_kind=step_kind.astype(jnp.int32)), refused)
 
 
-def _with_banded_multipliers(barrier: Barrier, it: Iterate, mu: Array) -> Iterate:
+def _with_banded_multipliers(barrier: BarrierProblem, it: Iterate, mu: Array) -> Iterate:
     """(16)."""
     banded = jnp.clip(it.z, mu / it.s / _KAPPA_SIGMA, mu / it.s * _KAPPA_SIGMA)
     return it._replace(z=jnp.where(barrier.is_variable & barrier.is_paired, banded, it.z))

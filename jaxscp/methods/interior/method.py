@@ -20,7 +20,7 @@ from ...numerics.trees import select
 from ..base import Algorithm, Curvatures, Step, has_settled
 from ..quasi_newton import bfgs_updated
 from . import embedding, inertia, line_search, polish, restoration, start
-from .barrier import Barrier, Iterate, Values
+from .barrier import BarrierProblem, Iterate, Values
 from .direction import Search
 from .filter import Filter, Reference
 from .planning import planned
@@ -38,7 +38,7 @@ from .state import (
     UNSEEN,
     WARM,
     Endgame,
-    Lifted,
+    LiftedProblem,
     Log,
     Origin,
     Polish,
@@ -59,7 +59,7 @@ class Interior(Algorithm):
     is_first_order: ClassVar[bool] = True
 
 
-class Steps(Lifted):
+class InteriorSteps(LiftedProblem):
     """Pure functions of a `State` and of numbers. None can call the user's functions."""
 
     def init(self, point: Point, assessment: Assessment, is_warm: Any, known: Curvatures) -> State:
@@ -113,8 +113,8 @@ class Steps(Lifted):
                 count - tries_face,
             ),
             best_errors=jnp.stack([never] * 2),
-            idle=count,
-            letter=count,
+            stall_count=count,
+            step_kind=count,
             log=jnp.zeros(len(Log._fields), v.dtype),
         )
         return self._asking(state)
@@ -144,10 +144,10 @@ class Steps(Lifted):
 
         def taken(state: State) -> State:
             is_polish = state.stage == POLISH
-            letter = jnp.where(is_polish, ord("p"), jnp.where(state.stage == SEARCH, ord("m"), ord(" ")))
+            step_kind = jnp.where(is_polish, ord("p"), jnp.where(state.stage == SEARCH, ord("m"), ord(" ")))
             restores = state.feasibility == SOUGHT
             following = jnp.where(is_polish, POLISH, jnp.where(restores, FAILED, DIRECTION))
-            return state._replace(stage=following, it=trial, values=values, letter=letter * is_finite)
+            return state._replace(stage=following, it=trial, values=values, step_kind=step_kind * is_finite)
 
         def searched(state: State) -> State:
             return line_search.judged(
@@ -156,9 +156,9 @@ class Steps(Lifted):
 
         branch = jnp.where(stage <= WARM, 0, 1 + ((stage == SEARCH) & ~state.is_convex))
         following = switch(
-            branch, (started, taken, searched), state._replace(derivatives=None, letter=0 * stage)
+            branch, (started, taken, searched), state._replace(derivatives=None, step_kind=0 * stage)
         )
-        accepted = following.letter > 0
+        accepted = following.step_kind > 0
 
         # Far out, rounding hides a violation, and a problem with no feasible point would seem unbounded.
         is_lost = (state.feasibility == UNSEEN) & ~state.restoration.is_on & (stage == SEARCH)
@@ -177,9 +177,9 @@ class Steps(Lifted):
             feasibility=jnp.where(is_first_seen, SEEN, following.feasibility),
             derivatives=select(is_here, derivatives, state.derivatives),
             secant=state.secant and select(is_here, (point.x, point.gradient), state.secant),
-            log=self._logged(state, following.letter),
+            log=self._logged(state, following.step_kind),
         )
-        exhausted = (following.idle > PATIENCE) | (~is_finite & ((stage <= REFRESH) | state.is_convex))
+        exhausted = (following.stall_count > PATIENCE) | (~is_finite & ((stage <= REFRESH) | state.is_convex))
         is_polished = (stage == POLISH) & accepted
         awaits_polish = (
             ~is_polished & (following.polish.failures < polish.ATTEMPTS) & (barrier.pair_count > 0)
@@ -187,12 +187,12 @@ class Steps(Lifted):
         # Under huge multipliers, a violation within the tolerance can still buy a much lower objective.
         bought = inner(jnp.abs(point.y), violation)
         is_bought = (bought > 100 * tol * jnp.maximum(jnp.abs(point.objective), 1)) & (
-            following.idle < PATIENCE // 2
+            following.stall_count < PATIENCE // 2
         )
         # The estimates of the multipliers can make a start optimal before any Hessian has been factored.
         is_unfactored = (stage == REFRESH) & (state.best_errors[0] == jnp.inf)
-        bending = self.kkt(following).diagonal * state.units.gradients / state.units.variables
-        curvature = largest(bending[: point.x.size] * point.x) / positive_or(largest(point.x), 1)
+        hessian_diagonal = self.kkt(following).diagonal * state.units.gradients / state.units.variables
+        curvature = largest(hessian_diagonal[: point.x.size] * point.x) / positive_or(largest(point.x), 1)
         return Step(
             point,
             accepted,
@@ -217,7 +217,7 @@ class Steps(Lifted):
 
     def curvatures(self, state: State, known: Curvatures, is_cut_short: Array) -> Curvatures:
         """`known`, with a mark if the next solve should not spend its steps on another polish."""
-        has_face = (state.stage == POLISH) & (state.polish.strikes <= 1)
+        has_face = (state.stage == POLISH) & (state.polish.slow_steps <= 1)
         resumes = is_cut_short & ~has_face & ~state.restoration.is_on
         return known._replace(penalty=jnp.where(resumes, -1, jnp.maximum(known.penalty, 0)))
 
@@ -235,7 +235,7 @@ class Steps(Lifted):
             (unchanged, partial(restoration.after_failure, self)),
             state,
         )
-        return self._asking(state._replace(derivatives=derivatives)), state.idle > PATIENCE
+        return self._asking(state._replace(derivatives=derivatives)), state.stall_count > PATIENCE
 
     def _as_traced(self, state: State) -> State:
         """A problem that is not quadratic never takes predictor-corrector steps.
@@ -244,7 +244,7 @@ class Steps(Lifted):
         """
         return state if self.may_be_convex else state._replace(is_convex=jnp.array(False))
 
-    def _trial(self, barrier: Barrier, state: State) -> Iterate:
+    def _trial(self, barrier: BarrierProblem, state: State) -> Iterate:
         return select(state.stage == SEARCH, state.search.trial(barrier, state.it), state.it)
 
     def _asking(self, state: State) -> State:
@@ -271,16 +271,16 @@ class Steps(Lifted):
         updated = bfgs_updated(hessian, point.x, point.x - x, change)
         return Derivatives(jacobian, jnp.where(state.stage <= WARM, hessian, updated))
 
-    def _logged(self, state: State, letter: Array) -> Array:
+    def _logged(self, state: State, step_kind: Array) -> Array:
         search = state.search
         is_step = state.stage == SEARCH
         log = Log(
             mu=state.mu * (state.stage != POLISH),
             step_norm=jnp.where(is_step, largest(search.move.v), 0),
             regularisation=state.delta_w[0] * is_step,
-            dual_length=jnp.where(is_step, search.dual_length, state.stage == POLISH),
-            length=jnp.where(is_step, search.length, state.stage == POLISH),
-            letter=letter,
+            alpha_z=jnp.where(is_step, search.alpha_z, state.stage == POLISH),
+            alpha=jnp.where(is_step, search.alpha, state.stage == POLISH),
+            step_kind=step_kind,
             trials=state.trials.refused + 1,
             is_restoring=state.restoration.is_on,
         )

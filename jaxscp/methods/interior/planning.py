@@ -14,10 +14,10 @@ from ...numerics.arrays import all_finite, epsilon, inner, largest
 from ...numerics.packing import switch
 from ...numerics.trees import select
 from . import endgame, inertia, polish, predictor_corrector, start
-from .barrier import Barrier, Errors
+from .barrier import BarrierProblem, Errors
 from .direction import NewtonSystem, Search, Targets
 from .filter import Reference
-from .state import DIRECTION, ESTIMATE, FAILED, PATIENCE, POLISH, SEARCH, Lifted, Origin, State
+from .state import DIRECTION, ESTIMATE, FAILED, PATIENCE, POLISH, SEARCH, LiftedProblem, Origin, State
 
 # κ_ε, κ_μ and θ_μ − 1 of (7), and τ_min of (8).
 _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU, _TAU_MIN = 10, 0.2, 0.5, 0.99
@@ -25,7 +25,7 @@ _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU, _TAU_MIN = 10, 0.2, 0.5, 0.99
 _STEEPEST_FALL, _TAU_MAX = 1e-3, 0.9999
 
 
-def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
+def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> State:
     barrier = problem.barrier(state)
     it, values, trials = state.it, state.values, state.trials
     # A Hessian that may be indefinite has no place in a least-squares estimate.
@@ -47,7 +47,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
 
     def along_path() -> Any:
         own = system.diagonals
-        return own._replace(curvatures=own.curvatures + barrier.proximity(mu)), it.v, it.y, it.v, it.y
+        return own._replace(primal=own.primal + barrier.proximity(mu)), it.v, it.y, it.v, it.y
 
     def on_face() -> Any:
         face, *sides = polish.on_face(system, kkt, state)
@@ -65,7 +65,7 @@ def planned(problem: Lifted, assessment: Assessment, state: State) -> State:
     like = predictor_corrector.Advance(state.search, state.kappa, state.ray)
 
     def attempt(delta_w: Array, delta_c: Array) -> Any:
-        damped = diagonals._replace(curvatures=diagonals.curvatures + jnp.where(is_convex, 0, delta_w))
+        damped = diagonals._replace(primal=diagonals.primal + jnp.where(is_convex, 0, delta_w))
         shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser), barrier.is_restoring)
         if problem.may_be_convex:
             # There a wrong inertia is rounding error. It needs a shift, which refinement undoes.
@@ -121,15 +121,15 @@ def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
     error = jnp.maximum(errors.dual, errors.primal)
     # Section 3.9: after a step within rounding, no better solution of this barrier problem is to be had.
     is_tiny = largest(state.search.move.v / (1 + jnp.abs(state.it.v))) < 10 * epsilon(mu)
-    is_tiny &= (state.idle > 0) & (errors.primal <= tolerances.real_violation(mu))
+    is_tiny &= (state.stall_count > 0) & (errors.primal <= tolerances.real_violation(mu))
     for _ in range(2):
         lower = mu * jnp.clip(mu**_THETA_MU, _STEEPEST_FALL, _KAPPA_MU)
         # The error may be down to rounding while a degenerate pair, with √mu on both sides, still needs less.
         # Down a slope that curves away, though, a small error does not mean that the minimum is near.
-        floor = jnp.where((state.delta_w[0] > 0) & (state.idle == 0), 0, tolerances.near_path(mu))
+        floor = jnp.where((state.delta_w[0] > 0) & (state.stall_count == 0), 0, tolerances.near_path(mu))
         allowed = jnp.maximum(_KAPPA_EPSILON * mu, jnp.minimum(jnp.sqrt(mu), floor))
         is_solved = (errors.product <= (1 + _KAPPA_EPSILON) * mu) & (error <= allowed)
-        is_solved &= (state.search.length >= 0.9) | (state.idle > 0)
+        is_solved &= (state.search.alpha >= 0.9) | (state.stall_count > 0)
         mu = jnp.where(
             is_fresh & (is_solved | (is_tiny & (mu == state.mu))),
             jnp.maximum(lower, tolerances.degenerate_mu(mu)),
@@ -144,7 +144,7 @@ def _with_lower_mu(state: State, errors: Errors, is_fresh: Array) -> State:
 
 
 def _searching(
-    barrier: Barrier,
+    barrier: BarrierProblem,
     state: State,
     search: Search,
     errors: Errors,
@@ -155,23 +155,25 @@ def _searching(
     """`state`, about to try the whole step."""
     it, values, last = state.it, state.values, state.origin.reference
     change = jax.tree.map(jnp.zeros_like, values)._replace(objective=inner(values.gradient, search.move.v))
-    (violation, merit), (_, slope) = jax.jvp(
+    (theta, phi), (_, slope) = jax.jvp(
         partial(barrier.merit, mu=state.mu), (it, values), (search.move, change)
     )
-    search = search._replace(free_length=jnp.where(state.is_convex, search.dual_length, search.length))
+    search = search._replace(alpha_y=jnp.where(state.is_convex, search.alpha_z, search.alpha))
     # With no filter to stop them, the convex steps can cycle. So their least violation is the one to beat.
-    kept = jnp.where(state.is_convex, jnp.minimum(violation, last.violation), violation)
-    origin = Origin(it, values, search, Reference(kept, merit, slope), errors.total)
+    kept = jnp.where(state.is_convex, jnp.minimum(theta, last.theta), theta)
+    origin = Origin(it, values, search, Reference(kept, phi, slope), errors.total)
 
     # The scaled error may be down to rounding while tiny entries, as under a logarithm, still gain.
     both = jnp.stack(
         [errors.largest, jnp.where(state.is_convex | state.restoration.is_on, jnp.inf, residual)]
     )
     is_nearer = both < 0.9 * state.best_errors
-    has_gained = violation < jnp.where(state.is_convex, 0.999, 0.9) * last.violation - values.noise[0]
-    has_gained |= ~state.is_convex & (merit < last.merit - 1e3 * values.noise[1])
-    idle = jnp.where(
-        jnp.any(is_nearer) | has_gained, 0, state.idle + 1 + 4 * (state.mu < tolerances.least_mu(state.mu))
+    has_gained = theta < jnp.where(state.is_convex, 0.999, 0.9) * last.theta - values.noise[0]
+    has_gained |= ~state.is_convex & (phi < last.phi - 1e3 * values.noise[1])
+    stall_count = jnp.where(
+        jnp.any(is_nearer) | has_gained,
+        0,
+        state.stall_count + 1 + 4 * (state.mu < tolerances.least_mu(state.mu)),
     )
     # The convex steps lower the dual error with mu, and the filter's anchor leaves one of √mu.
     last_mu = jnp.where(
@@ -183,5 +185,5 @@ def _searching(
         search=select(state.trials.soft > 0, search.softened(), search),
         origin=select(is_fresh, origin, state.origin),
         best_errors=jnp.where(is_nearer, both, state.best_errors),
-        idle=jnp.where(is_restored, 2 * PATIENCE, jnp.where(is_fresh, idle, state.idle)),
+        stall_count=jnp.where(is_restored, 2 * PATIENCE, jnp.where(is_fresh, stall_count, state.stall_count)),
     )

@@ -13,15 +13,15 @@ from ...kkt.face import Face, face_with, sides_at
 from ...numerics import tolerances
 from ...numerics.arrays import largest
 from ...numerics.trees import select
-from .barrier import RELAXATION, Barrier, Errors
+from .barrier import RELAXATION, BarrierProblem, Errors
 from .direction import NewtonSystem
-from .state import COLD, POLISH, REFRESH, Lifted, State
+from .state import COLD, POLISH, REFRESH, LiftedProblem, State
 
 # After this many attempts, an iterate on the path may be the answer.
 ATTEMPTS = 3
 # An attempt is dropped at this many steps that do not halve the residual. A warm start has three more,
 # and may halve the violation instead.
-_STRIKES = 2
+_SLOW_STEPS = 2
 # Below this mean product, the first attempt is made as soon as every pair has clearly taken a side.
 _EARLY = 1e-3
 
@@ -66,11 +66,11 @@ def on_face(system: NewtonSystem, kkt: KKT, state: State) -> tuple[Face, Array, 
         is_first, by_path, sides_at(barrier.bounds, it.v, it.y, values.rows, values.grad_lag - polish.outward)
     )
     face = face_with(barrier.lifting, barrier.bounds, it.v, it.y, values.rows, sides)
-    first = -values.grad_lag - kkt.bent(face.v - it.v) - kkt.reaction(face.y - it.y)
-    return face, first, face.yielded - values.rows - kkt.rows_of(face.v - it.v)
+    first = -values.grad_lag - kkt.hprod(face.v - it.v) - kkt.jtprod(face.y - it.y)
+    return face, first, face.dual_shift - values.rows - kkt.jprod(face.v - it.v)
 
 
-def stabiliser(barrier: Barrier, diagonals: Diagonals, second: Array) -> Array:
+def stabiliser(barrier: BarrierProblem, diagonals: Diagonals, second: Array) -> Array:
     """The δ_c of stabilised SQP (Wright, 1998). It bounds the multiplier of a row that others imply.
 
     An equality is such a row too, once the face holds all its variables.
@@ -81,8 +81,8 @@ def stabiliser(barrier: Barrier, diagonals: Diagonals, second: Array) -> Array:
 
 
 def stepped(
-    problem: Lifted,
-    barrier: Barrier,
+    problem: LiftedProblem,
+    barrier: BarrierProblem,
     state: State,
     is_held: Array,
     reached: Array,
@@ -118,12 +118,14 @@ def reviewed(state: State, assessment: Assessment) -> State:
     # A warm start's face may change at several steps, and each change throws the multipliers off.
     gains = is_halved[0] | (is_halved[1] & (polish.failures < 0))
     polish = polish._replace(
-        strikes=polish.strikes + (has_stepped & ~gains),
+        slow_steps=polish.slow_steps + (has_stepped & ~gains),
         errors=jnp.where(has_stepped, jnp.minimum(errors, polish.errors), jnp.inf),
     )
     state = state._replace(polish=polish)
-    is_lost = has_stepped & (state.letter == 0)
-    return select(is_lost | (polish.strikes >= _STRIKES + 3 * (polish.failures < 0)), _dropped(state), state)
+    is_lost = has_stepped & (state.step_kind == 0)
+    return select(
+        is_lost | (polish.slow_steps >= _SLOW_STEPS + 3 * (polish.failures < 0)), _dropped(state), state
+    )
 
 
 def _dropped(state: State) -> State:
@@ -134,8 +136,8 @@ def _dropped(state: State) -> State:
         polish=polish._replace(
             outward=0 * state.origin.it.v,
             steps=0 * polish.steps,
-            strikes=0 * polish.strikes,
+            slow_steps=0 * polish.slow_steps,
             failures=polish.failures + 1,
         ),
-        idle=state.idle + 3,
+        stall_count=state.stall_count + 3,
     )

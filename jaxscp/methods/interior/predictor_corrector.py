@@ -18,7 +18,7 @@ from ...kkt.system import Shifts
 from ...numerics import tolerances
 from ...numerics.arrays import largest, typical
 from ...numerics.trees import select
-from .barrier import Barrier, Iterate
+from .barrier import BarrierProblem, Iterate
 from .direction import NewtonSystem, Search, Targets
 from .embedding import Embedding, with_ray
 from .endgame import unless_ended
@@ -51,11 +51,11 @@ class _Solves(NamedTuple):
     left: Array
     targets: Targets
     last_target: Array  # of τ κ
-    stretch: Iterate
+    tau_move: Iterate
     attempt: Attempt
 
 
-def shifts(barrier: Barrier, kkt: KKT, diagonals: Diagonals, state: State, least: Array) -> Shifts:
+def shifts(barrier: BarrierProblem, kkt: KKT, diagonals: Diagonals, state: State, least: Array) -> Shifts:
     on_path = state.stage == DIRECTION
     # It keeps multipliers that are not unique from drifting off.
     proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1) * on_path
@@ -81,7 +81,7 @@ def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Arra
         search = system.search(move, jnp.where(left > 1, 1, tau))
         predicted = system.barrier.mean_product(search.trial(system.barrier, system.it))
         lower = jnp.maximum(mu * jnp.clip(predicted / mu, 0, 1) ** 3, tolerances.least_mu(mu))
-        share = jnp.minimum(jnp.minimum(search.length, search.dual_length) / _TRUSTED_PREDICTOR, 1)
+        share = jnp.minimum(jnp.minimum(search.alpha, search.alpha_z) / _TRUSTED_PREDICTOR, 1)
         targets = system.targets(lower, jax.tree.map(lambda each: jnp.sqrt(share) * each, move))
         return left - 1, targets, (Advance(search, state.kappa, None), *outcome)
 
@@ -94,21 +94,21 @@ def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array
     """The same in the homogeneous embedding. It solves for the stretch, the predictor and the corrector."""
     embedding = Embedding(system, state.kappa)
     zero = jnp.zeros_like(state.mu)
-    affine = jax.tree.map(jnp.zeros_like, embedding.stretching)
+    affine = jax.tree.map(jnp.zeros_like, embedding.tau_targets)
 
-    def stretched(move: Iterate, carry: _Solves) -> _Solves:
+    def along_tau(move: Iterate, carry: _Solves) -> _Solves:
         step, *outcome = carry.attempt
         step = step._replace(ray=embedding.free_ray(move.v, state))
-        return carry._replace(targets=affine, stretch=move, attempt=(step, *outcome))
+        return carry._replace(targets=affine, tau_move=move, attempt=(step, *outcome))
 
     def searched(move: Iterate, carry: _Solves) -> _Solves:
-        whole = embedding.completed(move, carry.stretch, carry.targets, carry.last_target)
-        approach = system.approach(select(predicts, whole.rest, move))
-        length = embedding.length(whole, approach, carry.left > 1)
+        whole = embedding.completed(move, carry.tau_move, carry.targets, carry.last_target)
+        inverse_step = system.inverse_step(select(predicts, whole.rest, move))
+        alpha = embedding.alpha(whole, inverse_step, carry.left > 1)
         step = select(
-            predicts, embedding.stepped(whole, length), (Search.within(move, approach, tau), state.kappa)
+            predicts, embedding.stepped(whole, alpha), (Search.within(move, inverse_step, tau), state.kappa)
         )
-        targets, last_target = embedding.corrector(whole, length)
+        targets, last_target = embedding.corrector(whole, alpha)
         return carry._replace(
             targets=targets,
             last_target=last_target,
@@ -118,9 +118,9 @@ def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array
     def one_solve(carry: _Solves) -> _Solves:
         move, *outcome = solved(carry.targets, carry.left == 2)
         carry = carry._replace(attempt=(carry.attempt[0], *outcome))
-        return jax.lax.cond(carry.left == 3, stretched, searched, move, carry)._replace(left=carry.left - 1)
+        return jax.lax.cond(carry.left == 3, along_tau, searched, move, carry)._replace(left=carry.left - 1)
 
-    targets = select(predicts, embedding.stretching, system.targets(state.mu))
+    targets = select(predicts, embedding.tau_targets, system.targets(state.mu))
     first = _Solves(jnp.where(predicts, 3, 1), targets, zero, state.search.move, _blank(state))
     return jax.lax.while_loop(lambda carry: carry.left > 0, one_solve, first).attempt
 
@@ -131,15 +131,16 @@ def _blank(state: State) -> Attempt:
 
 def unless_jammed(state: State, has_inertia: Array) -> State:
     """`state`, or a new start for the filter method."""
-    is_short = state.is_convex & (state.stage == SEARCH) & (state.search.length < _SHORT)
-    state = state._replace(idle=state.idle + 4 * is_short)
-    gives_up = state.is_convex & (~has_inertia | (state.idle > 2 * PATIENCE // 3))
+    is_short = state.is_convex & (state.stage == SEARCH) & (state.search.alpha < _SHORT)
+    state = state._replace(stall_count=state.stall_count + 4 * is_short)
+    gives_up = state.is_convex & (~has_inertia | (state.stall_count > 2 * PATIENCE // 3))
     if state.ray is None:
         return state.restarted(gives_up, has_inertia)
     # The least violation is a conic problem too. Its steps go on to their end.
     is_restoring = state.restoration.is_on
     state, has_ray = with_ray(state)
     state, gives_up = unless_ended(
-        state._replace(idle=state.idle + 2 * PATIENCE * (gives_up & is_restoring)), gives_up | has_ray
+        state._replace(stall_count=state.stall_count + 2 * PATIENCE * (gives_up & is_restoring)),
+        gives_up | has_ray,
     )
     return state.restarted(gives_up & ~is_restoring, has_inertia | has_ray)

@@ -8,16 +8,16 @@ from ...numerics import tolerances
 from ...numerics.arrays import largest
 from ...numerics.probes import probe_like
 from ...numerics.trees import select
-from .barrier import RHO, SIDES, Barrier, Iterate
+from .barrier import RHO, SIDES, BarrierProblem, Iterate
 from .filter import Filter
-from .state import PATIENCE, REFRESH, SEEN, SOUGHT, Lifted, Restoration, State
+from .state import PATIENCE, REFRESH, SEEN, SOUGHT, LiftedProblem, Restoration, State
 
 _KAPPA_RESTO = 0.9
 # Over v. A start of perfect symmetry can be a saddle of the violation, and the anchor draws it off that.
 _OFFSET = 1e-2
 
 
-def after_failure(problem: Lifted, state: State) -> State:
+def after_failure(problem: LiftedProblem, state: State) -> State:
     """The line search has failed. That begins the restoration or, within it, resets its slacks."""
     barrier = problem.barrier(state)
     it, rows = state.it, state.values.rows
@@ -30,9 +30,9 @@ def after_failure(problem: Lifted, state: State) -> State:
     reference = state.origin.reference
     # A search for a feasible point ends only at one.
     is_sought = state.feasibility == SOUGHT
-    violation = jnp.where(is_sought, jnp.sum(jnp.abs(barrier.gaps(it, rows))), reference.violation)
+    theta = jnp.where(is_sought, jnp.sum(jnp.abs(barrier.gaps(it, rows))), reference.theta)
     outer = state.filter.augmented(~is_sought, reference)
-    left = Restoration(begins, anchor, violation * ~is_sought, outer, state.mu)
+    left = Restoration(begins, anchor, theta * ~is_sought, outer, state.mu)
     # With affine rows the least violation is a conic problem, whose multipliers are as large as the penalty.
     is_convex = begins & problem.is_embedded
     mu = jnp.where(begins, jnp.maximum(state.mu, worst * jnp.where(is_convex, RHO, 1)), state.mu)
@@ -40,14 +40,16 @@ def after_failure(problem: Lifted, state: State) -> State:
         restoration=select(was_on, state.restoration, left),
         sides=problem.sides(state.units, was_on | begins),
         mu=mu,
-        filter=select(begins, Filter.empty(violation), state.filter.cleared(True)),
+        filter=select(begins, Filter.empty(theta), state.filter.cleared(True)),
         feasibility=jnp.where(is_sought, SEEN, state.feasibility),
         is_convex=is_convex,
         kappa=mu,
         first_mu=mu,
         delta_w=0 * state.delta_w,
         best_errors=jnp.where(begins, jnp.inf, state.best_errors),
-        idle=jnp.where(begins, 0, state.idle + jnp.where(has_ended, 2 * PATIENCE, PATIENCE // 5)),
+        stall_count=jnp.where(
+            begins, 0, state.stall_count + jnp.where(has_ended, 2 * PATIENCE, PATIENCE // 5)
+        ),
     )
     elastic = problem.barrier(state)
     centred = _centred(elastic, _released(elastic, barrier, it, rows, state.mu), rows, state.mu)
@@ -56,10 +58,10 @@ def after_failure(problem: Lifted, state: State) -> State:
 
 def has_stepped(state: State) -> Array:
     """Whether the restoration's line search took a step in the last pass. Such steps have a letter."""
-    return state.restoration.is_on & (state.letter > ord(" "))
+    return state.restoration.is_on & (state.step_kind > ord(" "))
 
 
-def after_step(problem: Lifted, point: Point, state: State) -> State:
+def after_step(problem: LiftedProblem, point: Point, state: State) -> State:
     """The regular phase goes on from the first iterate that is less violating and that its filter admits."""
     left = state.restoration
     outside = state._replace(
@@ -69,21 +71,23 @@ def after_step(problem: Lifted, point: Point, state: State) -> State:
     it = state.it._replace(v=jnp.where(problem.lifting.is_elastic, 0, state.it.v))
     values = regular.values(point, it)
     it = _centred(regular, regular.with_room(it, values.rows), values.rows, left.mu)
-    violation, merit = regular.merit(it, values, left.mu)
-    is_admitted = left.filter.admits(violation, merit)
-    is_feasible = largest(regular.gaps(it, values.rows)) <= _KAPPA_RESTO * tolerances.real_violation(merit)
+    theta, phi = regular.merit(it, values, left.mu)
+    is_admitted = left.filter.admits(theta, phi)
+    is_feasible = largest(regular.gaps(it, values.rows)) <= _KAPPA_RESTO * tolerances.real_violation(phi)
     resumed = outside.at(REFRESH, it)._replace(
         is_convex=jnp.array(False),
         filter=left.filter.cleared(~is_admitted),
         delta_w=0 * state.delta_w,
         best_errors=state.best_errors + jnp.inf,
-        idle=0 * state.idle,
+        stall_count=0 * state.stall_count,
     )
-    is_enough = ((violation <= _KAPPA_RESTO * left.violation) & is_admitted) | is_feasible
+    is_enough = ((theta <= _KAPPA_RESTO * left.theta) & is_admitted) | is_feasible
     return select(has_stepped(state) & is_enough, resumed, state)
 
 
-def _released(elastic: Barrier, regular: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
+def _released(
+    elastic: BarrierProblem, regular: BarrierProblem, it: Iterate, rows: Array, mu: Array
+) -> Iterate:
     """With the cones' slacks on their rows, and the bounds that only the restoration has given slacks."""
     lifting = elastic.lifting
     lift = elastic.lifts(rows, mu / RHO, 1 + _OFFSET)
@@ -94,7 +98,7 @@ def _released(elastic: Barrier, regular: Barrier, it: Iterate, rows: Array, mu: 
     return it._replace(v=v, s=s, cone_slack=elastic.cone_slacks(rows, lift))
 
 
-def _centred(barrier: Barrier, it: Iterate, rows: Array, mu: Array) -> Iterate:
+def _centred(barrier: BarrierProblem, it: Iterate, rows: Array, mu: Array) -> Iterate:
     """With each product at mu, and with the slacks (33) that are best for each row that has two."""
     cones, (lower, upper) = barrier.cones, barrier.bounds
     has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable

@@ -14,9 +14,9 @@ from ...kkt.scaling import by_gradients, equilibrated
 from ...numerics import tolerances
 from ...numerics.arrays import largest, norm
 from ...numerics.trees import select
-from .barrier import SIDES, Barrier, Iterate, Values
+from .barrier import SIDES, BarrierProblem, Iterate, Values
 from .filter import Filter
-from .state import ESTIMATE, POLISH, PUSH, REFRESH, WARM, Lifted, State
+from .state import ESTIMATE, POLISH, PUSH, REFRESH, WARM, LiftedProblem, State
 
 # λ_max and μ₀.
 _TRUSTED, FIRST_MU = 1e3, 0.1
@@ -66,7 +66,7 @@ def pushed(form: StandardForm, x: Array, length: Array, push: Array) -> Array:
     return part.put(x * units, inside) / units
 
 
-def scaled(problem: Lifted, state: State, point: Point) -> State:
+def scaled(problem: LiftedProblem, state: State, point: Point) -> State:
     """`state` in the units that the derivatives at its first point call for."""
     lifting = problem.lifting
     y = state.it.y * state.units.multipliers
@@ -90,42 +90,44 @@ def scaled(problem: Lifted, state: State, point: Point) -> State:
     )
 
 
-def estimating(barrier: Barrier, state: State) -> tuple[Diagonals, Array, Array]:
+def estimating(barrier: BarrierProblem, state: State) -> tuple[Diagonals, Array, Array]:
     """The system (36). For a convex problem it also moves v towards the rows, as Mehrotra's start does."""
     lifting = barrier.lifting
     rows = state.values.rows
-    curvatures = jnp.where(barrier.has_barrier | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
-    compliances = (np.arange(barrier.first_cone) >= lifting.counts[EQUAL]).astype(rows.dtype)
+    primal_diagonal = jnp.where(barrier.has_barrier | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
+    dual_diagonal = (np.arange(barrier.first_cone) >= lifting.counts[EQUAL]).astype(rows.dtype)
     second = jnp.where(state.is_convex, -rows.at[lifting.span(BELOW)].max(0), 0)
     return (
-        Diagonals(curvatures, compliances, barrier.cones.identity(), barrier.is_held),
+        Diagonals(primal_diagonal, dual_diagonal, barrier.cones.identity(), barrier.is_held),
         -state.values.gradient,
         second,
     )
 
 
-def after_estimate(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> State:
+def after_estimate(
+    problem: LiftedProblem, barrier: BarrierProblem, kkt: KKT, state: State, dv: Array, y: Array
+) -> State:
     rows = state.values.rows
     one = jnp.ones_like(state.mu)
     is_equality = np.arange(y.size) < problem.lifting.counts[EQUAL]
     trusted = jnp.where(is_equality & (largest(y) <= _TRUSTED), y, 0)
     it = _centred(barrier, state.it.v, trusted, rows, 0 * dv, _SLACK * one, one, 0)
     if problem.may_be_convex:
-        it = select(state.is_convex, _mehrotras(problem, barrier, kkt, state, dv, y), it)
-    it = select(state.is_near, near(barrier, state.it, state.values, state.push), it)
-    violation = jnp.sum(jnp.abs(barrier.gaps(it, rows)))
+        it = select(state.is_convex, _mehrotra_start(problem, barrier, kkt, state, dv, y), it)
+    it = select(state.is_near, near_start(barrier, state.it, state.values, state.push), it)
+    theta = jnp.sum(jnp.abs(barrier.gaps(it, rows)))
     mean = barrier.mean_product(it)
     return state.at(REFRESH, it)._replace(
-        filter=Filter.empty(violation),
+        filter=Filter.empty(theta),
         mu=jnp.where(state.is_near, state.push**1.5, FIRST_MU),
         kappa=mean,
         first_mu=jnp.where(mean > 0, mean, jnp.inf),
         best_errors=state.best_errors + jnp.inf,
-        idle=0 * state.idle,
+        stall_count=0 * state.stall_count,
     )
 
 
-def near(barrier: Barrier, it: Iterate, values: Values, push: Array) -> Iterate:
+def near_start(barrier: BarrierProblem, it: Iterate, values: Values, push: Array) -> Iterate:
     """The given multipliers and the slacks that go with them, each at least the push. IPOPT starts so."""
     v, y = it[:2]
     cones, (lower, upper) = barrier.cones, barrier.bounds
@@ -133,8 +135,8 @@ def near(barrier: Barrier, it: Iterate, values: Values, push: Array) -> Iterate:
     s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
     margin = push * jnp.minimum(upper - lower, 1)
     w = jnp.clip(barrier.on_pairs(v, y), lower + margin, upper - margin)
-    forces = SIDES * barrier.on_pairs(values.grad_lag, 0 * y)
-    z = jnp.where(barrier.is_variable, jnp.maximum(forces, push), SIDES * (w - barrier.bounds))
+    estimates = SIDES * barrier.on_pairs(values.grad_lag, 0 * y)
+    z = jnp.where(barrier.is_variable, jnp.maximum(estimates, push), SIDES * (w - barrier.bounds))
     on_cones = -y[barrier.first_cone :]
     on_cones += cones.along_centres(push + cones.shortfall(on_cones, is_dual=True))
     in_cones = barrier.cone_slacks(values.rows, barrier.lifts(values.rows, push))
@@ -142,33 +144,44 @@ def near(barrier: Barrier, it: Iterate, values: Values, push: Array) -> Iterate:
     return Iterate(v, jnp.append(w[v.size :], -on_cones), s, z, in_cones)
 
 
-def _mehrotras(problem: Lifted, barrier: Barrier, kkt: KKT, state: State, dv: Array, y: Array) -> Iterate:
+def _mehrotra_start(
+    problem: LiftedProblem, barrier: BarrierProblem, kkt: KKT, state: State, dv: Array, y: Array
+) -> Iterate:
     """It lies as far inside the bounds as the least-squares point lies outside them."""
     v = state.it.v
     lifting, domain = problem.lifting, problem.form.prox.domain
     is_bounded = barrier.is_paired & barrier.is_variable
     room = jnp.maximum(1.5 * jnp.max(jnp.where(is_bounded, -barrier.distances(v + dv), 0)), 1)
     moved = barrier.inside(v + dv, room) if domain is None or isinstance(domain, Box) else v
-    rows = state.values.rows + kkt.rows_of(moved - v)
+    rows = state.values.rows + kkt.jprod(moved - v)
     outside = jnp.append(rows[lifting.span(BELOW)], barrier.cones.shortfall(rows[barrier.first_cone :]))
     room = jnp.maximum(room, 1.5 * jnp.max(outside, initial=0))
     estimates = jnp.where(jnp.any(is_bounded, axis=0)[: v.size], -dv, 0)
-    force = jnp.maximum(largest(jnp.append(estimates, y[lifting.counts[EQUAL] :])), 1)
-    return _centred(barrier, moved, y, rows, estimates, room, force, 1)
+    multiplier = jnp.maximum(largest(jnp.append(estimates, y[lifting.counts[EQUAL] :])), 1)
+    return _centred(barrier, moved, y, rows, estimates, room, multiplier, 1)
 
 
 def _centred(
-    barrier: Barrier, v: Array, y: Array, rows: Array, estimates: Array, room: Array, force: Array, extra: int
+    barrier: BarrierProblem,
+    v: Array,
+    y: Array,
+    rows: Array,
+    estimates: Array,
+    room: Array,
+    multiplier: Array,
+    extra: int,
 ) -> Iterate:
-    """The rows' slacks are at least `room`, and the multipliers are `force` beyond the estimates."""
+    """The rows' slacks are at least `room`, and the multipliers are `multiplier` beyond the estimates."""
     cones, (lower, upper) = barrier.cones, barrier.bounds
     has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable
     slacks = jnp.maximum(-SIDES * barrier.on_pairs(0 * v, rows) + jnp.where(has_two, 1, extra) * room, room)
     s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
     s = jnp.where(barrier.is_paired, s, 1)
     # A bound that is far away must not decide the mean product.
-    z = jnp.minimum(jnp.maximum(SIDES * barrier.on_pairs(estimates, y), 0) + force, 1e3 * room * force / s)
+    z = jnp.minimum(
+        jnp.maximum(SIDES * barrier.on_pairs(estimates, y), 0) + multiplier, 1e3 * room * multiplier / s
+    )
     z = jnp.where(has_two, (upper - lower) / 2, z)
     in_cones = barrier.cone_slacks(rows, barrier.lifts(rows, room))
     before = jnp.where(barrier.is_paired[0], lower + z[0], barrier.on_pairs(v, y))[barrier.size :]
-    return Iterate(v, jnp.append(before, cones.along_centres(-force)), s, z, in_cones)
+    return Iterate(v, jnp.append(before, cones.along_centres(-multiplier)), s, z, in_cones)

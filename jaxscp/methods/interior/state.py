@@ -8,7 +8,7 @@ from jax import Array
 from ...form import StandardForm
 from ...kkt import KKT, Derivatives, Units, assembled
 from ...kkt.lifting import Lifting
-from .barrier import RELAXATION, Barrier, Iterate, Sides, Values
+from .barrier import RELAXATION, BarrierProblem, BoundPairs, Iterate, Values
 from .direction import Search
 from .filter import Filter, Reference
 
@@ -41,7 +41,7 @@ class Trials(NamedTuple):
     was_blocked: Array  # only the filter refused the last one
     corrections: Array  # how many second-order corrections the present one has had
     correction: Array  # c_soc − c
-    corrected_violation: Array
+    theta_soc: Array
     shortened: Array  # steps in a row that the line search shortened
     tentative: Array  # steps that the watchdog has let pass
     soft: Array  # steps in a row that were judged by the optimality error
@@ -59,7 +59,7 @@ class Restoration(NamedTuple):
 
     is_on: Array
     anchor: Array
-    violation: Array
+    theta: Array
     filter: Filter
     mu: Array
 
@@ -74,7 +74,7 @@ class Polish(NamedTuple):
     outward: Array  # a force that pushes the entries that are on their bounds against them
     errors: Array  # the least residual of this attempt, and its least violation
     steps: Array
-    strikes: Array  # steps that gained too little
+    slow_steps: Array  # steps that gained too little
     failures: Array  # −1 while a warm start's own face is tried
 
 
@@ -94,9 +94,9 @@ class Log(NamedTuple):
     mu: Any
     step_norm: Any
     regularisation: Any
-    dual_length: Any
-    length: Any
-    letter: Any
+    alpha_z: Any
+    alpha: Any
+    step_kind: Any
     trials: Any
     is_restoring: Any
 
@@ -110,7 +110,7 @@ class State(NamedTuple):
     length: Array  # the typical size of a variable
     push: Array  # the share by which the start moves off its bounds
     units: Units
-    sides: Sides
+    sides: BoundPairs
     it: Iterate
     values: Values
     derivatives: Any  # those that vary, at `it`. They are kept out of branches, which would copy them.
@@ -128,8 +128,8 @@ class State(NamedTuple):
     restoration: Restoration
     polish: Polish
     best_errors: Array  # the least of `Errors.largest`, and of the engine's residual
-    idle: Array
-    letter: Array  # for the table: how the last trial was taken, or zero if it was not
+    stall_count: Array
+    step_kind: Array  # for the table: how the last trial was taken, or zero if it was not
     log: Array
 
     @property
@@ -150,11 +150,11 @@ class State(NamedTuple):
             is_convex=self.is_convex & ~condition,
             feasibility=jnp.where(seeks, SOUGHT, self.feasibility),
             it=self.it._replace(v=jnp.where(condition, v, self.it.v)),
-            idle=self.idle * ~condition,
+            stall_count=self.stall_count * ~condition,
         )
 
 
-class Lifted:
+class LiftedProblem:
     """A form without its functions, lifted, with the derivatives that are the same at every point."""
 
     def __init__(self, form: StandardForm):
@@ -164,15 +164,17 @@ class Lifted:
         self.may_be_convex = form.structure.is_quadratic and not form.has_kinks
         self.is_embedded = self.may_be_convex and self.lifting.cones.count > 0
 
-    def sides(self, units: Units, is_restoring: Any) -> Sides:
-        return Sides.of(self.lifting, self.structure.is_pinned, units, is_restoring)
+    def sides(self, units: Units, is_restoring: Any) -> BoundPairs:
+        return BoundPairs.of(self.lifting, self.structure.is_pinned, units, is_restoring)
 
-    def barrier(self, state: State) -> Barrier:
+    def barrier(self, state: State) -> BarrierProblem:
         is_on, anchor = state.restoration[:2]
         # Rounding alone may close a row's interior, and its multiplier would then grow without limit.
         rounding = state.values.noise[0] / max(self.lifting.row_count, 1)
-        leeway = jnp.where(is_on | state.is_convex, 0, jnp.maximum(RELAXATION * state.mu, rounding))
-        return Barrier(self.lifting, state.units, state.sides, is_on, anchor, leeway, ~state.is_convex)
+        relaxation = jnp.where(is_on | state.is_convex, 0, jnp.maximum(RELAXATION * state.mu, rounding))
+        return BarrierProblem(
+            self.lifting, state.units, state.sides, is_on, anchor, relaxation, ~state.is_convex
+        )
 
     def kkt(self, state: State, is_curved: Any = True) -> KKT:
         jacobian, hessian = state.derivatives.filled_from(self.form.entries)

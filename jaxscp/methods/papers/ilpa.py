@@ -85,11 +85,13 @@ class ILPA(Method):
         noise = value_noise(point, y)
         accepted = trial.is_finite & (change <= jnp.minimum(modelled, 0) + noise)
         # Below the values' rounding error, the gradients still tell whether gamma covers the curvature.
-        bent = inner(move, trial.grad_lag - point.gradient - jacobian.transpose(y))
-        accepted &= (change < -noise) | (bent <= metric)
+        quadratic = inner(move, trial.grad_lag - point.gradient - jacobian.transpose(y))
+        accepted &= (change < -noise) | (quadratic <= metric)
 
         squared_move = positive_or(inner(move, move), jnp.inf)
-        relaxed = jnp.maximum(jnp.clip(bent / squared_move, state.gamma / 4, state.gamma), state.least_gamma)
+        relaxed = jnp.maximum(
+            jnp.clip(quadratic / squared_move, state.gamma / 4, state.gamma), state.least_gamma
+        )
         accepted_steps = state.accepted_steps + accepted
         state = state._replace(
             gamma=jnp.where(accepted, relaxed, 2 * state.gamma),
@@ -103,7 +105,7 @@ class ILPA(Method):
         )
         exhausted = state.milestone.is_overdue(_PATIENCE)
         exhausted |= state.gamma > tolerances.hopeless_curvature(move) * state.least_gamma
-        return Step(trial, accepted, state, jnp.abs(bent) / squared_move, exhausted)
+        return Step(trial, accepted, state, jnp.abs(quadratic) / squared_move, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
         return known._replace(objective=state.gamma)

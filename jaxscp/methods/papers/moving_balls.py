@@ -24,7 +24,7 @@ from ...inputs.parameters import (
 from ...numerics import tolerances
 from ...numerics.arrays import inner, positive_or
 from ...numerics.trees import select
-from ...subproblems.ball import Ball, has_one_ball, solve_ball
+from ...subproblems.ball import MovingBall, has_one_ball, solve_ball
 from ...subproblems.multipliers import Model, solve_model
 from ...subproblems.projection import rounding_gap
 from ..base import Curvatures, Method, Step, objective_change, smooth_change, value_noise
@@ -37,9 +37,9 @@ class _State(NamedTuple):
     curvature: Array
     row_curvature: Array
     objectives: Array  # the last accepted objectives, less the current one
-    stiffness: Array
+    inner_penalty: Array
     best_error: Array
-    idle: Array
+    stall_count: Array
 
 
 class _Verdict(NamedTuple):
@@ -91,12 +91,12 @@ class _MovingBalls(Method):
         if has_one_ball(form):
             margin = jnp.maximum(jnp.minimum(-point.rows, depth), jnp.minimum(rounding, 3 * depth))
             x, y = solve_ball(
-                form, point, state.curvature, Ball.of_row(point, state.row_curvature, margin), point.y
+                form, point, state.curvature, MovingBall.of_row(point, state.row_curvature, margin), point.y
             )
         else:
             margin = jnp.where(form.in_domain_rows, 0, jnp.maximum(depth, jnp.minimum(rounding, 3 * depth)))
-            x, y, stiffness = _solve_balls(form, point, assessment, state, margin)
-            state = state._replace(stiffness=stiffness)
+            x, y, inner_penalty = _solve_balls(form, point, assessment, state, margin)
+            state = state._replace(inner_penalty=inner_penalty)
         trial = form.evaluate(x, y, point.kink_side)
         secant = secants(form, point, trial)
         # Reaching the margin from the very boundary may cost the objective this much.
@@ -114,11 +114,11 @@ class _MovingBalls(Method):
         state = _State(
             *bounded_below(curvature, rows, point, assessment),
             objectives,
-            state.stiffness,
+            state.inner_penalty,
             jnp.where(progressed, jnp.minimum(state.best_error, assessment.error), state.best_error),
-            jnp.where(progressed, 0, state.idle + 1),
+            jnp.where(progressed, 0, state.stall_count + 1),
         )
-        exhausted = (state.idle > _PATIENCE) | ~jnp.isfinite(curvature + jnp.sum(rows))
+        exhausted = (state.stall_count > _PATIENCE) | ~jnp.isfinite(curvature + jnp.sum(rows))
         return Step(trial, accepted, state, secant.lagrangian, exhausted)
 
     def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
@@ -130,7 +130,7 @@ def _solve_balls(
 ) -> tuple[Array, Array, Array]:
     """The subproblem over an intersection of balls, each with its own curvature."""
     norms = positive_or(jnp.maximum(point.row_norms, form.pool(jnp.abs(point.rows)) / assessment.length), 1)
-    bend = form.blockwise("tightened", jnp.zeros_like(margin), state.row_curvature)
+    ball_curvature = form.blockwise("tightened", jnp.zeros_like(margin), state.row_curvature)
     model = Model(
         form,
         point.x,
@@ -139,18 +139,18 @@ def _solve_balls(
         form.jacobian(point),
         norms**-2,
         np.ones(form.row_count, bool),
-        bend=jnp.where(form.in_domain_rows, 0, bend),
+        ball_curvature=jnp.where(form.in_domain_rows, 0, ball_curvature),
     )
     max_gap = jnp.min(0.05 * assessment.tol * assessment.row_units / norms)
     rounding = rounding_gap(point.x, assessment.length)
     max_gap = rounding if form.domain_row_count else jnp.maximum(max_gap, rounding / 16)
     accuracy = 0.03 * assessment.tol * assessment.gradient_unit
     solved = solve_model(
-        model, point.y, assessment.subgradient, state.curvature, state.stiffness, accuracy, max_gap
+        model, point.y, assessment.subgradient, state.curvature, state.inner_penalty, accuracy, max_gap
     )
     usable = (solved.gap <= max_gap) | (form.domain_row_count == 0)
     # A trial that may be outside the domain is not evaluated; its NaN multipliers reject it.
-    return jnp.where(usable, solved.x, point.x), jnp.where(usable, solved.y, jnp.nan), solved.stiffness
+    return jnp.where(usable, solved.x, point.x), jnp.where(usable, solved.y, jnp.nan), solved.inner_penalty
 
 
 def _violated(form: StandardForm, trial: Point) -> Array:

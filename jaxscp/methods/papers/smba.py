@@ -15,7 +15,7 @@ from ...inputs.parameters import Requirements, as_optional_parameter
 from ...numerics import tolerances
 from ...numerics.arrays import epsilon, inner, largest, norm, positive_or, tiny
 from ...numerics.trees import select
-from ...subproblems.ball import Ball, solve_ball
+from ...subproblems.ball import MovingBall, solve_ball
 from ..base import Curvatures, Method, Step, objective_change, value_noise
 from ..spectral import bounded_below
 
@@ -95,7 +95,7 @@ class SMBA(Method):
         rounding = tolerances.sum_rounding(mu) * inner(
             jnp.abs(weights), point.row_spreads + jnp.abs(point.rows)
         )
-        ball = Ball(level + jnp.minimum(rounding, -level), normal, state.row_curvature / mu, rounding)
+        ball = MovingBall(level + jnp.minimum(rounding, -level), normal, state.row_curvature / mu, rounding)
         x, multiplier = solve_ball(form, point, state.curvature, ball, state.multiplier)
         # Equation (3.40).
         trial = form.evaluate(x, lambda rows: multiplier * smoothed(rows)[1], point.kink_side, near=point)
@@ -112,7 +112,7 @@ class SMBA(Method):
         divisor = positive_or(squared_move, jnp.inf)
         secant = jnp.abs(inner(move, trial.gradient - point.gradient)) / divisor
         row_secant = (
-            mu * jnp.abs(inner(move, trial.reaction / positive_or(multiplier, jnp.inf) - normal)) / divisor
+            mu * jnp.abs(inner(move, trial.jac_t_y / positive_or(multiplier, jnp.inf) - normal)) / divisor
         )
         curvature = jnp.where(
             accepted,

@@ -90,9 +90,9 @@ class SSQP(Method):
             # (5.19)-(5.21), with the current estimate of L_h.
             longest = hinges.mu / ((jnp.max(state.norms) + 1) * positive_or(norm(direction), 1))
             change = jax.jvp(hinges.rows, (point.x,), (direction,))[1]
-            bent = inner(kappa, change**2) + state.lipschitz * inner(direction, direction)
+            quadratic = inner(kappa, change**2) + state.lipschitz * inner(direction, direction)
             length = jnp.clip(
-                -inner(direction, point.gradient) / positive_or(bent, 1), 0, jnp.minimum(longest, 1)
+                -inner(direction, point.gradient) / positive_or(quadratic, 1), 0, jnp.minimum(longest, 1)
             )
             x = form.prox.project(point.x + length * direction)
         else:
@@ -119,7 +119,11 @@ class SSQP(Method):
         milestone = state.milestone.after(assessment.error)
         measured = norm(trial.gradient - point.gradient) / jnp.sqrt(squared_move)
         return Step(
-            trial, accepted, _State(lipschitz, state.norms, milestone), measured, milestone.idle > _PATIENCE
+            trial,
+            accepted,
+            _State(lipschitz, state.norms, milestone),
+            measured,
+            milestone.stall_count > _PATIENCE,
         )
 
     def _quadratic_step(

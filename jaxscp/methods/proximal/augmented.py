@@ -91,17 +91,17 @@ class Augmented(Method):
 
         # The relative-error test of inexact multiplier methods. It tightens as the penalty stiffens,
         # or the steps' own zigzag across the constraints would pass it.
-        pressure = norm((trial.y - state.center) / jnp.sqrt(state.weights))
+        dual_step = norm((trial.y - state.center) / jnp.sqrt(state.weights))
         residual = norm(grad_lag_change - state.curvature * move)
-        update = accepted & ~refresh & (pressure > 0)
-        update &= residual <= pressure * jnp.sqrt(state.least_penalty / state.penalty)
-        distance = pressure / state.penalty
+        update = accepted & ~refresh & (dual_step > 0)
+        update &= residual <= dual_step * jnp.sqrt(state.least_penalty / state.penalty)
+        distance = dual_step / state.penalty
         travel = norm(trial.x - state.anchor)
         # Updates that come quickly and gain little call for a stiffer penalty. If x moves further
         # than the constraints are off, it is x that lags, and a softer penalty lengthens its steps.
-        stiffen = (distance > 0.5 * state.distance) & (state.age < 20) & (distance >= travel)
-        soften = (distance < 0.3 * travel) & (state.penalty > state.least_penalty)
-        stiffen &= state.penalty < 1e4 * assessment.slope / assessment.length
+        raises = (distance > 0.5 * state.distance) & (state.age < 20) & (distance >= travel)
+        lowers = (distance < 0.3 * travel) & (state.penalty > state.least_penalty)
+        raises &= state.penalty < 1e4 * assessment.slope / assessment.length
         merits = jnp.where(accepted, jnp.append(state.merits[1:] - change, 0), state.merits)
         milestone = state.milestone.after(assessment.error)
         kept = state._replace(
@@ -112,7 +112,7 @@ class Augmented(Method):
         )
         updated = kept._replace(
             center=trial.y,
-            penalty=jnp.where(stiffen, 3, jnp.where(soften, 0.5, 1)) * state.penalty,
+            penalty=jnp.where(raises, 3, jnp.where(lowers, 0.5, 1)) * state.penalty,
             merits=jnp.zeros_like(merits),
             anchor=trial.x,
             distance=distance,

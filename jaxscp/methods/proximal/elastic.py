@@ -10,7 +10,7 @@ from ...form import Point, StandardForm
 from ...form.optimality import Assessment
 from ...numerics.arrays import inner, largest, positive_or
 from ...numerics.trees import select
-from ...subproblems.ball import Ball, solve_ball
+from ...subproblems.ball import MovingBall, solve_ball
 from ..base import Curvatures, Method, Step, objective_change, value_noise
 from ..spectral import Milestone, bounded_below, first_curvatures, secants
 
@@ -55,7 +55,7 @@ class Elastic(Method):
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         margin = 0.1 * assessment.tol * assessment.row_units
-        ball = Ball.of_row(point, state.row_curvature, margin, margin / 2)
+        ball = MovingBall.of_row(point, state.row_curvature, margin, margin / 2)
         x, y = solve_ball(form, point, state.curvature, ball, point.y, state.cap)
         trial = form.evaluate(x, y, point.kink_side)
         secant = secants(form, point, trial)

@@ -22,7 +22,7 @@ _SLACK = 0.1
 # While a step removes this share of the squares, the Gauss-Newton model serves (Fletcher and Xu, 1987).
 _FAST = 0.2
 # α: the acceleration is used while it is at most this share of the step.
-_TURN = 0.2
+_LARGEST_ACCELERATION = 0.2
 _DAMPINGS, _PATIENCE = 30, 10
 
 
@@ -33,7 +33,7 @@ class _State(NamedTuple):
     is_exact: Array  # whether the model has the residuals' own curvature
     first_cost: Array
     best_error: Array
-    idle: Array
+    stall_count: Array
 
 
 class GaussNewton(Method):
@@ -75,16 +75,18 @@ class GaussNewton(Method):
         move = reached - x
         is_damped = damping > tolerances.beyond_rounding(x)
 
-        def along_valley(reached: Array) -> Array:
+        def with_acceleration(reached: Array) -> Array:
             """The geodesic acceleration of Transtrum and Sethna (2012), which follows the valley's bend."""
-            _, bend = jax.jvp(lambda x: jax.jvp(form.residuals_at, (x,), (move,))[1], (x,), (move,))
-            turn = _divided(form, scaled, damping, move, -2 * matmul(columns, bend) / scales)
-            is_small = norm(turn) <= _TURN * norm(scales * move)
-            return jnp.where(is_small, form.prox.project(reached + turn / scales / 2), reached)
+            _, second_order = jax.jvp(lambda x: jax.jvp(form.residuals_at, (x,), (move,))[1], (x,), (move,))
+            acceleration = _damped_solve(
+                form, scaled, damping, move, -2 * matmul(columns, second_order) / scales
+            )
+            is_small = norm(acceleration) <= _LARGEST_ACCELERATION * norm(scales * move)
+            return jnp.where(is_small, form.prox.project(reached + acceleration / scales / 2), reached)
 
         is_crawling = state.is_slow & is_damped & ~state.is_exact
-        bent = reached if form.lacks_curvature else only_if(is_crawling, along_valley, reached)
-        trial = form.evaluate(bent, point.y, point.kink_side)
+        accelerated = reached if form.lacks_curvature else only_if(is_crawling, with_acceleration, reached)
+        trial = form.evaluate(accelerated, point.y, point.kink_side)
         slope = inner(point.gradient, move) + form.prox.value(reached) - form.prox.value(x)
         predicted = slope + inner(move, matmul(hessian, move)) / 2
         actual = objective_change(point, trial, assessment.length)
@@ -96,9 +98,9 @@ class GaussNewton(Method):
 
         # The exact model differs from the other by the residuals times their own change of second order.
         of_squares = point.gradient if form.is_sum_of_squares else 2 * matmul(columns, residuals)
-        bend = 2 * inner(residuals, form.residuals_at(trial.x) - residuals) - inner(of_squares, move)
+        second_order = 2 * inner(residuals, form.residuals_at(trial.x) - residuals) - inner(of_squares, move)
         missed = jnp.abs(actual - predicted)
-        other = jnp.abs(actual - predicted + jnp.where(state.is_exact, bend, -bend))
+        other = jnp.abs(actual - predicted + jnp.where(state.is_exact, second_order, -second_order))
         switches = (other < missed / 2) & (missed > 0.1 * jnp.abs(predicted) + noise)
 
         is_slow = jnp.abs(actual) < _FAST * cost
@@ -112,12 +114,12 @@ class GaussNewton(Method):
             first_cost=positive_or(state.first_cost, cost),
             best_error=jnp.minimum(state.best_error, assessment.error),
             # A refused step counts only once the region is too small for any gain to show.
-            idle=jnp.where(progressed, 0, state.idle + (accepted | ~(predicted < -noise))),
+            stall_count=jnp.where(progressed, 0, state.stall_count + (accepted | ~(predicted < -noise))),
         )
         curvature = largest(hessian.diagonal() * x) / positive_or(largest(x), 1)
         # In a flat valley the slope is within the tolerance long before the squares are least.
         may_gain = (predicted < -noise) & (is_damped | (predicted < -assessment.tol * cost))
-        is_exhausted = state.idle > _PATIENCE
+        is_exhausted = state.stall_count > _PATIENCE
         is_zero = cost < epsilon(x) ** 2 * state.first_cost
         return Step(trial, accepted, state, curvature, is_exhausted, may_gain & ~is_zero & ~is_exhausted)
 
@@ -140,7 +142,7 @@ def _next_radius(radius: Array, length: Array, ratio: Array, slope: Array, actua
     return jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), jnp.where(ratio > 0.25, radius, shrunk))
 
 
-def _divided(form: StandardForm, hessian: Array, damping: Array, move: Array, vector: Array) -> Array:
+def _damped_solve(form: StandardForm, hessian: Array, damping: Array, move: Array, vector: Array) -> Array:
     """By the damped `hessian`, in the entries that P has let `move`. It is NaN unless that is definite."""
     is_free = (move != 0) | form.prox.is_zero
     eye = jnp.eye(move.size, dtype=move.dtype)
@@ -161,7 +163,7 @@ def _in_region(
 
     def minimised(damping: Array) -> tuple[Array, Array, Array]:
         if form.prox.is_zero:
-            move = _divided(form, hessian, damping, x, -gradient)
+            move = _damped_solve(form, hessian, damping, x, -gradient)
             return point.x + move / scales, move, damping
         no_rows = (
             point.rows,
@@ -181,7 +183,7 @@ def _in_region(
 
         def raised(damping: Array) -> Array:
             """By Hebden's step (5.4), or by a fixed factor where the model is not convex."""
-            slope = inner(move, _divided(form, hessian, damping, move, move)) / length**2
+            slope = inner(move, _damped_solve(form, hessian, damping, move, move)) / length**2
             # An entry that has reached its bound counts as free here, which makes the rise too small.
             rise = jnp.maximum((length / radius - 1) / slope, damping * (not form.prox.is_zero))
             return jnp.where(rise > 0, damping + rise, 8 * damping + tolerances.distinct(x))

@@ -61,19 +61,19 @@ class Observations(eqx.Module):
         return balanced(factors, self.weight**2 / y.size), y
 
     def _improved(
-        self, samples: Samples, own: Array, other: Array, force: Array, penalty: Array
+        self, samples: Samples, own: Array, other: Array, slopes: Array, penalty: Array
     ) -> tuple[Array, Array]:
         """One scaled gradient step, of the best length for each row, and the change in the entries.
 
         With each norm bounded by a quadratic that touches it, the rows' problems are independent.
         """
         ridge = self.weight / positive_or(jnp.linalg.norm(own, axis=1, keepdims=True), 1)
-        gradient = samples.against(force, other) + ridge * own
-        ones = jnp.ones_like(force)
+        gradient = samples.against(slopes, other) + ridge * own
+        ones = jnp.ones_like(slopes)
         spread = jnp.sum(other**2 * samples.transposed.row_sums(ones), axis=1, keepdims=True) / ones.size
         direction = -gradient / positive_or(penalty * spread * samples.row_sums(ones) + ridge, 1)
         # The change is small beside the entries, so single precision costs those no digit that matters.
-        change = samples.entries(*cast((direction, other), jnp.float32)).astype(force.dtype)
+        change = samples.entries(*cast((direction, other), jnp.float32)).astype(slopes.dtype)
         curvature = penalty * samples.row_sums(change**2) + jnp.sum(ridge * direction**2, axis=0)
         lengths = -jnp.sum(gradient * direction, axis=0) / positive_or(curvature, 1)
         return own + lengths * direction, lengths[samples.rows] * change

@@ -18,7 +18,7 @@ from ...numerics.arrays import epsilon, tiny
 from ...numerics.trees import is_traced
 from ...terms import Summand
 from .graph import COPIES
-from .monotony import Monotony
+from .monotonicity import Monotonicity
 from .recognition import COMPARISONS, PAIR, Kink
 
 _ENTRYWISE = {
@@ -41,8 +41,8 @@ class FoldedTerm(Summand):
 class Fold:
     """The steps from the kink `value` to `root`. Kinks that are `taken` out are not followed."""
 
-    def __init__(self, monotony: Monotony, value: int, kink: Kink, root: int, taken: Container[int]):
-        self.graph = graph = monotony.graph
+    def __init__(self, monotonicity: Monotonicity, value: int, kink: Kink, root: int, taken: Container[int]):
+        self.graph = graph = monotonicity.graph
         self.value, self.kink, self.root = value, kink, root
         self.steps: list[int] = []
         # Each of these is a function of one entry of the kink, and of nothing else that varies.
@@ -57,7 +57,7 @@ class Fold:
             is_own = [i in own or not graph.varies[i] for i in step.inputs]
             if step.name in _ENTRYWISE and all(is_own) and graph.types[each].shape == shape:
                 own.add(each)
-            elif not (monotony.slopes(each).is_linear or (step.name == "select_n" and is_own[0])):
+            elif not (monotonicity.slopes(each).is_linear or (step.name == "select_n" and is_own[0])):
                 self.is_separable = False
             reached.add(each)
             self.steps.append(each)

@@ -18,7 +18,7 @@ _PLAIN_KINKS = {"jit", "max", "min", "convert_element_type", "broadcast_in_dim"}
 COPIES = {"convert_element_type", "copy", "copy_p"}
 
 
-class Step(NamedTuple):
+class Node(NamedTuple):
     equation: Any
     calls: tuple[Any, ...]  # the equations that it was inlined from, outermost first
     body: Any  # the jaxpr that holds it
@@ -50,7 +50,7 @@ class Graph:
         self.types = [function.jaxpr.invars[0].aval]
         self.varies = [True]
         self.constants: dict[int, Any] = {}
-        self.makers: dict[int, Step] = {}
+        self.makers: dict[int, Node] = {}
         self._known: dict[Any, tuple[int, ...]] = {}
         self.outputs = self._inlined(function.jaxpr, function.constants, [0], ())
 
@@ -80,14 +80,14 @@ class Graph:
             operands = [*map(read, equation.invars)]
             body = _body_to_inline(equation)
             results = (
-                self._made(Step(equation, calls, jaxpr, tuple(operands), ()))
+                self._made(Node(equation, calls, jaxpr, tuple(operands), ()))
                 if body is None
                 else self._inlined(body.jaxpr, body.consts, operands, (*calls, equation))
             )
             numbers.update(zip(equation.outvars, results, strict=True))
         return [*map(read, jaxpr.outvars)]
 
-    def _made(self, step: Step) -> tuple[int, ...]:
+    def _made(self, step: Node) -> tuple[int, ...]:
         if step.name == "max" and self.number(step.inputs[0]) == 0 and self._is_largest_size(step.inputs[1]):
             # `norm(x, inf)` and `norm(M, 2)` end in this, which is no second kink.
             return step.inputs[1:]

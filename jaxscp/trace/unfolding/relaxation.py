@@ -24,8 +24,8 @@ from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Nuclear, Summand, Term
 from ..hoisting import Hoisted
 from .folding import FoldedTerm
 from .graph import Graph
-from .monotony import Monotony
-from .plan import SUSPECTS, Plan, has_kinks
+from .monotonicity import Monotonicity
+from .polarity import SUSPECTS, Polarities, has_kinks
 from .recognition import ABS, EIGENVALUE, NORM, NUCLEAR, PAIR, TOP, Kink, Part, kink_at, power_of
 
 # Its argument is x followed by t.
@@ -34,7 +34,7 @@ Map = Callable[[Array], Array]
 UNPRESUMED = "jaxscp_unpresumed"
 
 
-class Piece(NamedTuple):
+class FoundTerm(NamedTuple):
     """A term, with what it applies to."""
 
     summand: Summand
@@ -59,10 +59,10 @@ class Relaxation:
 
     def __init__(self, function: Hoisted, aim: int, first: int):
         self._graph = graph = Graph(function)
-        self._monotony = Monotony(graph)
+        self._monotonicity = Monotonicity(graph)
         self._size = graph.types[0].size
         self.end = first
-        self._plans: dict[tuple[int, int], Plan] = {}
+        self._plans: dict[tuple[int, int], Polarities] = {}
         self._spans: dict[int, slice] = {}
         self._norms = {
             value: partial(_safe_norm, graph, value, kink)
@@ -71,7 +71,7 @@ class Relaxation:
         }
         self.bounds: list[Bound] = []
         (root,) = graph.outputs
-        self._main = Plan(self._monotony, root, aim, graph.types[root].size == 1)
+        self._main = Polarities(self._monotonicity, root, aim, graph.types[root].size == 1)
         self._add_bounds(self._main)
         weights = self._weights() if self._main.terms else {}
         self._fold_weights = {value: fold.weights() for value, fold in self._main.folds.items()}
@@ -111,7 +111,7 @@ class Relaxation:
         relaxed = self._relaxed(plan, v, {value: rests[value] for value in plan.terms}, folded)
         return relaxed - terms if plan.folds else relaxed
 
-    def _add_bounds(self, plan: Plan) -> None:
+    def _add_bounds(self, plan: Polarities) -> None:
         for value, kink in plan.bounded.items():
             if value not in self._spans:
                 self._bound(value, kink)
@@ -139,7 +139,7 @@ class Relaxation:
     def _side(self, part: Part, aim: int, sign: int) -> Map:
         key = part.value, aim
         if key not in self._plans:
-            self._plans[key] = Plan(self._monotony, *key, takes_terms=False)
+            self._plans[key] = Polarities(self._monotonicity, *key, takes_terms=False)
             self._add_bounds(self._plans[key])
         return lambda v: sign * part.spread(self._relaxed(self._plans[key], v, {})).astype(v.dtype)
 
@@ -154,28 +154,28 @@ class Relaxation:
         """|u| is max(u, −u) if u has kinks of its own, since each side then takes out different ones."""
         return kink.kind == PAIR or (kink.kind == ABS and has_kinks(self._graph, kink.parts[0].value))
 
-    def _piece(self, value: int, kink: Kink, weight: Array) -> Piece:
+    def _piece(self, value: int, kink: Kink, weight: Array) -> FoundTerm:
         graph = self._graph
         is_scalar = weight.size == 1
         part = kink.parts[0]
         is_subtracted = value in self._main.terms and self._main.polarities[value] * kink.convexity < 0
 
-        def piece(term: Term, operand: Map, positions: Any = None) -> Piece:
+        def piece(term: Term, operand: Map, positions: Any = None) -> FoundTerm:
             own = weight.reshape(()) if is_scalar else weight
             summand = Summand(replace(term, weight=own), subtracted=is_subtracted)
             if value in self._main.folds:
                 summand = FoldedTerm(summand.term, number=list(self._main.folds).index(value))
             if positions is not None or not self._may_be_masked(value):
-                return Piece(summand, operand, positions)
+                return FoundTerm(summand, operand, positions)
 
             def unmasked(v: Array) -> Array:
                 """What a mask leaves out may be NaN, which no weight of zero would remove."""
                 z = operand(v)
                 return jnp.where(jnp.expand_dims(own != 0, tuple(range(own.ndim, z.ndim))), z, 0)
 
-            return Piece(summand, unmasked)
+            return FoundTerm(summand, unmasked)
 
-        def of_values(term: Term, inner: int) -> Piece:
+        def of_values(term: Term, inner: int) -> FoundTerm:
             side = self._side(Part(inner, jnp.asarray), 0, 1)
             return piece(term, side, graph.positions(inner))
 
@@ -268,7 +268,11 @@ class Relaxation:
         return self._graph.evaluate(wanted, v[: self._size], self._norms | overrides)
 
     def _relaxed(
-        self, plan: Plan, v: Array | None, stand_ins: dict[int, Array], folded: dict[int, Array] | None = None
+        self,
+        plan: Polarities,
+        v: Array | None,
+        stand_ins: dict[int, Array],
+        folded: dict[int, Array] | None = None,
     ) -> Array:
         """Without `v`, all that varies with x counts as zero. The slopes in `stand_ins` stay right."""
         graph, types = self._graph, self._graph.types
@@ -283,7 +287,7 @@ class Relaxation:
         for value in sorted(plan.carriers):
             step = graph.makers[value]
             if reached.intersection(step.inputs):
-                slopes = self._monotony.slopes(value)
+                slopes = self._monotonicity.slopes(value)
                 is_guarded = kink_at(graph, value) is None and (slopes.factor, slopes.edge) != (None, None)
                 needed |= {i for i in step.inputs if is_guarded or i not in reached}
                 needed.discard(value)
@@ -298,10 +302,10 @@ class Relaxation:
             relaxed[value] = self._step(plan, value, relaxed, exact)
         return jnp.asarray(relaxed[plan.root] if plan.root in relaxed else exact[plan.root])
 
-    def _step(self, plan: Plan, value: int, relaxed: dict[int, Any], exact: dict[int, Any]) -> Array:
+    def _step(self, plan: Polarities, value: int, relaxed: dict[int, Any], exact: dict[int, Any]) -> Array:
         step = self._graph.makers[value]
         operands = [relaxed[i] if i in relaxed else exact[i] for i in step.inputs]
-        signs, _, factor, edge = self._monotony.slopes(value)
+        signs, _, factor, edge = self._monotonicity.slopes(value)
         power = power_of(self._graph, value)
         # A bound from above keeps a whole power's base on its side of zero, and the power a polynomial.
         is_safe = power and power[1] >= 1 and power[1] % 1 == 0 and plan.polarities[value] > 0

@@ -46,7 +46,7 @@ def is_affine(graph: Graph, value: int) -> bool:
     return varying == [0] if step.name == "div" else step.name in _SUMS | _PICKS | _OTHER_AFFINE
 
 
-class Monotony:
+class Monotonicity:
     def __init__(self, graph: Graph):
         self.graph = graph
         self._signs = [Sign()] * len(graph.types)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
-from ..form.certificate import Certificate, is_spread
+from ..form.certificate import EntryCheck, is_spread
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite, positive_or
 from ..numerics.probes import probe_like
@@ -23,7 +23,7 @@ from .loop import Run
 _NONE, _AWAY, _BACK = range(3)
 
 
-class Detour(NamedTuple):
+class Perturbation(NamedTuple):
     """The point that the last push left, in the user's units."""
 
     x: Array
@@ -32,11 +32,11 @@ class Detour(NamedTuple):
     phase: Array
 
     @classmethod
-    def none(cls, x: Array, y: Array) -> "Detour":
+    def none(cls, x: Array, y: Array) -> "Perturbation":
         return cls(x, y, jnp.zeros((), x.dtype), jnp.int32(_NONE))
 
     @classmethod
-    def leaving(cls, form: StandardForm, run: Run) -> "Detour":
+    def leaving(cls, form: StandardForm, run: Run) -> "Perturbation":
         point, assessment = run.point, run.assessment
         margin = (
             10 * assessment.tol * (jnp.abs(point.objective) + assessment.gradient_unit * assessment.length)
@@ -52,7 +52,7 @@ class Detour(NamedTuple):
     def is_over(self) -> Array:
         return self.phase == _BACK
 
-    def ended(self) -> "Detour":
+    def ended(self) -> "Perturbation":
         return self._replace(phase=jnp.int32(_BACK))
 
     def has_failed(self, run: Run) -> Array:
@@ -69,7 +69,7 @@ def lacks_slope(run: Run) -> Array:
     return (run.status == Status.NONFINITE) & all_finite(run.point.x, run.point.objective, run.point.rows)
 
 
-def pushed(form: StandardForm, run: Run, found: Certificate) -> Array:
+def pushed(form: StandardForm, run: Run, found: EntryCheck) -> Array:
     """A point near the run's, within P's domain. An entry on a bound is pushed inwards."""
     x = run.point.x
     is_measured = is_spread(found.lengths, run.assessment) & (run.steps > 0)

@@ -7,7 +7,7 @@ from jax.extend import core
 from ...runtime.sources import described, equations_in
 from .folding import Fold
 from .graph import Graph
-from .monotony import Monotony
+from .monotonicity import Monotonicity
 from .recognition import ABS, COMPARISONS, NORM, NUCLEAR, PAIR, TOP, Kink, kink_at, place_of
 
 _KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sort", "top_k", "cummax", "cummin"}
@@ -16,16 +16,16 @@ _NAMES |= {"slice": "eigvalsh", "reduce_sum": "norm"}
 SUSPECTS = _KINKS | COMPARISONS | {"sqrt", "pow", "svd", "eigh"}
 
 
-class Plan:
+class Polarities:
     """A value's polarity is 1 if lowering it serves the aim along every path to `root`, −1 if raising it
     does, and else 0. `aim` is the root's own.
 
     A convex kink of polarity 1 may give way to any bound from above, since the aim then makes that tight.
     """
 
-    def __init__(self, monotony: Monotony, root: int, aim: int, takes_terms: bool):
-        self.graph = monotony.graph
-        self._monotony = monotony
+    def __init__(self, monotonicity: Monotonicity, root: int, aim: int, takes_terms: bool):
+        self.graph = monotonicity.graph
+        self._monotonicity = monotonicity
         self._takes_terms = takes_terms
         self.root, self._aim = root, aim
         kept: set[int] = set()
@@ -55,11 +55,11 @@ class Plan:
             kink = kink_at(graph, value)
             if step.name == "stop_gradient":
                 continue
-            if self._monotony.is_rounded_off(value):
+            if self._monotonicity.is_rounded_off(value):
                 for part in kink_at(graph, graph.source(step.inputs[0])).parts:  # type: ignore[union-attr]
                     passes(part.value, 0)
             elif kink is None:
-                slopes = self._monotony.slopes(value)
+                slopes = self._monotonicity.slopes(value)
                 self.carriers += [value] * bool(polarity)
                 for operand, sign in zip(step.inputs, slopes.signs, strict=True):
                     passes(operand, polarity * sign, linear[value] and slopes.is_linear)
@@ -103,7 +103,7 @@ class Plan:
         # The remainder would hold a part of each inner kink, which would then cancel against the term's.
         if any(has_kinks(self.graph, part.value) for part in kink.parts):
             return False
-        fold = Fold(self._monotony, value, kink, self.root, self.terms | self.bounded)
+        fold = Fold(self._monotonicity, value, kink, self.root, self.terms | self.bounded)
         if fold.is_separable and (polarity or fold.has_slope()):
             self.folds[value] = fold
         return value in self.folds

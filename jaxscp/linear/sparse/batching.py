@@ -23,7 +23,7 @@ _LINKS = (240, 480)
 _BATCHES = np.unique(np.round(1.25 ** np.arange(45))).astype(int)
 
 
-class Packing(NamedTuple):
+class Batching(NamedTuple):
     fronts: Fronts
     tables: list[np.ndarray]  # for each phase, the fronts of each step, with −1 for padding
     shapes: list[tuple[int, int]]  # for each phase, the pivots and the boundary that its fronts are padded to
@@ -62,9 +62,9 @@ def _step_cost(pivots: Any, boundary: Any, batch: Any) -> Any:
     return _STEP_COST + _PIVOT_COST * pivots + _front_cost(pivots, boundary) * batch
 
 
-def packed(pattern: Any, most_entries: int, is_late: np.ndarray) -> Packing:
+def batched(pattern: Any, most_entries: int, is_late: np.ndarray) -> Batching:
     """The cheaper of nested dissection and minimum degree."""
-    found: list[Packing] = []
+    found: list[Batching] = []
     for dissects in (True, False):
         try:
             fronts = eliminate(pattern, most_entries, is_late, dissects)
@@ -73,7 +73,7 @@ def packed(pattern: Any, most_entries: int, is_late: np.ndarray) -> Packing:
                 raise
         else:
             found.append(_in_phases(_with_cheap_merges(fronts)))
-    cheapest = functools.partial(min, key=lambda packing: packing.cost)
+    cheapest = functools.partial(min, key=lambda batching: batching.cost)
     best = cheapest(found)
     if (own := best.fronts.sizes[0]).max() > max(_LINKS):
         chains = [_in_phases(in_chains(best.fronts, np.full(len(own), link))) for link in _LINKS]
@@ -100,15 +100,15 @@ def _with_cheap_merges(fronts: Fronts) -> Fronts:
     return amalgamated(fronts, merges)
 
 
-def _with_free_merges(packing: Packing) -> Fronts:
+def _with_free_merges(batching: Batching) -> Fronts:
     """A child's pivots cost nothing where they replace its parent's padding."""
-    room = np.zeros(len(packing.fronts.parents), int)
-    for table, (pivots, _) in zip(packing.tables, packing.shapes, strict=True):
+    room = np.zeros(len(batching.fronts.parents), int)
+    for table, (pivots, _) in zip(batching.tables, batching.shapes, strict=True):
         room[table[table >= 0]] = pivots
-    return amalgamated(packing.fronts, lambda _, parent, below, above: below + above <= room[parent])
+    return amalgamated(batching.fronts, lambda _, parent, below, above: below + above <= room[parent])
 
 
-def _in_phases(fronts: Fronts) -> Packing:
+def _in_phases(fronts: Fronts) -> Batching:
     pivots = _in_panels(fronts.sizes[0])
     boundary = fronts.sizes[1]
     penalty = _PHASE_SHARE * _front_cost(pivots, boundary).sum()
@@ -127,7 +127,7 @@ def _in_phases(fronts: Fronts) -> Packing:
         tables.append(_deepest_first(own, fronts.parents, depths, _BATCHES[costs.argmin()]))
         shapes.append(shape)
         total += costs.min() + penalty
-    return Packing(fronts, tables, shapes, total)
+    return Batching(fronts, tables, shapes, total)
 
 
 def _phases(pivots: np.ndarray, boundary: np.ndarray, parents: np.ndarray, penalty: float) -> np.ndarray:
