@@ -10,13 +10,16 @@ from . import Status, models
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    rows, columns, nonzeros = 720, 2560, 80
+    rows = 720
+    columns = 2560
+    nonzeros = 80
     rng = np.random.default_rng(0)
     A = rng.standard_normal((rows, columns)) / rows**0.5
     signal = np.zeros(columns)
     signal[rng.choice(columns, nonzeros, replace=False)] = rng.standard_normal(nonzeros)
     noise = 0.01 * rng.standard_normal(rows)
-    b, delta = A @ signal + noise, 0.6 * noise @ noise
+    b = A @ signal + noise
+    delta = 0.6 * noise @ noise
 
     print(f"Recovering {nonzeros} nonzeros among {columns} entries from {rows} noisy measurements.")
     seconds = []

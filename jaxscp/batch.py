@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from .engine.options import Options
 from .inputs.foreign import as_args
 from .inputs.variables import is_number_list
-from .problem import Problem
+from .problem import Problem, require_problem
 from .runtime.mapping import leaf_axes, map_members
 from .runtime.settings import own_settings
 from .solution import Solution, raise_on_failure
@@ -46,8 +46,7 @@ def solve_batch(
     Returns:
         A `Solution` whose arrays have the batch as their first axis.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
+    require_problem(problem)
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
         raise ValueError(f"in_axes must be a pair, the axes of x0 and of args, got {in_axes!r}.")
     options = Options.checked(**keywords)._replace(throw=bool(keywords.get("throw")))

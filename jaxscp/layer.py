@@ -11,7 +11,7 @@ import numpy as np
 from .engine.options import Options
 from .inputs.variables import as_variables
 from .numerics.trees import replace
-from .problem import Problem
+from .problem import Problem, require_problem
 from .runtime.arguments import owned
 from .runtime.errors import report_when_run
 from .solution import Solution
@@ -39,8 +39,7 @@ class Layer(eqx.Module):
     keywords: dict[str, Any]
 
     def __init__(self, problem: Problem, x0: Any, params: Any = None, *, warn: bool = False, **keywords: Any):
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
+        require_problem(problem)
         Options.checked(**keywords)
         trained = problem, as_variables(x0), as_variables(params)
         self.problem, self.x0, self.params = jax.tree.map(

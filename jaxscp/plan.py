@@ -30,6 +30,8 @@ from .trace.sparsity import NoPattern
 
 
 class Plan(NamedTuple):
+    """A route, with all that was found out in choosing it."""
+
     route: str
     reason: str
     methods: tuple[Algorithm, ...]  # a second one finishes what the first leaves
@@ -45,6 +47,7 @@ class Plan(NamedTuple):
         return "+".join(method.name for method in self.methods)
 
     def equipped(self, form: StandardForm) -> StandardForm:
+        """`form`, with the structure and the patterns that this route's methods will use."""
         usable = {name: each for name, each in self.patterns if isinstance(each, Factoring)}
         first = self.methods[0]
         flags = {"is_first_order": first.is_first_order, "has_oracle": isinstance(first, Interior)}
@@ -62,11 +65,11 @@ class Plan(NamedTuple):
 
 
 def plan(form: StandardForm, method: Method | None, is_polish: bool = False) -> Plan:
-    """One of five routes. A solve that `is_polish` starts at the end of a working set's."""
+    """Choose one of five routes. A solve that `is_polish` starts where a working set's solve ended."""
     if method is not None:
         methods = (method, Newton()) if method.wants_finish else (method,)
         chosen = Plan("named", "`method` names it", methods, _start(form, method))
-    elif is_polish or (start := _start(form, None)) or form.recovery is not None:
+    elif is_polish or (start := _start(form, None)) or form.user.recovery is not None:
         chosen = _working_set(form, None if is_polish else start, is_polish)
     else:
         try:
@@ -107,7 +110,8 @@ def takes_active_set(data: SparseRecovery, method: Method | None) -> bool:
 
 
 def _start(form: StandardForm, method: Method | None) -> partial[Start] | None:
-    data = form.recovery
+    """The start from `recovery/` that suits the problem, if one does."""
+    data = form.user.recovery
     if data is None or takes_working_set(data, method):
         model = linear_model(form) if method is None else None
         return None if model is None else partial(working_set_start, model)
@@ -118,7 +122,7 @@ def _start(form: StandardForm, method: Method | None) -> partial[Start] | None:
 
 def _working_set(form: StandardForm, start: partial[Start] | None, is_polish: bool) -> Plan:
     start_solves = is_polish or (start is not None and start.func is not graduated_start)
-    if form.recovery is not None and form.recovery.is_rough:
+    if form.user.recovery is not None and form.user.recovery.is_rough:
         methods: tuple[Algorithm, ...] = (Elastic(),)
     else:
         methods = (Elastic(), Newton()) if start_solves and has_one_ball(form) else _proximal_methods(form)
@@ -132,11 +136,11 @@ def _has_cheap_steps(form: StandardForm) -> bool:
 
 def _is_fit(form: StandardForm) -> bool:
     """Whether it is a nonlinear sum of squares plus P, whose Jacobian is small enough to hold."""
-    if form.residuals is None or form.row_count or form.hinges is not None:
+    if form.user.residuals is None or form.row_count or form.hinges is not None:
         return False
-    like = jax.ShapeDtypeStruct((form.layout.size,), form.layout.dtype)
+    like = form.layout.like
     count = jax.eval_shape(form.residuals_at, like).size
-    return form.algebra.is_direct and for_models(like.size, count, form.width, False).is_direct
+    return form.algebra.is_direct and for_models(like.size, count, form.user.width, False).is_direct
 
 
 def _is_hard_cone(block: Block) -> bool:
@@ -148,7 +152,7 @@ def _is_hard_cone(block: Block) -> bool:
 
 
 def _refuse_if_models_suit(form: StandardForm) -> None:
-    """For a small problem. It raises `NoBarrier` if Newton's method is the better one."""
+    """Raise `NoBarrier` if Newton's method suits this small problem better than the interior method."""
     if any(map(_is_hard_cone, form.blocks)):
         # The filter's steps may jam against such a cone. Those of the embedding stay central.
         has_products = not form.has_kinks and not form.lacks_curvature
@@ -156,25 +160,27 @@ def _refuse_if_models_suit(form: StandardForm) -> None:
             raise NoBarrier("the problem is small, and has cones but is no quadratic programme over them")
     elif form.domain_row_count:
         raise NoBarrier("a small Polyhedron is kept to by its projection")
-    elif all(each is None for each in form.constraint_layouts) or jacobian_product(form).is_constant:
+    elif all(each is None for each in form.user.constraint_layouts) or jacobian_product(form).is_constant:
         raise NoBarrier("the problem is small and has no curved constraint, so its models keep them whole")
 
 
 def _interior(form: StandardForm) -> Plan:
-    """It raises `NoPattern`, with the cause, if another route suits the problem."""
+    """The plan that uses the interior method. It raises `NoPattern`, with the cause, if another is better."""
     if form.is_small and _is_fit(form):
         raise NoBarrier("the problem is a small sum of squares with no constraint")
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
-    if form.is_small and not is_accelerator() and not (form.has_barrier and form.row_count):
+    if form.is_small and not is_accelerator() and not (form.user.has_barrier and form.row_count):
         _refuse_if_models_suit(form)
-    structure = find_structure(form, form.is_small or form.has_barrier or not _has_cheap_steps(form))
+    structure = find_structure(form, form.is_small or form.user.has_barrier or not _has_cheap_steps(form))
     is_sparse = isinstance(structure, SparseStructure) and _may_factor(form)
     is_dear = not is_sparse and form.layout.size > limits.DENSE_VARIABLES
     if is_dear and not form.domain_row_count and not hessian_product(form).is_zero:
         reason = "one dense factorisation costs hundreds of gradient steps, which may well be enough"
         return Plan("first-order", reason, (Augmented(True), Interior()), structure=structure)
     # Where a function is defined is seldom a matter of equalities, which the first whole step meets anyway.
-    has_inequalities = form.domain_row_count and (form.blocks[-2].size or not (is_sparse or form.has_barrier))
+    has_inequalities = form.domain_row_count and (
+        form.blocks[-2].size or not (is_sparse or form.user.has_barrier)
+    )
     if not has_inequalities or structure.is_quadratic:
         return Plan("interior", "every piece has a barrier", (Interior(),), structure=structure)
     reason = "functions that are not quadratic must be evaluated inside the Polyhedron"
@@ -185,6 +191,7 @@ def _interior(form: StandardForm) -> Plan:
 
 
 def _by_prox(form: StandardForm, cause: NoPattern) -> Plan:
+    """The plan for a problem that the interior method does not suit, for this `cause`."""
     models = _factoring(form, "models") if isinstance(cause, NoBarrier) and _may_factor(form) else None
     methods = _proximal_methods(form, isinstance(models, Factoring) and models.has_hessian)
     if models is None and _is_fit(form):
@@ -203,6 +210,7 @@ def _proximal_methods(form: StandardForm, is_factored: bool = False) -> tuple[Al
 
 
 def _with_algebra(form: StandardForm, chosen: Plan) -> Plan:
+    """`chosen`, with the patterns of the Newton systems that its methods solve, and its algebra's name."""
     if isinstance(chosen.methods[-1], Interior) and not isinstance(chosen.methods[0], Newton):
         return chosen._replace(algebra="sparse" if isinstance(chosen.structure, SparseStructure) else "dense")
     found: dict[str, Any] = dict(chosen.patterns)
@@ -223,7 +231,7 @@ def _with_algebra(form: StandardForm, chosen: Plan) -> Plan:
 
 
 def _may_factor(form: StandardForm) -> bool:
-    return form.recovery is None and form.layout.size > limits.FEW_UNKNOWNS
+    return form.user.recovery is None and form.layout.size > limits.FEW_UNKNOWNS
 
 
 def _factoring(form: StandardForm, name: str) -> Factoring | NoPattern:

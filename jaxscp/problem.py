@@ -91,9 +91,9 @@ class Problem(eqx.Module):
             _require_function("smooth", self.smooth)
         _require_term(self.nonsmooth)
         for part in parts_of(self.domain):
-            _require(
-                "domain",
-                part,
-                isinstance(part, Domain),
-                "a Box, Ball, Simplex or Polyhedron, or a list of them",
-            )
+            holds = isinstance(part, Domain)
+            _require("domain", part, holds, "a Box, Ball, Simplex or Polyhedron, or a list of them")
+
+
+def require_problem(problem: Any) -> None:
+    _require("problem", problem, isinstance(problem, Problem), "a `Problem`")

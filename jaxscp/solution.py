@@ -104,7 +104,8 @@ class WarmStart(NamedTuple):
     @classmethod
     def blank(cls, size: int, row_count: int, dtype: Any) -> "WarmStart":
         """Knows nothing, and so starts a solve as cold as None would."""
-        y, zero = jnp.zeros(row_count, dtype), jnp.zeros((), dtype)
+        y = jnp.zeros(row_count, dtype)
+        zero = jnp.zeros((), dtype)
         scales = Scales(zero, zero, y, zero, zero, zero, zero)
         return cls(y, probes(1, size, dtype)[0], Curvatures.unknown(y), scales)
 
@@ -184,7 +185,8 @@ class Solution(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.status):
             return "Solution(traced)"
-        status, steps = np.asarray(self.status), np.asarray(self.stats.steps)
+        status = np.asarray(self.status)
+        steps = np.asarray(self.stats.steps)
         residuals = self.residuals
         residual = np.max([residuals.stationarity, residuals.feasibility, residuals.complementarity], axis=0)
         if status.ndim:
@@ -205,7 +207,7 @@ class Solution(eqx.Module):
 
 
 def _normalised(tree: Any, applies: Array) -> Any:
-    """Each member of a batch is taken apart."""
+    """`tree` over its largest entry where it `applies`, and else zero. Each member of a batch has its own."""
     arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
     tops = [
         jnp.max(jnp.abs(a), tuple(range(applies.ndim, a.ndim)), initial=0) for a in jax.tree.leaves(arrays)

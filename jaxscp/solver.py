@@ -27,7 +27,7 @@ from .numerics.arrays import largest
 from .numerics.probes import probe_like
 from .numerics.trees import cast, flat_unless, is_traced, replace, stop_gradient
 from .plan import Plan, check, plan, with_barriers
-from .problem import Problem
+from .problem import Problem, require_problem
 from .recovery.graduated import graduated_start
 from .runtime.arguments import keep_floats_fixed, signature, with_fixed_floats_if_need_be
 from .runtime.compilation import compiled, runs_at_once
@@ -39,9 +39,9 @@ from .solution import Remarks, Residuals, Solution, Stats, WarmStart, raise_on_f
 from .status import Status
 from .trace import lower
 
-# The hashes of the signatures of calls that have needed their finish.
+# The hashes of the signatures of calls for which a start alone was not enough (see `finishing_lazily`).
 _FINISHED: set[int] = set()
-# In place of a warm start, it leaves that to the `Watch`. One program then serves cold and warm starts.
+# Passed as the warm start, this means that the `Watch` holds it. Cold and warm starts then share a program.
 _WATCHED = "watched"
 
 
@@ -89,8 +89,7 @@ def solve(
             `residual`, `steps` and `accepted_steps`. If it returns True or raises `StopIteration`, the
             best point comes back with the status `STOPPED`. It has the same limit as `time_limit`.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a `Problem`, got {problem!r}.")
+    require_problem(problem)
     options = Options.checked(
         method=method,
         tol=tol,
@@ -119,7 +118,7 @@ def solve(
 
 
 def with_sparse_rows(problem: Problem) -> Problem:
-    """Once it is traced, a matrix's zeros can no longer be seen."""
+    """`problem` with its large, mostly zero matrices made sparse. Once traced, their zeros cannot be seen."""
     parts = parts_of(problem.domain)
     if not any(isinstance(part, Polyhedron) for part in parts):
         return problem
@@ -128,6 +127,7 @@ def with_sparse_rows(problem: Problem) -> Problem:
 
 
 def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
+    """The variables of a start, and its `WarmStart` if it is a `Solution`."""
     x, warm = (x0.x, x0._warm_start) if isinstance(x0, Solution) else (as_variables(x0), None)
     return keep_floats_fixed(x), warm
 
@@ -135,10 +135,10 @@ def as_start(x0: Any) -> tuple[Any, WarmStart | None]:
 def finishing_lazily(
     run: Callable[..., tuple[Solution, Remarks]], arguments: Any, mesh: Any = None, watch: Watch | None = None
 ) -> tuple[Solution, Remarks]:
-    """Outside `jit`, the methods after a working set are traced only once a solve, or a member, needs them.
+    """`run(*arguments, is_lazy)`, at first without the methods that follow a working set.
 
-    `run` takes `arguments` and whether to leave those out. On a mesh they never are, since a process may not
-    see every status.
+    Those methods seldom have anything left to do, so outside `jit` they are traced only once a solve, or a
+    member of a batch, needs them. On a mesh they are always traced, since a process may not see every status.
     """
     is_lazy = mesh is None and runs_at_once(arguments)
     is_lazy &= not (_FINISHED and hash(signature(arguments)) in _FINISHED)
@@ -179,18 +179,21 @@ def attempt(
     is_valid: Any = True,
     is_polish: bool = False,
 ) -> tuple[Solution, Remarks]:
-    """`solve_traced` for `finishing_lazily`.
+    """One whole solve: lower the problem, plan its route, follow that, and attach the derivative.
 
-    A solve that `is_polish` starts where another ended, and is not worth the search for a pattern.
+    If `is_lazy`, a route whose start usually solves the problem ends with that start. A solve that
+    `is_polish` begins where another ended, and is not worth the search for a pattern.
     """
     form = _lowered(problem, Layout(x0), args, options.method)
-    form = replace(form, is_valid=form.is_valid & is_valid)
+    form = form.with_functions(is_valid=form.user.is_valid & is_valid)
     start = form.layout.flatten(x0), warm if warm is _WATCHED else usable_warm_start(form, warm)
+    # The methods get `fixed`, which has no derivative. Only the implicit rule in `_report` reads `form`.
     fixed, method, (x, warm), settings = frozen((form, options.method, start, options.settings(form)))
     route = plan(fixed, method, is_polish)
-    form, fixed = route.equipped(form), route.equipped(fixed)
+    form = route.equipped(form)
+    fixed = route.equipped(fixed)
     is_partial = is_lazy and route.start_solves and not form.has_kinks
-    remarks = Remarks(is_partial, form.kinks_left)
+    remarks = Remarks(is_partial, form.user.kinks_left)
     show_head(settings, "\n".join(filter(None, [str(route), remarks.on_kinks])))
     warm, is_warm = _watched_warm_start(fixed) if warm is _WATCHED else (warm, warm is not None)
     if fixed.hinges is not None:
@@ -230,16 +233,18 @@ def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:
 def _follow(
     form: StandardForm, route: Plan, x: Array, warm: WarmStart | None, is_warm: Any, settings: Settings
 ) -> tuple[Run, Array | None]:
+    """Run any start of the route, and then its methods. It returns the run and the variables' units."""
     if route.start is None:
         return taking_turns(partial(run_methods, form, route.methods, x, warm, is_warm, settings))
     # A recovery's x may be complex.
-    is_flat = form.recovery is None
+    is_flat = form.user.recovery is None
     given = x if is_flat else form.layout.unflatten(x), warm, settings.tol, settings.max_steps
     start = taking_turns(partial(route.start, *given), shares_products=route.start.func is graduated_start)
     x = start.x if is_flat else form.layout.flatten(start.x)
     rest = settings._replace(max_steps=settings.max_steps - start.steps)
     run, units = _follow(form, route._replace(start=None), x, start.warm, True, rest)
-    steps, accepted_steps = run.steps + start.steps, run.accepted_steps + start.accepted_steps
+    steps = run.steps + start.steps
+    accepted_steps = run.accepted_steps + start.accepted_steps
     return run._replace(steps=steps, accepted_steps=accepted_steps), units
 
 
@@ -263,7 +268,7 @@ def usable_warm_start(form: StandardForm, warm: WarmStart | None) -> WarmStart |
 
 
 def _stored_rows(form: StandardForm) -> int:
-    return form.row_count - form.has_simplex_row
+    return form.row_count - form.user.has_simplex_row
 
 
 def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, options: Options) -> Solution:
@@ -291,9 +296,9 @@ def _report(form: StandardForm, fixed: StandardForm, run: Run, route: Plan, opti
         away = jnp.where(t > hinges.mu, t, 0)
         live = hinges.exact(away) - hinges.smoothed(away)
         objective += stop_gradient(correction - live) + live
-    if form.as_written is not None:
+    if form.user.as_written is not None:
         # A bound on a kink is tight only at a solution, and a term may cancel digits against its remainder.
-        written, violations = stop_gradient(form.as_written)(stop_gradient(x))
+        written, violations = stop_gradient(form.user.as_written)(stop_gradient(x))
         objective = written + jnp.where(converged, objective - stop_gradient(objective), 0)
         end = end._replace(residuals=end.residuals.at[3].set(largest(violations)))
     history = run.history

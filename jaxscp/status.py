@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
         return _ADVICE[self]
 
 
-# Codes that exist only while a solve runs.
+# The status of a solve that has not ended. Users never see it.
 RUNNING = -1
 
 _ADVICE = {

@@ -83,7 +83,8 @@ def _onto_second_order_cone(z: Array) -> Array:
 def _project(z: Array, p: float) -> Array:
     u, t = z[:-1], z[-1]
     sizes = stop_gradient(jnp.abs(u))
-    inside, opposite = _p_norm(sizes, p) <= t, _p_norm(sizes, _conjugate(p)) <= -t
+    inside = _p_norm(sizes, p) <= t
+    opposite = _p_norm(sizes, _conjugate(p)) <= -t
     # Where the boundary's formula is not used it gets a harmless input, to keep NaN out of derivatives.
     unused = inside | opposite
     u, t = jnp.where(unused, 1, u), jnp.where(unused, 0, t)
@@ -106,7 +107,8 @@ def _onto_power_cone(u: Array, t: Array, p: float) -> Array:
 
     def height_and_shares(lesser: Array) -> tuple[Array, Array]:
         lesser += epsilon(u)
-        height, multiplier = lesser + jnp.where(t > 0, t, 0), lesser + jnp.where(t > 0, 0, -t)
+        height = lesser + jnp.where(t > 0, t, 0)
+        multiplier = lesser + jnp.where(t > 0, 0, -t)
 
         def newton(_: Any, w: Array) -> Array:
             power = jnp.where(w > 0, positive_or(w, 1) ** (p - 2), 0)

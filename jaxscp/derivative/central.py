@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
-from ..form.standard import Derivatives, RowSizes
+from ..form.point import Derivatives, RowSizes
 from ..kkt import KKT, Units, assembled
 from ..kkt.face import bounds_of, lifted_multipliers
 from ..kkt.lifting import Lifting
@@ -29,9 +29,12 @@ from ..numerics.trees import select, stop_gradient
 from ..runtime.turns import taking_turns
 from .system import Anchor
 
+# The most Newton steps from the solution to the central path.
 _MOST_STEPS = 60
-# The share of the way to the boundary that a step may go, and the most by which the start moves off it.
-_TAU, _LONGEST_PUSH = 0.99, 0.1
+# The share of the way to the boundary that a step may go.
+_TAU = 0.99
+# The start moves off the boundary by at most this share.
+_LONGEST_PUSH = 0.1
 
 _NO_PATH = (
     "The smoothed derivative failed: no point of the central path was found near the solution. The barrier "
@@ -148,7 +151,8 @@ def central_moves(
     x = _once(x)
     units, it, is_found, is_usable = taking_turns(lambda: _centre(fixed, x, y, anchor, smoothing, converged))
     path = _Path(fixed, anchor.kink_side, smoothing, units)
-    barrier, size = path.barrier, path.lifting.size
+    barrier = path.barrier
+    size = path.lifting.size
 
     def residuals(form: StandardForm) -> tuple[Array, Array, Array]:
         own = _Path(form, anchor.kink_side, smoothing, units)

@@ -22,7 +22,7 @@ def check_system(
     anchor = usual.equilibrated(form, point.x, point.y)
     system = System(form, point.x, point.y, anchor)
     x_probe, y_probe = (probes(2, a.size, a.dtype) for a in (point.x, point.y))
-    # A random force on the free entries can be balanced only if the minimiser is isolated.
+    # A random right side on the free entries has a solution only if the minimiser is isolated.
     rhs = jnp.where(converged, jnp.concatenate([x_probe[0], jnp.zeros_like(point.y)]), 0)
     move = fastest_response(form, point.x, point.y, anchor, system)(rhs).x
     # The solve's own error perturbs the system, so a response that it could explain is no solution.
@@ -33,10 +33,8 @@ def check_system(
     reach = 10 * assessment.tol
     x_shift = reach * jnp.sign(x_probe[0]) * (usual.step * assessment.gradient_unit + assessment.length)
     y_shift = reach * jnp.sign(y_probe[0]) * usual.penalty * assessment.row_units
-    x_shift, y_shift = (
-        x_shift * jnp.sqrt(anchor.step / usual.step),
-        y_shift * jnp.sqrt(anchor.penalty / usual.penalty),
-    )
+    x_shift *= jnp.sqrt(anchor.step / usual.step)
+    y_shift *= jnp.sqrt(anchor.penalty / usual.penalty)
     one, other = (system.slopes(side * x_shift, side * y_shift, x_probe[1], y_probe[1]) for side in (1, -1))
     weak = largest(one - other) > 0.05
     is_solved = (residual <= 0.1 * assessment.tol**0.5) & (not form.lacks_curvature)

@@ -13,14 +13,16 @@ from ..engine.stages import run_methods
 from ..form import StandardForm
 from ..methods import Algorithm
 from ..numerics.arrays import inner, largest, positive_or
-from ..numerics.trees import replace
 from ..runtime.turns import taking_turns
 from ..status import Status
 
-# The tilt's share of the cost's slope is this many tolerances, or else this share of their root.
-_LEAST_TILT, _ROOT_TILT = 30, 0.1
+# The tilt's share of the cost's slope is this many tolerances, so that the solve's error does not hide it.
+_LEAST_TILT = 30
+# If more, it is this share of the tolerance's root, which balances that error against the curvature's.
+_ROOT_TILT = 0.1
 # A move may be off by this share of the predicted one, and by this many tolerances of x.
-_BEND, _NOISE = 0.2, 3
+_NONLINEARITY = 0.2
+_NOISE = 3
 # From the solution, a solve that needs more steps has moved far.
 _STEPS = 300
 
@@ -36,7 +38,10 @@ class _Tilted(eqx.Module):
 def follows_tilts(
     form: StandardForm, methods: tuple[Algorithm, ...], run: Run, rhs: Array, move: Array, is_wanted: Array
 ) -> Array:
-    """On both sides. `move` is the predicted answer to `rhs`, and both are in the units of `run`."""
+    """Whether x moves as predicted when the cost is tilted by a multiple of `rhs`, in both directions.
+
+    `move` is the derivative's answer to `rhs`, and both are in the units of `run`.
+    """
     units = 1 if form.units is None else form.units
     tol = run.assessment.tol
     share = jnp.maximum(_LEAST_TILT * tol, _ROOT_TILT * jnp.sqrt(tol))
@@ -45,15 +50,15 @@ def follows_tilts(
     least, most = (slope / positive_or(largest(rhs), 1) for slope in slopes)
     tilt = share * jnp.clip(run.assessment.length / largest(move), least, most)
     x = run.point.x * units
-    plain = replace(form.in_units(None), recovery=None)
+    plain = form.in_units(None).with_functions(recovery=None, as_written=None)
     warm = warm_start(run, *conclude(form, run), form.units)
     predicted = tilt * move
     noise = _NOISE * tol * run.assessment.length
-    allowed = _BEND * (jnp.abs(predicted) + _BEND**2 * largest(predicted)) + noise
+    allowed = _NONLINEARITY * (jnp.abs(predicted) + _NONLINEARITY**2 * largest(predicted)) + noise
 
     def one_side(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         side = carry[0]
-        tilted = replace(plain, smooth=_Tilted(plain.smooth, side * tilt * rhs / units), as_written=None)
+        tilted = plain.with_functions(smooth=_Tilted(plain.user.smooth, side * tilt * rhs / units))
         end, own_units = run_methods(tilted, methods, x, warm, True, Settings(tol, jnp.int32(_STEPS)))
         reached = end.point.x * (1 if own_units is None else own_units)
         errors = jnp.abs((reached - x) / units - side * predicted)

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..engine.loop import Run
 from ..form import StandardForm
-from ..form.standard import Derivatives
+from ..form.point import Derivatives
 from ..numerics import limits
 from ..numerics.arrays import all_finite, inner
 from ..numerics.trees import stop_gradient
@@ -61,6 +61,8 @@ def _attach_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Result, Re
 def _changes(
     form: StandardForm, tangent: Any, result: Result, anchor: Anchor, converged: Array, throw: bool
 ) -> Result:
+    """How x, y and the objective move with this `tangent` of the form's leaves."""
+
     def gated(tangent: Any) -> Any:
         return jax.tree.map(lambda t: jnp.where(converged, t, 0), tangent)
 
@@ -75,7 +77,7 @@ def _changes(
     system = exact = System(form, x, y, anchor)
     if anchor.entries.hessian is not None:
         # Entries are only numbers, so a higher derivative needs the functions themselves.
-        exact = System(form, x, y, anchor._replace(entries=Derivatives(None, None)))
+        exact = System(form, x, y, anchor._replace(entries=Derivatives()))
     center = x - anchor.step * system.grad_lag
     _, (x_change, y_change) = eqx.filter_jvp(
         lambda form: residual_maps(form, x, y, anchor), (form,), (change,)
@@ -112,7 +114,7 @@ def fastest_response(form: StandardForm, x: Array, y: Array, anchor: Anchor, sys
         return by_factors(form, x, y, anchor, system)
     if (factoring := form.models or form.duals) and factoring.for_derivative:
         return by_pattern(form, system, *factoring.for_derivative)
-    if form.recovery is not None and form.recovery.A.is_dense and x.size > limits.DIRECT_DERIVATIVE:
+    if form.user.recovery is not None and form.user.recovery.A.is_dense and x.size > limits.DIRECT_DERIVATIVE:
         return on_support(form, x, y, anchor, system.respond)
     return system.respond
 

@@ -24,7 +24,7 @@ from .system import Anchor, Response, System
 
 
 def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: System) -> Response:
-    """The matrix is that of the interior method's Newton step on the solution's face."""
+    """A `Response` from the matrix of the interior method's Newton step on the solution's face."""
 
     def respond(rhs: Array) -> Solved:
         lifting = Lifting(form, form.structure.groups)
@@ -65,11 +65,11 @@ def by_factors(form: StandardForm, x: Array, y: Array, anchor: Anchor, system: S
 
 
 def by_pattern(form: StandardForm, system: System, colouring: Colouring, algebra: Sparse) -> Response:
-    """The matrix is the system's own, so any term or cone will do."""
+    """A `Response` from the sparse factors of the system's own matrix, which suits any term or cone."""
     signs = np.repeat(np.array([1, -1], np.int8), [form.layout.size, form.row_count])
 
     def respond(rhs: Array) -> Solved:
-        off, diagonal = colouring.off_and_on_diagonal(system.symmetric, rhs.dtype, form.width)
+        off, diagonal = colouring.off_and_on_diagonal(system.symmetric, rhs.dtype, form.user.width)
 
         def factored(scale: Array) -> Array:
             shift = jnp.where(signs < 0, tolerances.row_shift(rhs) * scale, tolerances.flat_shift(rhs))

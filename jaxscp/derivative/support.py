@@ -17,7 +17,7 @@ from .system import Anchor, Response, System
 
 def on_support(form: StandardForm, x: Array, y: Array, anchor: Anchor, whole: Response) -> Response:
     """Entries at zero stay there under a small change, so the other columns alone decide the response."""
-    data = form.recovery
+    data = form.user.recovery
     assert data is not None
     signal = form.layout.unflatten(x)
     # A solution that recovers anything has fewer nonzeros than half the rows.

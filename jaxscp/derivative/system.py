@@ -19,7 +19,7 @@ from jax import Array
 
 from ..engine.loop import Run
 from ..form import StandardForm
-from ..form.standard import Derivatives
+from ..form.point import Derivatives
 from ..linear.base import Linear, Solved, Symmetric
 from ..linear.choice import for_derivative
 from ..linear.maps import LinearMap, linearised
@@ -29,9 +29,9 @@ from ..numerics.flat import split
 from ..numerics.probes import SignProbes
 from ..numerics.trees import stop_gradient
 
-# From a force (p, q), the (Du, Ev) that solve the symmetric system with the right side (Dp, Eq).
+# From a right side (p, q), the (Du, Ev) that solve the symmetric system for (Dp, Eq).
 Response = Callable[[Array], Solved]
-# Each halves the decades by which a row is off.
+# Each of Ruiz's iterations halves the decades by which a row is off.
 _RUIZ_STEPS = 8
 
 
@@ -55,14 +55,14 @@ class Anchor(NamedTuple):
         norms = positive_or(jnp.maximum(point.row_norms, 1e-3 * assessment.row_units / assessment.length), 1)
         penalty = curvature / norms**2
         return cls(
-            point.kink_side,
-            1 / curvature,
-            penalty,
-            assessment.tol,
-            run.natural_steps,
-            run.entries,
-            assessment.slope,
-            smoothing,
+            kink_side=point.kink_side,
+            step=1 / curvature,
+            penalty=penalty,
+            tol=assessment.tol,
+            natural_steps=run.natural_steps,
+            entries=run.entries,
+            slope=assessment.slope,
+            smoothing=smoothing,
         )
 
     def equilibrated(self, form: StandardForm, x: Array, y: Array) -> "Anchor":
@@ -143,8 +143,10 @@ def residual_maps(form: StandardForm, x: Array, y: Array, anchor: Anchor) -> tup
 
 
 class System:
+    """The symmetric system of this module's docstring, at one solution."""
+
     def __init__(self, form: StandardForm, x: Array, y: Array, anchor: Anchor):
-        self._width = form.width
+        self._width = form.user.width
         step = anchor.step
         # The system is no more accurate than the solution that it is taken at.
         self.rtol = jnp.clip(10 * anchor.tol, tolerances.solve_rounding(x), tolerances.loosest_derivative(x))
@@ -195,7 +197,7 @@ class System:
         return self.restricted(self._signed(unknowns) - self._coupled(self.restricted(unknowns)))
 
     def respond(self, rhs: Array) -> Solved:
-        """A `Response` for any problem, of least squares."""
+        """The `Response` that suits any problem. It is of least squares if the system is singular."""
         right_side = self.restricted(rhs)
         algebra = for_derivative(rhs.size, self._width)
         solved = algebra.factor(Symmetric(self.symmetric, rhs, False))(

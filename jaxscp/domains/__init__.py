@@ -1,4 +1,4 @@
-"""Convex sets that the variables never leave."""
+"""Convex sets that the variables are kept in."""
 
 from .ball import Ball
 from .base import Domain

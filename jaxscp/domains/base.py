@@ -14,7 +14,7 @@ from ..numerics.trees import replace
 
 
 class Domain(Checked):
-    """A closed convex set that the user's functions are never evaluated outside of."""
+    """A closed convex set that the variables are kept in. `Polyhedron` says where its rows may be left."""
 
     where: Where | None = eqx.field(default=None, static=True, kw_only=True)
 

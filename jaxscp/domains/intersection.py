@@ -65,9 +65,8 @@ def _stacked(rows: list[tuple[Any, Any, np.ndarray]], size: int) -> tuple[Any, A
         return None, None
     sides = jnp.concatenate([jnp.broadcast_to(side, matrix.shape[:1]) for matrix, side, _ in rows])
     if not any(is_jax_sparse(matrix) for matrix, *_ in rows):
-        return jnp.concatenate(
-            [jnp.zeros((len(M), size), M.dtype).at[:, at].set(M) for M, _, at in rows]
-        ), sides
+        widened = [jnp.zeros((len(M), size), M.dtype).at[:, at].set(M) for M, _, at in rows]
+        return jnp.concatenate(widened), sides
     values = []
     places = []
     first = 0

@@ -42,7 +42,9 @@ class Polyhedron(Box):
     ):
         self.A, self.b = _as_rows("A", A, "b", b)
         self.A_eq, self.b_eq = _as_rows("A_eq", A_eq, "b_eq", b_eq)
-        self.lower, self.upper, self.where = lower, upper, None
+        self.lower = lower
+        self.upper = upper
+        self.where = None
 
     def requirements(self) -> Requirements:
         yield from super().requirements()
@@ -62,7 +64,7 @@ class Polyhedron(Box):
         return super().fitted(x)
 
     def row_norms(self) -> Array:
-        """Of A's rows, and then of A_eq's."""
+        """The norms of A's rows, and then of A_eq's."""
         return jnp.sqrt(jnp.concatenate([_row_squares(M) for M in (self.A, self.A_eq) if M is not None]))
 
     def with_sparse_rows(self) -> "Polyhedron":

@@ -1,1 +1,1 @@
-"""The loop, the router, and the stages that run before, round and after a method."""
+"""The loop that every method shares, and the stages that run before, round and after a method."""

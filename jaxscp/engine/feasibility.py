@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import StandardForm
-from ..numerics.trees import replace
 from ..status import Status
 from .loop import Run
 
-# A round that has `FAILED` only evaluates the cost where the search ended.
+# The search for a feasible point is not yet needed, is under way, has found one, or has failed. After a
+# failure, one more round evaluates the cost where the search ended.
 UNASKED, SOUGHT, FOUND, FAILED = range(4)
 
 
@@ -29,12 +29,16 @@ class _Weighted(eqx.Module):
 
 
 def may_hide_conflict(form: StandardForm) -> bool:
-    return not form.has_oracle and any(each is not None for each in form.constraint_layouts)
+    """Whether the route needs this search."""
+    return not form.has_oracle and any(each is not None for each in form.user.constraint_layouts)
 
 
 def in_phase(form: StandardForm, phase: Array) -> StandardForm:
+    """`form`, without its smooth cost while a feasible point is sought."""
     weight = (phase != SOUGHT).astype(form.layout.dtype)
-    return replace(form, smooth=_Weighted(form.smooth, weight), kink_weight=weight * form.kink_weight)
+    return form.with_functions(
+        smooth=_Weighted(form.user.smooth, weight), kink_weight=weight * form.user.kink_weight
+    )
 
 
 def following(phase: Array, run: Run) -> Array:

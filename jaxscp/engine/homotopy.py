@@ -16,13 +16,16 @@ from ..status import RUNNING, Status
 from ..trace.unfolding.folding import FoldedTerm
 from .loop import Run, Settings, moved_to, reopened
 
-# Its last argument says whether the run starts where a solve ended.
+# Runs a route. Its last argument says whether the run starts where a solve ended.
 Solving = Callable[[StandardForm, Run, Settings, Any], Run]
 
 _SHRINK = 0.25  # the σ of the SSQP paper
 # The first stages choose among the local minima, so this many are each taken in two halves.
 _CAREFUL_STAGES = 3
-_TANGENT_STEPS = 100
+# The solves with tangents and without the subtracted terms only give starts, so they get this many steps.
+_ROUGH_STEPS = 100
+# The second solve, from such a start, gets this many.
+_RESTART_STEPS = 500
 
 
 def _in_phases(start: Any, stop: Any, phase: Callable[[Array, Any], Any], carry: Any) -> Any:
@@ -62,9 +65,8 @@ def lower_smoothing(route: Solving, form: StandardForm, run: Run, settings: Sett
         return route(current, reopened(current, run, loose), loose, is_warm), left - fall
 
     def unfinished(carry: tuple[Run, Array]) -> Array:
-        return (carry[1] >= 0) & jnp.isin(
-            carry[0].status, jnp.array([RUNNING, Status.CONVERGED, Status.STALLED])
-        )
+        run, left = carry
+        return (left >= 0) & jnp.isin(run.status, jnp.array([RUNNING, Status.CONVERGED, Status.STALLED]))
 
     return while_loop(unfinished, stage, (run, stages))[0]
 
@@ -74,10 +76,8 @@ def hinge_epsilon(form: StandardForm, run: Run) -> Array:
     assert form.hinges is not None
     point = run.point
     grad_lag = point.grad_lag
-    return jnp.maximum(
-        form.hinges.mu,
-        norm(grad_lag + form.prox.subgradient(point.x, -grad_lag, jnp.ones_like(point.objective))),
-    )
+    residual = grad_lag + form.prox.subgradient(point.x, -grad_lag, jnp.ones_like(point.objective))
+    return jnp.maximum(form.hinges.mu, norm(residual))
 
 
 def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: Array) -> Run:
@@ -86,8 +86,8 @@ def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settin
     This is the local linear approximation of Zou and Li (2008). Without it, the full slope on the kink would
     catch every entry that has to change its sign.
     """
-    assert form.fold_weights_at is not None
-    weights = form.fold_weights_at(form.prox.unscaled(run.point.x))
+    assert form.user.fold_weights_at is not None
+    weights = form.user.fold_weights_at(form.prox.unscaled(run.point.x))
 
     def is_folded(node: Any) -> bool:
         return isinstance(node, FoldedTerm)
@@ -103,11 +103,12 @@ def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settin
             return replace(node, term=replace(node.term, weight=weight))
 
         # The constraints' own blocks come first, and keep their terms.
-        count = len(form.constraint_layouts)
+        count = len(form.user.constraint_layouts)
         prox, blocks = jax.tree.map(reweighted, (form.prox, form.blocks[count:]), is_leaf=is_folded)
         remainders = jnp.where(is_tangent, 0, jnp.ones_like(run.point.objective))
-        current = replace(form, prox=prox, blocks=form.blocks[:count] + blocks, remainders=remainders)
-        budget = jnp.minimum(settings.max_steps // 2, run.steps + _TANGENT_STEPS)
+        current = replace(form, prox=prox, blocks=form.blocks[:count] + blocks)
+        current = current.with_functions(remainders=remainders)
+        budget = jnp.minimum(settings.max_steps // 2, run.steps + _ROUGH_STEPS)
         limited = settings._replace(
             tol=jnp.where(is_tangent, settings.tol**0.5, settings.tol),
             max_steps=jnp.where(is_tangent, budget, settings.max_steps),
@@ -119,12 +120,8 @@ def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settin
         )
         is_better &= moved.point.is_finite & jnp.isin(last.status, jnp.array([RUNNING, Status.CONVERGED]))
         uses = (run.status == RUNNING) & (is_tangent | (is_better & ~is_warm))
-        return route(
-            current,
-            select(uses, moved, run._replace(steps=last.steps)),
-            limited,
-            is_warm | (uses & ~is_tangent),
-        )
+        start = select(uses, moved, run._replace(steps=last.steps))
+        return route(current, start, limited, is_warm | (uses & ~is_tangent))
 
     # A warm start keeps its basin, and so skips the tangents.
     return _in_phases(is_warm, 2, phase, run)
@@ -143,18 +140,16 @@ def restart_from_relaxation(
     def phase(index: Array, carry: tuple[Run, Run]) -> tuple[Run, Run]:
         first, last = carry
         relaxed = index == 1
-        current = replace(form, kink_weight=jnp.where(relaxed, 0, form.kink_weight))
-        budget = jnp.minimum(settings.max_steps, last.steps + jnp.where(relaxed, 100, 500))
+        current = form.with_functions(kink_weight=jnp.where(relaxed, 0, form.user.kink_weight))
+        budget = jnp.minimum(
+            settings.max_steps, last.steps + jnp.where(relaxed, _ROUGH_STEPS, _RESTART_STEPS)
+        )
         limit = jnp.where(
             index == 0, settings.max_steps, jnp.where(first.status == Status.CONVERGED, budget, 0)
         )
         limited = settings._replace(tol=jnp.where(relaxed, settings.tol**0.5, settings.tol), max_steps=limit)
-        last = route(
-            current,
-            select(index == 0, last, reopened(current, last, limited)),
-            limited,
-            is_near & (index == 0),
-        )
+        start = select(index == 0, last, reopened(current, last, limited))
+        last = route(current, start, limited, is_near & (index == 0))
         return select(index == 0, last, first), last
 
     first, last = _in_phases(0, jnp.where(is_warm, 1, 3), phase, (run, run))

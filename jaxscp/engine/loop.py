@@ -8,7 +8,7 @@ from jax import Array
 
 from ..form import Point, StandardForm
 from ..form.optimality import Assessment, Scales, assess, is_locally_infeasible
-from ..form.standard import Derivatives
+from ..form.point import Derivatives
 from ..kkt.oracle import evaluated
 from ..methods.base import Curvatures, Step
 from ..numerics import tolerances
@@ -19,8 +19,14 @@ from ..solution import History, WarmStart
 from ..status import RUNNING, Status
 from .escape import steepest_side
 
+# With multipliers, a subgradient may seem to refute a minimiser until they adjust. So a solve may leave a
+# kink only this many times in a row without lowering the objective.
+_FUTILE_ESCAPES = 3
+
 
 class Settings(NamedTuple):
+    """The options of one solve. Only the first two are data."""
+
     tol: Array
     max_steps: Array
     verbose: bool = False
@@ -62,7 +68,7 @@ class Run(NamedTuple):
     # From the certificate: prox steps in each variable's own unit, or zeros if one step serves them all.
     natural_steps: Array | None = None
     # From the oracle's last answer, for the derivative: those at `point` that are not constant.
-    entries: Derivatives = Derivatives(None, None)
+    entries: Derivatives = Derivatives()
 
 
 def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settings) -> Run:
@@ -82,23 +88,23 @@ def begin(form: StandardForm, x: Array, warm: WarmStart | None, settings: Settin
     assessment = assess(form, point, scales, settings.tol)
     status = jnp.where(point.is_finite, RUNNING, Status.NONFINITE)
     status = jnp.where(
-        form.is_valid & (settings.tol > 0) & ~form.is_malformed(point), status, Status.INVALID_INPUT
+        form.user.is_valid & (settings.tol > 0) & ~form.is_malformed(point), status, Status.INVALID_INPUT
     ).astype(jnp.int32)
     count = jnp.int32(0)
     best = Snapshot.of(point, assessment)
     run = Run(
-        point,
-        assessment,
-        scales,
-        known,
-        best,
-        status,
-        count,
-        count,
-        _blank_history(x, settings),
-        point.objective + jnp.inf,
-        count,
-        jnp.array(False),
+        point=point,
+        assessment=assessment,
+        scales=scales,
+        curvatures=known,
+        best=best,
+        status=status,
+        steps=count,
+        accepted_steps=count,
+        history=_blank_history(x, settings),
+        kink_objective=point.objective + jnp.inf,
+        futile_escapes=count,
+        is_indefinite=jnp.array(False),
     )
     return recorded(run)
 
@@ -111,18 +117,18 @@ def blank_run(x: Array, row_count: int, settings: Settings) -> Run:
     count = jnp.int32(0)
     warm = WarmStart.blank(x.size, row_count, x.dtype)
     return Run(
-        Point(x, y, x, zero, zero, x, y, None, x, y, y),
-        Assessment(zero, zero, zero, zero, zero, zero, y, zero, zero, zero, y, x),
-        warm.scales,
-        warm.curvatures,
-        Snapshot(x, y, zero, jnp.zeros(4, x.dtype)),
-        count,
-        count,
-        count,
-        _blank_history(x, settings),
-        zero,
-        count,
-        jnp.array(False),
+        point=Point(x, y, x, zero, zero, x, y, None, x, y, y),
+        assessment=Assessment(zero, zero, zero, zero, zero, zero, y, zero, zero, zero, y, x),
+        scales=warm.scales,
+        curvatures=warm.curvatures,
+        best=Snapshot(x, y, zero, jnp.zeros(4, x.dtype)),
+        status=count,
+        steps=count,
+        accepted_steps=count,
+        history=_blank_history(x, settings),
+        kink_objective=zero,
+        futile_escapes=count,
+        is_indefinite=jnp.array(False),
     )
 
 
@@ -135,6 +141,7 @@ def unless_solved(form: StandardForm, run: Run, settings: Settings) -> Run:
 
 
 def after_step(form: StandardForm, run: Run, step: Step, settings: Settings) -> Run:
+    """`run` after one trial, with its point assessed and its status updated."""
     point = select(step.accepted, step.trial, run.point)
     scales = run.scales.seeing(point, jnp.where(step.trial.is_finite, step.curvature, 0))
     assessment = assess(form, point, scales, settings.tol)
@@ -218,20 +225,18 @@ def warm_start(run: Run, end: Snapshot, status: Array, units: Array | None = Non
 def _status(
     form: StandardForm, point: Point, assessment: Assessment, scales: Scales, exhausted: Array
 ) -> Array:
+    """The status that the norms suggest. `verdict.py` checks any claim in it before users see it."""
     horizon = tolerances.runaway(point.x)
     size = jnp.maximum(scales.start_length, 1)
     fall = scales.start_objective - point.objective
     # Units that were measured next to a maximum can be tiny, so x must be huge in the user's own too.
     far = (largest(point.x) > horizon * size) & (largest(form.prox.unscaled(point.x)) > horizon) & (fall > 0)
     far |= fall > horizon**1.5 * (jnp.abs(scales.start_objective) + size)
-    nearly_feasible = form.violation(point.rows) <= assessment.tol**0.5 * (
-        assessment.row_units + point.row_spreads
-    )
+    violation = form.violation(point.rows)
+    nearly_feasible = violation <= assessment.tol**0.5 * (assessment.row_units + point.row_spreads)
     if form.structure is not None and form.structure.is_affine:
         # So far out, an interior step keeps few digits of a row. It is enough that x's direction is feasible.
-        nearly_feasible |= form.violation(point.rows) <= assessment.tol**0.25 * point.row_norms * largest(
-            point.x
-        )
+        nearly_feasible |= violation <= assessment.tol**0.25 * point.row_norms * largest(point.x)
     unbounded = far & jnp.all(nearly_feasible)
     status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(exhausted, Status.STALLED, RUNNING))
     return jnp.where(assessment.is_optimal, Status.CONVERGED, status).astype(jnp.int32)
@@ -247,13 +252,12 @@ def confirmed(form: StandardForm, run: Run, settings: Settings) -> Run:
         assessment = assess(form, point, run.scales, settings.tol)
         return select(assessment.stationarity > 10 * settings.tol, (point, assessment), carry)
 
-    # With multipliers, a subgradient may seem to refute a minimiser until they adjust; so tries are few.
     objective = run.point.objective
     fell = objective < run.kink_objective - settings.tol * (
         jnp.abs(objective) + run.assessment.slope * run.assessment.length
     )
     futile = jnp.where(fell, 0, run.futile_escapes)
-    converged = (run.status == Status.CONVERGED) & (futile < 3)
+    converged = (run.status == Status.CONVERGED) & (futile < _FUTILE_ESCAPES)
     point, assessment = only_if(converged, reconsider, (run.point, run.assessment))
     status = jnp.where(converged & ~assessment.is_optimal, RUNNING, run.status)
     kink = select(converged, (objective, futile + 1), (run.kink_objective, run.futile_escapes))
@@ -280,6 +284,7 @@ def _blank_history(x: Array, settings: Settings) -> History | None:
 
 
 def recorded(run: Run) -> Run:
+    """`run` with its present point written into its history, if it keeps one."""
     if run.history is None:
         return run
     x = None if run.history.x is None else run.point.x

@@ -11,13 +11,15 @@ from ..runtime.watch import Progress, current_watch
 from .loop import Settings
 from .table import Row, print_row
 
-# Cheap passes run in bursts of about this many seconds, each at most this much longer than the last.
-# A burst recomputes what the loop does not change and maps its memory anew, which can cost two passes.
-_BURST, _GROWTH = 0.5, 16
+# Cheap passes run in bursts of about this many seconds. A burst recomputes what the loop does not change and
+# maps its memory anew, which can cost two passes.
+_BURST = 0.5
+# The first estimates of a pass's time are rough, so a burst is at most this many times as long as any before.
+_GROWTH = 16
 
 
 class Observer:
-    """It answers whether to go on, and for how many passes."""
+    """Called with each pass's `Row`, it answers whether to go on, and for how many passes."""
 
     def __init__(self, name: str, layout: Layout, settings: Settings):
         self._name = name

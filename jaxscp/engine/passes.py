@@ -91,6 +91,7 @@ def _by_oracle(form: StandardForm, run: Run, settings: Settings, is_warm: Any) -
 def _interior_pass(
     numbers: StandardForm, carry: Packed[Any], query: Packed[Query], answer: Packed[Answer], limits: Settings
 ) -> tuple[Array, _Passed]:
+    """Judge the oracle's answer and propose the next query. It also tells whether the phase may change."""
     steps = InteriorSteps(numbers)
     last, state = carry.opened()
     step = steps.judge(state._replace(query=query.opened()), answer.opened(), limits.tol)
@@ -124,6 +125,8 @@ def _interior_outcome(
 
 
 def _by_products(form: StandardForm, method: Method, run: Run, settings: Settings) -> Run:
+    """The passes of a method that calls the user's functions itself, for products with their derivatives."""
+
     def one_pass(carry: tuple[Run, Any]) -> tuple[Run, Any]:
         run, state = carry
         step = method.step(form, run.point, run.assessment, state)
@@ -154,7 +157,10 @@ def _repeated(
     first: _Passed,
     settings: Settings,
 ) -> _Passed:
-    """`passes` takes one pass or, if it is given a number and its passes are cheap, up to that many."""
+    """Repeat `passes` until the run ends.
+
+    `passes` takes one pass or, if it is given a number and its passes are cheap, up to that many.
+    """
     if driver.is_driven():
         observer = Observer(name, form.layout, settings)
 

@@ -20,6 +20,7 @@ from ..status import Status
 from ..subproblems.projection import project
 from .loop import Run
 
+# A solve has not been pushed, is away from the point that it left, or has gone back to that.
 _NONE, _AWAY, _BACK = range(3)
 
 

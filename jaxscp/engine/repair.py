@@ -19,9 +19,9 @@ from .passes import advance
 
 def _tightened(form: StandardForm, margin: Array) -> StandardForm:
     def rows(x: Array, kink_side: Array) -> Array:
-        return form.blockwise("tightened", form.rows(x, kink_side), margin)
+        return form.blockwise("tightened", form.user.rows(x, kink_side), margin)
 
-    return replace(form, rows=rows)
+    return form.with_functions(rows=rows)
 
 
 def _holds(form: StandardForm, rows: Array, margin: Array) -> Array:
@@ -30,7 +30,7 @@ def _holds(form: StandardForm, rows: Array, margin: Array) -> Array:
 
 
 def _with_margin(form: StandardForm, start: Run, margin: Array, status: Array, tol: Array) -> Run:
-    """`start` as one of the tightened form, and so not yet optimal, without evaluating it again."""
+    """`start` as a run of the tightened form, and so not yet optimal. It is not evaluated again."""
     return start._replace(
         point=start.point._replace(rows=form.blockwise("tightened", start.point.rows, margin)),
         assessment=start.assessment._replace(feasibility=start.assessment.feasibility + 2 * tol),

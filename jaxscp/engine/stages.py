@@ -25,7 +25,7 @@ from .repair import finish_inside, repair
 from .table import Row, print_row, show
 from .verdict import Entry, certified, entered
 
-# How far a start is drawn in, over its size.
+# A start on a steep edge of the domain is moved inside by this share of its size.
 _ROOM = 1e-2
 # Gradient steps leave this many of `max_steps` to the interior method, which seldom needs more.
 _INTERIOR_STEPS = 200
@@ -59,11 +59,11 @@ def run_methods(
     def solving(form: StandardForm, run: Run, settings: Settings, has_run: Array) -> Run:
         by_methods = partial(_by_methods, methods, is_warm)
         is_near = has_run | is_warm
-        if form.remainders is not None and is_warm is not True and is_default:
+        if form.user.remainders is not None and is_warm is not True and is_default:
             return from_tangents(by_methods, form, run, settings, is_near)
         return by_methods(form, run, settings, is_near)
 
-    if form.recovery is not None:
+    if form.user.recovery is not None:
         # Its ℓ1 norm gives every entry the same unit, and it has one row. So the norms are its certificate.
         run = entered(begin(form, x, warm, settings), status, steps)
         return with_infeasibility(form, solving(form, run, settings, jnp.array(False))), None
@@ -85,9 +85,9 @@ def _way_in(
         x, y, status = project(form, x)
     has_point = status == RUNNING
     steps = jnp.int32(0)
-    x = _off_steep_edges(form, x) if form.may_be_steep else x
-    x = x if form.tightened is None else form.tightened(x)
-    if first.needs_feasible_start and form.constraint_layouts:
+    x = _off_steep_edges(form, x) if form.user.may_be_steep else x
+    x = x if form.user.tightened is None else form.user.tightened(x)
+    if first.needs_feasible_start and form.user.constraint_layouts:
         x, repaired_y, repaired, steps = repair(form, x, settings, has_point, first.needs_interior_start)
         y, status = select(has_point, (repaired_y, repaired), (y, status))
     return x, y, status, steps
@@ -101,7 +101,10 @@ def _by_methods(
     settings: Settings,
     is_near: Array,
 ) -> Run:
-    """`is_near` says that `run` starts where a solve ended, and `is_warm` that a `Solution` was given."""
+    """Run the methods, inside whichever homotopy the form calls for.
+
+    `is_near` says that `run` starts where a solve ended, and `is_warm` that a `Solution` was given.
+    """
     if not methods:
         show(settings, partial(print_row, ""), Row.vector(run, True, True))
         return without_steps(run, settings)
@@ -109,7 +112,7 @@ def _by_methods(
     in_order = partial(_in_order, methods)
     if form.hinges is not None:
         return lower_smoothing(in_order, form, run, settings, is_near)
-    is_dc_composite = form.has_kinks and form.has_composite_terms
+    is_dc_composite = form.has_kinks and form.user.has_composite_terms
     is_small = form.algebra_by_size.is_direct or (isinstance(first, Interior) and form.is_small)
     if is_dc_composite and is_small and is_warm is not True and not first.needs_feasible_start:
         return restart_from_relaxation(in_order, form, run, settings, is_near, is_warm)
@@ -120,7 +123,8 @@ def _by_methods(
 
 def _off_steep_edges(form: StandardForm, x: Array) -> Array:
     """`x`, drawn into the domain if a value or a slope is not finite there."""
-    domain, part = form.prox.domain, form.prox.domain_part
+    domain = form.prox.domain
+    part = form.prox.domain_part
     assert domain is not None
     f, rows_at = form.functions(x, probe_like(x))
     value, slope = jax.value_and_grad(lambda x: f(x) + jnp.sum(rows_at(x)))(x)
@@ -132,6 +136,7 @@ def _off_steep_edges(form: StandardForm, x: Array) -> Array:
 def _in_order(
     route: tuple[Algorithm, ...], form: StandardForm, run: Run, settings: Settings, is_near: Any
 ) -> Run:
+    """Run the first method, and let each later one take over if the one before it stalls."""
     first = settings
     if isinstance(route[0], Augmented) and isinstance(route[-1], Interior):
         first = settings._replace(max_steps=settings.max_steps - _INTERIOR_STEPS)
@@ -149,6 +154,7 @@ def _in_order(
 
 
 def _taken_over(form: StandardForm, method: Algorithm, settings: Settings, run: Run) -> Run:
+    """`run` after the steps of a method that finishes for another."""
     if not isinstance(method, Interior):
         return advance(form, method, run, settings)
     # Its derivatives are formed only if it runs.

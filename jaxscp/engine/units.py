@@ -31,6 +31,6 @@ def looks_unscaled(form: StandardForm, point: Point) -> Array:
 
 
 def rescaling(form: StandardForm, found: EntryCheck, run: Run) -> Array:
-    """Powers of two, which change no digit of x. They are all one unless the lengths call for new units."""
+    """New units, as powers of two, which change no digit of x. They are one unless the lengths are spread."""
     lengths = jnp.clip(form.prox.pool(found.lengths), tiny(found.lengths), 1 / tiny(found.lengths))
     return jnp.where(is_spread(lengths, run.assessment), lengths / jnp.frexp(lengths)[0], 1)

@@ -4,7 +4,6 @@ A method stops on norms, which one steep or huge entry can decide. So each statu
 about the problem is checked here, entry by entry and on the functions that the user wrote.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,8 +15,8 @@ from jax import Array
 from ..form import StandardForm
 from ..form.certificate import EntryCheck, StartSizes, certify, has_curved_sets, is_spread
 from ..form.curvature import curves_down
+from ..form.point import Derivatives, EntryUnits
 from ..form.rays import falls_without_limit
-from ..form.standard import Derivatives, EntryUnits
 from ..kkt.oracle import answer_at, blank_entries, with_constants
 from ..kkt.structure import SparseStructure
 from ..numerics import tolerances
@@ -30,15 +29,13 @@ from ..runtime.packing import Packed
 from ..solution import History, WarmStart
 from ..status import RUNNING, Status
 from . import feasibility
+from .homotopy import Solving
 from .loop import Run, Settings, Snapshot, begin, blank_run, warm_start, with_infeasibility
 from .perturbation import Perturbation, into_polyhedron, lacks_slope, pushed
 from .units import looks_unscaled, rescaling
 
-# Its last argument says whether it goes on from where it ended before.
-Solving = Callable[[StandardForm, Run, Settings, Array], Run]
-
+# A solve has at most this many rounds, or twice as many once it has been pushed off a saddle.
 _ROUNDS = 5
-_NO_ENTRIES = Derivatives(None, None)
 
 
 class Entry(NamedTuple):
@@ -52,7 +49,7 @@ class Entry(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """All is in the variables x / units."""
+    """What one round hands to the next. All is in the variables x / units."""
 
     run: Run
     units: Array | None
@@ -67,6 +64,8 @@ class _Round(NamedTuple):
 
 
 class _Limits(NamedTuple):
+    """What the verdict must know of the solve, beside the round."""
+
     has_start: Array
     is_warm: Array
     is_measuring: Array  # the round took no step, and only measures the units at the start
@@ -126,29 +125,20 @@ def certified(
         run = with_infeasibility(own, solving(own, run, limited, ~last.is_fresh))
         run, entries = _at_tight_point(own, run, is_first)
         own = replace(own, entries=entries.filled_from(own.entries))
-        outcome = _Round(
-            run._replace(history=None),
-            units,
-            start,
-            None,
-            None,
-            None,
-            last.number,
-            is_first,
-            last.perturbation,
-            last.phase,
-        )
+        # The verdict fills in the three fields that are left out here.
+        outcome = last._replace(run=run._replace(history=None), units=units, start=start, is_fresh=is_first)
+        outcome = outcome._replace(factors=None, entry_units=None, warm=None)
         limits = _Limits(
             entry.status == RUNNING, jnp.asarray(entry.is_warm), is_measuring, settings.max_steps
         )
-        given = Packed((outcome, limits)), form.tightened is not None
-        needs_functions = own.entries.hessian is None or form.as_written is not None
+        given = Packed((outcome, limits)), form.user.tightened is not None
+        needs_functions = own.entries.hessian is None or form.user.as_written is not None
         goes_on, judged = rarely(
             (run.status == Status.INFEASIBLE) | (run.status == Status.UNBOUNDED),
             lambda: _verdict(own, *given, True),
             lambda: _verdict(own if needs_functions else own.without_functions(), *given, False),
         )
-        return _Rounds(goes_on, judged, run.history, entries if keeps_entries else _NO_ENTRIES)
+        return _Rounds(goes_on, judged, run.history, entries if keeps_entries else Derivatives())
 
     # A batch must not keep a large, dense matrix for each member.
     keeps_entries = is_driven() or form.is_small or isinstance(form.structure, SparseStructure)
@@ -157,19 +147,19 @@ def certified(
     ones = jnp.ones_like(entry.x) if rescales else None
     unknown = EntryUnits(run.best.x, run.best.x, run.best.y, run.best.y)
     first = _Round(
-        run._replace(history=None, natural_steps=run.best.x),
-        ones,
-        StartSizes.of(run.point),
-        ones,
-        unknown,
-        entry.warm,
-        jnp.int32(0),
-        jnp.array(True),
-        # At a subtracted kink `loop.confirmed` looks for a way down.
-        Perturbation.none(entry.x, run.best.y) if rescales and not form.has_kinks else None,
-        jnp.int32(feasibility.UNASKED) if rescales and feasibility.may_hide_conflict(form) else None,
+        run=run._replace(history=None, natural_steps=run.best.x),
+        units=ones,
+        start=StartSizes.of(run.point),
+        factors=ones,
+        entry_units=unknown,
+        warm=entry.warm,
+        number=jnp.int32(0),
+        is_fresh=jnp.array(True),
+        # At a subtracted kink `loop.confirmed` looks for a way down instead.
+        perturbation=Perturbation.none(entry.x, run.best.y) if rescales and not form.has_kinks else None,
+        phase=jnp.int32(feasibility.UNASKED) if rescales and feasibility.may_hide_conflict(form) else None,
     )
-    entries = blank_entries(form) if keeps_entries and _has_entries(form) else _NO_ENTRIES
+    entries = blank_entries(form) if keeps_entries and _has_entries(form) else Derivatives()
     end = jax.lax.while_loop(
         lambda each: each.goes_on, one_round, _Rounds(jnp.array(True), Packed(first), run.history, entries)
     )
@@ -181,7 +171,11 @@ def certified(
 def _verdict(
     form: StandardForm, given: Packed[tuple[_Round, _Limits]], is_lifted: bool, may_be_ray: bool
 ) -> tuple[Array, Packed[_Round]]:
-    """Whether another round is due, and this one, judged. INFEASIBLE and UNBOUNDED rest on a ray."""
+    """Whether another round is due, and this one with its claim checked.
+
+    `is_lifted` says that variables bound some kinks. Unless `may_be_ray`, the checks of INFEASIBLE and
+    UNBOUNDED are left out.
+    """
     outcome, limits = given.opened()
     run, start, perturbation = outcome.run, outcome.start, outcome.perturbation
     is_farkas = may_be_ray and run.status == Status.INFEASIBLE
@@ -233,7 +227,7 @@ def _verdict(
 
 
 def _in_next_phase(last: _Round, phase: Array) -> _Round:
-    """With nothing carried over but the multipliers that prove a conflict."""
+    """The start of the next phase of `feasibility`. Only multipliers that prove a conflict are kept."""
     point = last.run.point
     warm = jax.tree.map(jnp.zeros_like, last.warm)._replace(
         y=jnp.where(phase == feasibility.FAILED, point.y, 0)
@@ -248,7 +242,7 @@ def _pushed_off(form: StandardForm, last: _Round, found: EntryCheck) -> _Round:
 
 
 def _back(last: _Round) -> _Round:
-    """At the point that a failed detour left, where the next round needs no step."""
+    """The start of a round at the point that a failed perturbation left. That round needs no step."""
     assert last.perturbation is not None and last.units is not None
     moved = _moved(last, last.perturbation.x / last.units)
     return moved._replace(
@@ -257,7 +251,7 @@ def _back(last: _Round) -> _Round:
 
 
 def _moved(last: _Round, x: Array) -> _Round:
-    """With the next round to start from `x`, in the same units."""
+    """`last`, with the next round to start from `x` in the same units."""
     run = last.run._replace(point=last.run.point._replace(x=x))
     return last._replace(
         run=run, factors=jnp.ones_like(x), entry_units=jax.tree.map(jnp.zeros_like, last.entry_units)
@@ -290,10 +284,10 @@ def _continued(run: Run, last: Run, factors: Array | int, is_first: Array) -> Ru
 
 
 def _unless_certified(form: StandardForm, run: Run, found: EntryCheck, has_entry_units: Array) -> Run:
-    """A method may stall on its own measure of complementarity alone.
+    """`run`, CONVERGED if it stalled only on a measure that the certificate finds to be met.
 
-    That has the last round's units, and ignores the duality gap. Nor do the norms know how much cancels in a
-    conic problem's Jᵀy.
+    A method's own measure of complementarity has the last round's units, and ignores the duality gap. Nor do
+    its norms know how much cancels in a conic problem's Jᵀy.
     """
     assessment = run.assessment._replace(complementarity=found.residuals[2])
     if has_curved_sets(form) and form.structure.is_quadratic:
@@ -313,25 +307,26 @@ def _has_entries(form: StandardForm) -> bool:
 
 
 def _at_tight_point(form: StandardForm, run: Run, is_first: Array) -> tuple[Run, Derivatives]:
-    """With each hidden bound on its kink. Only there do the lifted functions and slopes equal the user's.
+    """`run` with each variable that bounds a kink lowered onto it, and the derivatives there that vary.
 
-    The derivatives are those that vary, if the oracle gives them.
+    Only at such a point do the lifted functions and slopes equal the user's. The derivatives are None unless
+    the oracle gives them.
     """
     point = run.point
-    x = point.x if form.tightened is None else _tightened(form, run, is_first)
-    if _has_entries(form) and not (form.structure.is_quadratic and form.tightened is None):
+    x = point.x if form.user.tightened is None else _tightened(form, run, is_first)
+    if _has_entries(form) and not (form.structure.is_quadratic and form.user.tightened is None):
         # Farkas' lemma leaves the objective out.
         point, entries = answer_at(form, x, point.y, point.kink_side, run.status != Status.INFEASIBLE)
         return run._replace(point=point), entries
-    if form.tightened is not None:
+    if form.user.tightened is not None:
         point = form.evaluate(x, point.y, point.kink_side, near=point if point.jacobian is None else None)
-    return run._replace(point=point), _NO_ENTRIES
+    return run._replace(point=point), Derivatives()
 
 
 def _tightened(form: StandardForm, run: Run, is_first: Array) -> Array:
-    assert form.tightened is not None
+    assert form.user.tightened is not None
     loose = form.prox.unscaled(run.point.x)
-    tight = form.tightened(loose)
+    tight = form.user.tightened(loose)
     trace = tolerances.tie_break(loose)
     # Bounds under a `min` may now tie. A trace of slack decides: first for a branch that the method did not
     # follow, which may lead further down, and in later rounds for the one that has the multiplier.
@@ -356,7 +351,8 @@ def _ray_holds(form: StandardForm, run: Run, found: EntryCheck, start: StartSize
 
 def _judged(run: Run, found: EntryCheck, holds: Array) -> Run:
     """`run` with the certificate's residuals, and STALLED if it makes a claim that does not hold."""
-    status, old = run.status, run.assessment
+    status = run.status
+    old = run.assessment
     claims = (status == Status.CONVERGED) | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     stationarity, feasibility, complementarity = jnp.where(status == Status.CONVERGED, found.residuals, 0)
     assessment = old._replace(

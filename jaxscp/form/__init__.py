@@ -8,6 +8,7 @@ with a prox, applied to some rows of one smooth map F. A constraint's φⱼ is a
 """
 
 from .blocks import Block
-from .standard import Point, StandardForm
+from .point import Point
+from .standard import StandardForm
 
 __all__ = ["Block", "Point", "StandardForm"]

@@ -56,7 +56,7 @@ class Block(eqx.Module):
         return rows
 
     def finite(self, rows: Array) -> Array:
-        """A row such as x − inf ≤ 0 always holds, so a constant that also does can stand for it."""
+        """`rows` without infinities. A row such as x − inf ≤ 0 always holds, so −1 can stand for it."""
         return rows
 
     def gaps(self, rows: Array, y: Array) -> Array:
@@ -226,7 +226,7 @@ class Epigraph(Block):
         return jnp.full_like(rows, jnp.abs(inner(y, rows)) / self.size)
 
     def level(self, rows: Array) -> Array:
-        """What must not be positive."""
+        """gᵢ + Σ qⱼ(zⱼ), which must not be positive."""
         g, *operands = self._parts(rows)
         return self._with_terms(g, operands)
 

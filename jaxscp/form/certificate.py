@@ -23,8 +23,10 @@ from ..numerics.arrays import largest, positive_or, tiny
 from ..numerics.probes import SignProbes
 from ..numerics.trees import replace, select
 from .optimality import MEMORY, ROOM, Assessment, mismatch, repair_rate, weighted_violation
-from .standard import EntryUnits, Point, StandardForm
+from .point import EntryUnits, Point
+from .standard import StandardForm
 
+# The most products with each matrix. A point that this many do not certify is refused.
 _PRODUCTS = 12
 # The methods cope with variables whose natural lengths are within this factor of the size of x.
 _SPREAD = 100
@@ -46,6 +48,8 @@ class StartSizes(NamedTuple):
 
 
 class EntryCheck(NamedTuple):
+    """The outcome of the check, with the units that it found."""
+
     residuals: Array  # stationarity, feasibility and complementarity
     units: EntryUnits
     lengths: Array  # for each variable, a move that the cost or a row feels as much as any other's
@@ -55,11 +59,11 @@ class EntryCheck(NamedTuple):
 class _Estimates(NamedTuple):
     """Each is a vector of the norms of a matrix's rows, with its columns scaled."""
 
-    reach: Array  # a move of each variable that changes the cost by about `_Judge.cost_change`
-    hessian_sizes: Array  # H by the reach
-    hessian_x_sizes: Array  # H by the size of x
-    jac_t_sizes: Array  # Jᵀ by the multipliers' uncertainty, and by one over the rows' sizes
-    rows: Array  # J by the uncertainty of x, and by its natural size
+    reach: Array  # a move of each variable that changes the cost by about `EntryCheck.cost_change`
+    hessian_sizes: Array  # H, scaled by `reach`
+    hessian_x_sizes: Array  # H, scaled by the size of x
+    jac_t_sizes: Array  # Jᵀ, scaled by the multipliers' uncertainty and by one over the rows' sizes
+    rows: Array  # J, scaled by the uncertainty of x and by its natural size
 
 
 def certify(
@@ -88,7 +92,8 @@ def certify(
         # Lengths that call for other units must be right, and the first product misses the rows' share.
         return count < jnp.where(holds, _PRODUCTS // 3 * is_spread(found.lengths, assessment), _PRODUCTS)
 
-    zero, rows = jnp.zeros_like(point.x), jnp.zeros_like(point.rows)
+    zero = jnp.zeros_like(point.x)
+    rows = jnp.zeros_like(point.rows)
     # A reach only grows, so that of a variable at zero starts far too short.
     first = _Estimates(certifier.sizes + tiny(zero), zero, zero, jnp.stack([zero] * 2), jnp.stack([rows] * 2))
     unknown = EntryCheck(
@@ -103,11 +108,14 @@ def has_curved_sets(form: StandardForm) -> bool:
 
 
 def is_spread(lengths: Array, assessment: Assessment) -> Array:
+    """Whether some variable's natural length is so far from the size of x that it needs its own unit."""
     ratios = lengths / assessment.length
     return jnp.any((ratios > _SPREAD) | (ratios < 1 / _SPREAD))
 
 
 class _Certifier:
+    """All that the check needs to know of one point."""
+
     def __init__(
         self, form: StandardForm, point: Point, assessment: Assessment, start: StartSizes, is_farkas: Any
     ):
@@ -131,8 +139,8 @@ class _Certifier:
         self.hessian = _hessian(form, point, weight, self.length)
         self.jacobian = form.jacobian(point)
         self.violation = form.violation(point.rows)
-        if form.as_written is not None:
-            self.violation = jnp.maximum(self.violation, form.as_written(form.prox.unscaled(point.x))[1])
+        if form.user.as_written is not None:
+            self.violation = jnp.maximum(self.violation, form.user.as_written(form.prox.unscaled(point.x))[1])
         self.fall = jnp.where(is_farkas, gap, jnp.abs(start.objective - point.objective))
         self.objective = weight * jnp.abs(point.objective)
         self.terms = weight * jnp.abs(point.objective - point.smooth)
@@ -141,12 +149,17 @@ class _Certifier:
 
     def formed_hessian(self) -> Array:
         """Later products use this matrix, so that the user's functions are compiled only once."""
-        matrix = on_basis(lambda v: self.hessian(v[None])[0], self.point.x, self.form.width)
+        matrix = on_basis(lambda v: self.hessian(v[None])[0], self.point.x, self.form.user.width)
         self.hessian = partial(matmul, b=matrix)
         return matrix
 
     def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, EntryCheck]:
-        """The estimates after one more product with each matrix."""
+        """The estimates after one more product with each matrix, and the residuals in the units that they
+        give.
+
+        It estimates, in this order: the cost's unit, each variable's slope and curvature, a unit for each
+        entry of the gradient and for each row, and each variable's natural length.
+        """
         form, point, sizes = self.form, self.point, self.sizes
         x_signs, y_signs = self.x_signs[count], self.y_signs[count]
 
@@ -171,7 +184,7 @@ class _Certifier:
         )
         slopes = jnp.abs(self.gradient) + jnp.maximum(jac_t_sizes[0], jnp.abs(point.jac_t_y))
 
-        # Ruiz's iteration, towards reaches at which every variable changes the cost by the same energy.
+        # Ruiz's iteration, towards reaches at which every variable changes the cost by the same amount.
         cost_change = jnp.maximum(cost, largest(sizes * slopes))
         stretch = jnp.where(count == 0, jnp.sqrt(cost_change / positive_or(largest_change, cost_change)), 1)
         hessian_sizes = stretch * hessian_sizes
@@ -239,8 +252,12 @@ class _Certifier:
         return jnp.clip(least, sizes, ROOM * sizes / self.tol)
 
     def _stationarity(self, units: Array, lengths: Array, cost: Array) -> tuple[Array, Array, Array]:
-        """A variable within `tol` of its length from a bound or a kink counts as on it."""
-        prox, x = self.form.prox, self.point.x
+        """The residual, its units, and the steps of the prox.
+
+        A variable within `tol` of its length from a bound or a kink counts as on it.
+        """
+        prox = self.form.prox
+        x = self.point.x
         grad_lag = self.gradient + self.point.jac_t_y
         whole = jnp.maximum(cost, jnp.maximum(self.fall, self.objective))
         # But not if the rest of the way would still lower the cost, as it does next to a logarithm's pole.
@@ -251,13 +268,11 @@ class _Certifier:
             units, jnp.where(prox.is_coupled, jnp.minimum(cost / lengths, prox.pool(units)), 0)
         )
         steps = prox.pool(jnp.clip(lengths / positive_or(units, jnp.inf), tiny(x), 1 / tiny(x)))
-        return (
-            largest((grad_lag + prox.subgradient(x, -steps * grad_lag, steps)) / positive_or(units, 1)),
-            units,
-            steps,
-        )
+        residual = grad_lag + prox.subgradient(x, -steps * grad_lag, steps)
+        return largest(residual / positive_or(units, 1)), units, steps
 
     def _row_residuals(self, row_units: Array, least_y: Array, cost: Array) -> tuple[Array, Array, Array]:
+        """Feasibility, complementarity, and the penalties at which the second was measured."""
         form, point = self.form, self.point
         row_units = positive_or(row_units, 1)
         y_units = positive_or(form.pool(jnp.maximum(jnp.abs(point.y), least_y)), 1)

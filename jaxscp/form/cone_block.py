@@ -50,7 +50,7 @@ class ConeBlock(Block):
         return jnp.any(self._each(self.cone.is_malformed, rows))
 
     def reported(self, y: Array) -> Array:
-        """In the dual cone, as is usual, where `y` is in the polar one."""
+        """Users expect multipliers in the dual cone, and `y` is in the polar one."""
         return -y
 
 

@@ -1,5 +1,6 @@
 """The objective's `LqHinge` terms, smoothed as in (4.1) of Liu, Ma, Dai and Zhang."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,13 +23,15 @@ class Hinges(eqx.Module):
     weights: Array
     powers: Array
     mu: Array
-    kinds: tuple[tuple[tuple[int, ...], bool], ...] = eqx.field(
-        static=True
-    )  # each term's shape and sidedness
+    # Each term's shape, and whether it is two-sided.
+    kinds: tuple[tuple[tuple[int, ...], bool], ...] = eqx.field(static=True)
 
     @classmethod
     def gather(cls, terms: list[tuple[Summand, Callable[[Array], Array]]], like: Any, hoist: Any) -> "Hinges":
-        maps, weights, powers, kinds = [], [], [], []
+        maps = []
+        weights = []
+        powers = []
+        kinds = []
         for part, operand in terms:
             term = part.term
             assert isinstance(term, LqHinge)
@@ -93,13 +96,9 @@ class Hinges(eqx.Module):
         """(5.44) for each term, zero on rows farther than mu from their kink; signed if two-sided."""
         t = self.rows(x)
         slopes = jnp.where(t <= self.mu, jax.grad(lambda t: self.smoothed(t))(t), 0)
-        sizes = [
-            jax.ShapeDtypeStruct(shape, t.dtype).size * (1 + two_sided) for shape, two_sided in self.kinds
-        ]
-        sides = [
-            part.reshape(-1, *shape)
-            for part, (shape, _) in zip(split(slopes, sizes), self.kinds, strict=True)
-        ]
+        sizes = [math.prod(shape) * (1 + two_sided) for shape, two_sided in self.kinds]
+        parts = zip(split(slopes, sizes), self.kinds, strict=True)
+        sides = [part.reshape(-1, *shape) for part, (shape, _) in parts]
         return tuple(side[0] - side[1:].sum(axis=0) for side in sides)
 
 

@@ -29,7 +29,7 @@ def later_stages(length: int, horizon: int, by: int) -> np.ndarray:
 
 
 def later_rows(arrays: RowArrays, count: int, horizon: int, by: int) -> np.ndarray:
-    """The same for a flat vector of `count` rows."""
+    """`later_stages` for a flat vector of `count` rows, which holds these `arrays`."""
     places = np.arange(count)
     for first, shape in arrays:
         if shape:
@@ -39,7 +39,7 @@ def later_rows(arrays: RowArrays, count: int, horizon: int, by: int) -> np.ndarr
 
 
 def row_arrays(first: int, leaves: Any) -> RowArrays:
-    """Those of leaves that are flattened in turn, with a complex one as two."""
+    """Where leaves lie that are flattened in turn from row `first`. A complex one counts as two."""
     shapes = [leaf.shape for leaf in leaves for _ in range(1 + (leaf.dtype.kind == "c"))]
     starts = first + np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
     return tuple(zip(starts.tolist(), shapes, strict=False))

@@ -84,7 +84,8 @@ class JointProx(eqx.Module):
             fits = _composes_with_domain(link, domain, domain_part)
             fits = fits and all(_composes(earlier, link) for earlier in chain)
             (chain if fits else rest).append(link)
-        summands, parts = tuple(link[0] for link in chain), tuple(link[1] for link in chain)
+        summands = tuple(link[0] for link in chain)
+        parts = tuple(link[1] for link in chain)
         return cls(summands, domain, parts, domain_part), rest
 
     @property
@@ -100,6 +101,7 @@ class JointProx(eqx.Module):
         )
 
     def unscaled(self, x: Array) -> Array:
+        """`x` in the user's units."""
         return x if self.units is None else x * self.units
 
     def _scaled(self, x: Array) -> Array:
@@ -134,6 +136,7 @@ class JointProx(eqx.Module):
         return largest(jax.grad(self.value)(probe_like(x)))
 
     def project(self, x: Array) -> Array:
+        """The nearest point of the domain, without the rows of a `Polyhedron`."""
         return x if self.domain is None else self._scaled(self._projected(self.unscaled(x)))
 
     def _projected(self, x: Array) -> Array:
@@ -142,8 +145,9 @@ class JointProx(eqx.Module):
         return self.domain_part.put(x, self.domain.project(self.domain_part.take(x)))
 
     def __call__(self, x: Array, step: Array) -> Array:
-        """`step` is a scalar, or has an entry for each of x's and has been through `pool`."""
-        x, steps = self.unscaled(x), self.unscaled(self.unscaled(step))
+        """The prox. `step` is a scalar, or has an entry for each of x's and has been through `pool`."""
+        x = self.unscaled(x)
+        steps = self.unscaled(self.unscaled(step))
         for summand, part in self._links():
             z = part.take(x)
             step = _step_of((summand, part), steps)

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..inputs.variables import Where, pick
 from ..numerics.flat import from_real, join, real_size, to_real
-from ..numerics.trees import is_traced
+from ..numerics.trees import Keyed, is_traced
 
 
 class Layout:
@@ -41,8 +41,13 @@ class Layout:
         return layout
 
     @property
+    def like(self) -> jax.ShapeDtypeStruct:
+        """The type of the flat vector."""
+        return jax.ShapeDtypeStruct((self.size,), self.dtype)
+
+    @property
     def flat(self) -> "Layout":
-        """That of the vector itself. It is one object for all pytrees of this size."""
+        """The layout of the vector itself. It is one object for all pytrees of this size."""
         return _flat(self.size, self.own_size, self.dtype)
 
     def flatten(self, tree: Any) -> Array:
@@ -97,7 +102,7 @@ def _flat(size: int, own_size: int, dtype: Any) -> Layout:
     return Layout(np.empty(own_size, dtype)).extended(size)
 
 
-class Selection:
+class Selection(Keyed):
     """Some entries of the flat vector, seen as one array."""
 
     def __init__(self, indices: np.ndarray, like: jax.ShapeDtypeStruct, total: int):
@@ -109,12 +114,6 @@ class Selection:
         self._index = slice(int(indices[0]), int(indices[-1]) + 1) if contiguous else indices
         self._whole = contiguous and indices.size == total
         self._key = self.indices.tobytes(), like, total
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Selection) and self._key == other._key
 
     def take(self, flat: Array) -> Array:
         return from_real(flat[self._index], self.like)

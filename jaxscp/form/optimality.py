@@ -15,7 +15,8 @@ from jax import Array
 
 from ..numerics import tolerances
 from ..numerics.arrays import inner, largest, norm, positive_or, tiny
-from .standard import Point, StandardForm
+from .point import Point
+from .standard import StandardForm
 
 # A size that has since shrunk, as x does on its way to zero, still counts for this share of itself.
 MEMORY = 1e-3
@@ -43,6 +44,7 @@ class Scales(NamedTuple):
         return start.seeing(point, zero)
 
     def seeing(self, point: Point, curvature: Array) -> "Scales":
+        """These sizes, updated with a new point and the curvature that was measured on the way to it."""
         length = largest(point.x)
         return self._replace(
             gradient=jnp.maximum(self.gradient, largest(point.gradient)),
@@ -76,8 +78,18 @@ class Assessment(NamedTuple):
     def is_optimal(self) -> Array:
         return self.error <= self.tol
 
+    @property
+    def model_accuracy(self) -> Array:
+        """The residual to which a convex model is solved, so that its error never decides the test."""
+        return 0.03 * self.tol * self.gradient_unit
+
 
 def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Assessment:
+    """The residual at `point`, in units that `scales` and the point itself give.
+
+    A unit is one, as in IPOPT, unless the problem is seen to be smaller than that, or so large that rounding
+    alone would fail the test.
+    """
     noise = tolerances.gradient_rounding(point.x) / tol
     # Large quantities count for this share of their size: as little as rounding allows.
     share = jnp.clip(16 * noise, 1e-2, 1)
@@ -98,17 +110,21 @@ def assess(form: StandardForm, point: Point, scales: Scales, tol: Array) -> Asse
     # A multiplier of unit / ‖Jᵢ‖ matters as much as a violation of row_units[i].
     penalty = unit / row_units / jnp.maximum(point.row_norms, share * row_units / length)
     own_gradient: Any = jnp.inf
-    steps, penalties, own_rows = step, penalty, own_gradient
+    own_rows: Any = jnp.inf
+    steps = step
+    penalties = penalty
     miss_units = jnp.maximum(row_units, 1e-2 * reach)
     if (own := form.entry_units) is not None:
         # Aiming well below the tolerance keeps noise in the certificate's estimates from refuting it again.
         own_gradient, own_rows = (positive_or(each / 3, jnp.inf) for each in (own.gradient, own.rows))
-        steps, penalties = positive_or(own.steps, step), positive_or(own.penalties, penalty)
+        steps = positive_or(own.steps, step)
+        penalties = positive_or(own.penalties, penalty)
         miss_units = positive_or(ROOM / 3 * own.rows, miss_units)
     subgradient = form.prox.subgradient(point.x, -steps * point.grad_lag, steps)
     missed = mismatch(form, point, penalties)
     violation = form.violation(point.rows)
-    gradient_units, row_units = jnp.minimum(unit, own_gradient), jnp.minimum(row_units, own_rows)
+    gradient_units = jnp.minimum(unit, own_gradient)
+    row_units = jnp.minimum(row_units, own_rows)
     return Assessment(
         stationarity=largest((point.grad_lag + subgradient) / gradient_units),
         feasibility=largest(violation / jnp.minimum(units(jnp.minimum(share, 0.1)), own_rows)),
@@ -131,6 +147,7 @@ def mismatch(form: StandardForm, point: Point, penalty: Array) -> Array:
 
 
 def _gradient_unit(point: Point, scales: Scales, slope: Array, noise: Array, share: Array) -> Array:
+    """The size of gradient that stationarity is measured against."""
     size = largest(point.x)
     curved_slope = scales.curvature * size
     # Near a minimiser the gradient understates the scale and the curvature tells it, unless stiff.
@@ -163,9 +180,8 @@ def is_locally_infeasible(
 def weighted_violation(form: StandardForm, point: Point, assessment: Assessment) -> Array:
     """By how much the sum of the rows under their multipliers is violated."""
     # The multipliers grow without limit here. The penalty must keep up, or rounding hides the rows.
-    shift = largest(point.y / assessment.penalty / assessment.row_units) / positive_or(
-        assessment.feasibility, 1
-    )
+    shift = largest(point.y / assessment.penalty / assessment.row_units)
+    shift /= positive_or(assessment.feasibility, 1)
     penalty = assessment.penalty * jnp.maximum(1, tolerances.farkas(point.x) * shift)
     return inner(point.y, mismatch(form, point, penalty))
 

@@ -6,7 +6,8 @@ from jax import Array
 
 from ..numerics import tolerances
 from ..numerics.arrays import largest
-from .standard import Point, StandardForm
+from .point import Point
+from .standard import StandardForm
 
 # The ray is followed this many times, each a hundred times as far. In float32 that is where squares overflow.
 _PROBES = 8

@@ -1,7 +1,8 @@
 """The standard form, and its evaluation at a point."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import zip_longest
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,135 +14,57 @@ from ..linear.base import Algebra
 from ..linear.choice import for_models
 from ..linear.maps import LinearMap, linearised, matmul, on_basis, value_and_jacobian
 from ..numerics import limits, tolerances
-from ..numerics.arrays import all_finite, inner, largest, positive_or
+from ..numerics.arrays import inner, largest, positive_or
 from ..numerics.flat import join, split
 from ..numerics.probes import probe_like, probes
 from ..numerics.trees import replace
 from .blocks import Block, Free, TermBlock
 from .cone_block import ConeBlock, HermitianBlock
+from .functions import Functions
 from .hinges import Hinges
 from .horizon import RowArrays, row_arrays
 from .joint_prox import JointProx
 from .kinks import infinitesimal
 from .layout import Layout
-from .recovery import SparseRecovery
+from .point import Derivatives, EntryUnits, Point, RowSizes
 
+# Where J is not formed, the norms of its rows are estimated from this many products.
 _PROBES = 4
-
-
-class Point(NamedTuple):
-    """An iterate, with all that first derivatives say about it."""
-
-    x: Array
-    y: Array  # the rows' multipliers
-    kink_side: Array  # the direction from which subtracted terms are differentiated at a kink
-    objective: Array
-    smooth: Array  # f
-    gradient: Array  # ∇f
-    rows: Array  # F
-    jacobian: Array | None  # J = ∇F, where it is held explicitly
-    jac_t_y: Array  # Jᵀy
-    row_norms: Array  # ‖Jᵢ‖
-    row_spreads: Array  # ‖Jᵢ ∘ x‖: rounding x moves row i by about eps times this
-
-    @property
-    def grad_lag(self) -> Array:
-        """The Lagrangian's gradient in x, under IPOPT's name for it."""
-        return self.gradient + self.jac_t_y
-
-    @property
-    def is_finite(self) -> Array:
-        return all_finite(self.objective, self.gradient, self.rows, self.jac_t_y, self.row_norms)
-
-
-class RowSizes(NamedTuple):
-    row_norms: Array
-    row_spreads: Array
-
-
-class Derivatives(NamedTuple):
-    """The entries of F's Jacobian and of the Lagrangian's Hessian, as the form's structure holds them."""
-
-    jacobian: Any
-    hessian: Any
-
-    def filled_from(self, other: "Derivatives") -> "Derivatives":
-        return Derivatives(*(theirs if own is None else own for own, theirs in zip(self, other, strict=True)))
-
-
-class EntryUnits(NamedTuple):
-    """What each entry of the optimality residual is measured in. Zero means unknown."""
-
-    gradient: Array
-    steps: Array  # of the prox
-    rows: Array
-    penalties: Array  # which weigh a multiplier's error against its row's
-
-    def in_units(self, units: Array | int) -> "EntryUnits":
-        return self._replace(gradient=self.gradient * units, steps=self.steps / units / units)
 
 
 class StandardForm(eqx.Module):
     """f(x) + P(x) + Σ φⱼ(Fⱼ(x)). Every array that the problem depends on is a leaf."""
 
-    smooth: Callable[[Array, Any], Array]  # f(x, remainders), but for `kinked` and `hinges`
-    # If the objective has functions of kinks: 1, or 0 while their tangents stand for them; and their slopes.
-    remainders: Array | None
-    fold_weights_at: Callable[[Array], list[Array]] | None
-    # If f adds up the squares of nonlinear residuals: those, and whether the rest of f is affine.
-    residuals: Callable[[Array], Array] | None
-    is_sum_of_squares: bool = eqx.field(static=True)
-    kinked: Callable[[Array, Array], Array]  # the subtracted terms that have kinks, with their sign
-    kink_weight: Array
-    hinges: Hinges | None
-    rows: Callable[[Array, Array], Array]  # F(x, kink_side)
-    prox: JointProx
-    blocks: tuple[Block, ...]  # one for each of the user's constraints, then the rest
-    is_valid: Array
+    user: Functions  # f and F
+    hinges: Hinges | None  # the `LqHinge` terms, which are part of f once they are smoothed
+    prox: JointProx  # P
+    blocks: tuple[Block, ...]  # the φⱼ: one for each of the user's constraints, and then the rest
     layout: Layout = eqx.field(static=True)
-    # The layout of each constraint's value, or None if it is empty.
-    constraint_layouts: tuple[Layout | None, ...] = eqx.field(static=True)
-    # The last rows are the domain's. Every method but the interior one keeps to them.
-    domain_rows: Callable[[Array], Array]
+    # The last rows state a `Polyhedron`. Every method but the interior one keeps its iterates within them.
     domain_row_count: int = eqx.field(static=True)
-    has_smooth: bool = eqx.field(static=True)
-    has_kinks: bool = eqx.field(static=True)  # the objective subtracts a term with kinks
-    has_composite_terms: bool = eqx.field(static=True)
+    # Whether the objective, and whether a constraint, subtracts a term with kinks.
+    has_kinks: bool = eqx.field(static=True)
     rows_have_kinks: bool = eqx.field(static=True)
-    width: int = eqx.field(static=True)  # the size of the largest array that f or F makes
-    recovery: SparseRecovery | None  # the problem's data, if it has that structure
-    # x with the variables that bound kinks as low as they may be, if there are any.
-    tightened: Callable[[Array], Array] | None
-    # The objective and the unfolded inequalities' violations as the user wrote them, if a kink was unfolded.
-    as_written: Callable[[Array], tuple[Array, Array]] | None
-    kinks_left: tuple[str, ...] = eqx.field(
-        static=True
-    )  # in the user's functions, which a solve may stall on
-    # Why the functions have no second derivatives, or empty if they have.
+    # Why the functions have no second derivatives, or an empty string if they have them.
     lacks_curvature: str = eqx.field(static=True)
-    # There is a domain, and a function whose slope may be infinite on its edge.
-    may_be_steep: bool = eqx.field(static=True)
-    # That slope is a logarithm's, which keeps a solution off the edge, but maybe by very little.
-    has_barrier: bool = eqx.field(static=True)
-    # A `Simplex` is stated as bounds and a last row, of which a stored `WarmStart` knows nothing.
-    has_simplex_row: bool = eqx.field(static=True)
-    # Set for methods that never use J or H whole, to spare them the cost.
+
+    # `Plan.equipped` sets the next five. A first-order method never needs J or H whole.
     is_first_order: bool = eqx.field(static=True, default=False)
-    # Set for the interior method, which calls the functions only through `kkt/oracle.py`.
+    # The interior method calls the functions only through `kkt/oracle.py`, and factors by a `Structure`.
     has_oracle: bool = eqx.field(static=True, default=False)
-    # Its `Structure`, if the route uses one.
     structure: Any = eqx.field(static=True, default=None)
-    # The `Factoring` of its convex models, and of their duals, if the route has one.
+    # The other methods may have a sparse `Factoring` of their convex models, or of the models' duals.
     models: Any = eqx.field(static=True, default=None)
     duals: Any = eqx.field(static=True, default=None)
-    # Once a certificate has failed, a method must meet the tolerance in its units too.
+
+    # Once a certificate has failed, a method must meet the tolerance in the certificate's units too.
     entry_units: EntryUnits | None = None
-    # The derivatives that are known as numbers: the constant ones, or all for a form that serves one point.
-    entries: Derivatives = Derivatives(None, None)
+    # The derivatives that are known as numbers: the constant ones, or all if the form serves one point.
+    entries: Derivatives = Derivatives()
 
     @property
     def units(self) -> Array | None:
-        """If given, `functions` and `prox` take x / units for x."""
+        """If there are units, this form's variable is the user's x divided by them."""
         return self.prox.units
 
     def in_units(self, units: Array | None) -> "StandardForm":
@@ -152,16 +75,22 @@ class StandardForm(eqx.Module):
         return sum(block.size for block in self.blocks)
 
     @property
+    def starts(self) -> np.ndarray:
+        """The first row of each block."""
+        return np.cumsum([0, *(block.size for block in self.blocks)])[:-1]
+
+    @property
     def is_small(self) -> bool:
         return self.layout.size + self.row_count <= limits.FEW_UNKNOWNS
 
     @property
     def algebra(self) -> Algebra:
+        """How the Newton systems of a convex model are solved."""
         return self.algebra_by_size if self.models is None else self.models.algebra
 
     @property
     def algebra_by_size(self) -> Algebra:
-        return for_models(self.layout.size, self.row_count, self.width, self.is_first_order)
+        return for_models(self.layout.size, self.row_count, self.user.width, self.is_first_order)
 
     @property
     def in_domain_rows(self) -> np.ndarray:
@@ -200,56 +129,58 @@ class StandardForm(eqx.Module):
         gradient = jax.grad(self.functions(x, generic)[0])(x)
         return jnp.nan_to_num(-gradient / positive_or(largest(gradient), 1)) + 1e-3 * generic
 
-    def smooth_part(self, x: Array) -> Array:
-        return self.smooth(x, np.ones((), x.dtype) if self.remainders is None else self.remainders)
+    def with_functions(self, **changes: Any) -> "StandardForm":
+        return replace(self, user=replace(self.user, **changes))
 
     def residuals_at(self, x: Array) -> Array:
-        assert self.residuals is not None
-        return self.residuals(self.prox.unscaled(x))
+        assert self.user.residuals is not None
+        return self.user.residuals(self.prox.unscaled(x))
 
     def functions(
         self, x: Array, kink_side: Array
     ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """f and F as functions of x alone, for use at `x`."""
+        """f and F as functions of x alone, for use at `x`. A kink is differentiated from `kink_side`."""
         unscaled = self.prox.unscaled
         nudge = unscaled(self.prox.project(x + infinitesimal(x, kink_side)) - x)
 
         def f(x: Array) -> Array:
             x = unscaled(x)
-            value = self.smooth_part(x) + self.kink_weight * self.kinked(x, nudge)
+            value = self.user.smooth_part(x) + self.user.kink_weight * self.user.kinked(x, nudge)
             return value if self.hinges is None else value + self.hinges.smoothed(self.hinges.rows(x))
 
-        return f, lambda x: self.blockwise("finite", self.rows(unscaled(x), nudge))
+        return f, lambda x: self.blockwise("finite", self.user.rows(unscaled(x), nudge))
 
     def inside_or(self, x: Array, other: Array, allowed: Any = 0) -> Array:
         """`x` if it misses no row of a polyhedron by more than is `allowed`, or than `other` does."""
         if not self.domain_row_count:
             return x
         polyhedron = replace(self, blocks=self.blocks[-2:])
-        here, there = (polyhedron.violation(self.domain_rows(self.prox.unscaled(a))) for a in (x, other))
+        here, there = (polyhedron.violation(self.user.domain_rows(self.prox.unscaled(a))) for a in (x, other))
         return jnp.where(jnp.all(here <= there + allowed), x, other)
 
     def without_kinks(self) -> "StandardForm":
-        return replace(self, kinked=_zero, has_kinks=False)
+        return replace(self.with_functions(kinked=_zero), has_kinks=False)
 
     def without_functions(self) -> "StandardForm":
         """What a method that is given only numbers may know. An edit of a formula leaves it as it is."""
-        names = "smooth residuals fold_weights_at kinked rows domain_rows tightened as_written"
-        facts = "is_sum_of_squares constraint_layouts kinks_left width has_smooth may_be_steep has_barrier"
-        return replace(self, layout=self.layout.flat, **dict.fromkeys([*names.split(), *facts.split()]))
+        return replace(self, user=Functions(), layout=self.layout.flat)
 
     def without_objective(self) -> "StandardForm":
+        """The problem of finding a feasible point."""
         blocks = tuple(block if block.is_constraint else Free(block.size) for block in self.blocks)
         prox = self.prox.without_terms()
-        return replace(
-            self.without_kinks(), smooth=_zero, residuals=None, hinges=None, prox=prox, blocks=blocks
-        )
+        flat = self.without_kinks().with_functions(smooth=_zero, residuals=None)
+        return replace(flat, hinges=None, prox=prox, blocks=blocks)
 
     def evaluate(self, x: Array, y: Any, kink_side: Array, near: Point | RowSizes | None = None) -> Point:
-        """`y` may be a function of the rows. The rows' scales are taken from `near`, if given."""
+        """The values and first derivatives at `x`. `y` may be a function that makes the multipliers from
+        F(x).
+
+        The norms of J's rows are dear, so they are copied from `near` if that is given.
+        """
         f, rows_at = self.functions(x, kink_side)
         smooth, gradient = jax.value_and_grad(f)(x)
-        gradient = self.finite_on_bounds(x, gradient) if self.may_be_steep else gradient
+        gradient = self.finite_on_bounds(x, gradient) if self.user.may_be_steep else gradient
         if near is not None:
             rows, pullback = jax.vjp(rows_at, x)
             y = y(rows) if callable(y) else y
@@ -257,7 +188,7 @@ class StandardForm(eqx.Module):
             scales = near.row_norms, near.row_spreads
             return Point(x, y, kink_side, objective, smooth, gradient, rows, None, pullback(y)[0], *scales)
         if self.algebra.is_direct or (self.row_count <= limits.FEW_ROWS and not self.is_first_order):
-            rows, jacobian = value_and_jacobian(rows_at, x, self.width)
+            rows, jacobian = value_and_jacobian(rows_at, x, self.user.width)
             jac_t_y = matmul(y, jacobian)
             squares = jnp.sum(jacobian**2, axis=1), jnp.sum((jacobian * x) ** 2, axis=1)
         else:
@@ -308,7 +239,7 @@ class StandardForm(eqx.Module):
     ) -> Array:
         """Its derivative is the Lagrangian's Hessian or, unless it `is_exact`, the Gauss-Newton model."""
         gradient = self.lagrangian_gradient(x, y, kink_side, weight)
-        if self.residuals is None or is_exact is True:
+        if self.user.residuals is None or is_exact is True:
             return gradient
         residuals, pullback = jax.vjp(self.residuals_at, x)
         return gradient - pullback(jnp.where(is_exact, 0, 2 * weight) * jax.lax.stop_gradient(residuals))[0]
@@ -324,27 +255,23 @@ class StandardForm(eqx.Module):
             return jnp.where(jnp.isfinite(image), image, 0)
 
         if self.algebra.is_direct:
-            return LinearMap.of_matrix(on_basis(apply, point.x, self.width))
+            return LinearMap.of_matrix(on_basis(apply, point.x, self.user.width))
         return LinearMap(apply, apply)
 
     @property
     def row_arrays(self) -> RowArrays:
         """The arrays that the constraints return, and those that terms apply to."""
         arrays: RowArrays = ()
-        starts = np.cumsum([0, *(block.size for block in self.blocks)])
-        layouts = self.constraint_layouts
-        for index, block in enumerate(self.blocks):
+        for block, start, layout in zip_longest(self.blocks, self.starts, self.user.constraint_layouts):
             if isinstance(block, TermBlock):
-                arrays += row_arrays(starts[index], [block.like])
-            elif (
-                index < len(layouts) and (layout := layouts[index]) and not isinstance(block, HermitianBlock)
-            ):
-                arrays += row_arrays(starts[index], layout.leaves)
+                arrays += row_arrays(start, [block.like])
+            elif layout and not isinstance(block, HermitianBlock):
+                arrays += row_arrays(start, layout.leaves)
         return arrays
 
     def multipliers(self, y: Array) -> tuple[Any, ...]:
         """The multipliers of the user's constraints, each shaped like that constraint's value."""
-        shares = zip(self.constraint_layouts, self.blocks, self.split(y), strict=False)
+        shares = zip(self.user.constraint_layouts, self.blocks, self.split(y), strict=False)
         return tuple(
             share[:0] if layout is None else layout.arrays(block.reported(share))
             for layout, block, share in shares

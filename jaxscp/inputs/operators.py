@@ -13,6 +13,7 @@ from ..numerics.trees import cast, replace
 from .foreign import HostOperator, as_jax_sparse, is_jax_sparse, is_scipy_operator
 from .parameters import as_data
 
+# An array starts at most this many float32 entries before a 64-byte boundary.
 _MAX_SKIP = 16
 
 
@@ -105,22 +106,15 @@ class Operator(eqx.Module):
     def without_copy(self) -> "Operator":
         """This operator, reading a NumPy matrix in place if its layout allows."""
         A = self.action
-        usable = (
-            isinstance(A, np.ndarray)
-            and A.ndim == 2
-            and A.flags.c_contiguous
-            and A.dtype == jnp.result_type(A)
-        )
-        return replace(self, action=_HostMatrix.of(A)) if usable and A.dtype.kind in "fc" else self
+        is_plain = isinstance(A, np.ndarray) and A.ndim == 2 and A.flags.c_contiguous
+        is_usable = is_plain and A.dtype.kind in "fc" and A.dtype == jnp.result_type(A)
+        return replace(self, action=_HostMatrix.of(A)) if is_usable else self
 
     def columns(self, indices: Array) -> "Operator":
         """The dense matrix of the columns at `indices`."""
         A = self.action
-        matrix = (
-            A.columns(indices)
-            if isinstance(A, _HostMatrix)
-            else _take(A, jnp.arange(len(A))[:, None], indices)
-        )
+        is_host = isinstance(A, _HostMatrix)
+        matrix = A.columns(indices) if is_host else _take(A, jnp.arange(len(A))[:, None], indices)
         return replace(self, action=matrix, input_shape=indices.shape)
 
     def __call__(self, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..form.standard import Derivatives
+from ..form.point import Derivatives
 from .dense import DenseKKT
 from .lifting import Lifting
 from .sparse import SparseKKT

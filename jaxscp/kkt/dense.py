@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..form.standard import Derivatives
+from ..form.point import Derivatives
 from ..linear.condensed import DenseBlocks
 from ..linear.maps import matmul
 from ..numerics import tolerances
@@ -18,7 +18,8 @@ from .system import KKT, Diagonals, Outcome, Shifts, Solve, Units
 
 class DenseKKT(KKT):
     def __init__(self, structure: Structure, lifting: Lifting, derivatives: Derivatives, units: Units):
-        self.structure, self.lifting = structure, lifting
+        self.structure = structure
+        self.lifting = lifting
         extra = 0, lifting.size - lifting.x_size
         jacobian = _lifted(lifting, jnp.pad(derivatives.jacobian, ((0, 0), extra)))
         self.jacobian = jacobian * units.variables / units.rows[:, None]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..form import Point, StandardForm
-from ..form.standard import Derivatives, RowSizes
+from ..form.point import Derivatives, RowSizes
 from ..linear.maps import LinearMap
 from ..numerics.trees import replace
 from ..runtime.compilation import stage
@@ -49,7 +49,7 @@ def answer_at(form: StandardForm, x: Array, y: Array, kink_side: Array, weight: 
 
 
 def evaluated(form: StandardForm, x: Array, y: Array, kink_side: Array) -> Point:
-    """By the oracle if there is one, so that the user's functions are compiled only there."""
+    """The point, from the oracle if there is one, so that the user's functions are compiled only there."""
     return answer_at(form, x, y, kink_side).point if form.has_oracle else form.evaluate(x, y, kink_side)
 
 
@@ -68,7 +68,8 @@ def _constants(form: StandardForm, x: Array, y: Array, kink_side: Array) -> Deri
 
 def blank_entries(form: StandardForm) -> Derivatives:
     """Zeros in the shapes of the derivatives that vary."""
-    structure, dtype = form.structure, form.layout.dtype
+    structure = form.structure
+    dtype = form.layout.dtype
     return Derivatives(
         None if structure.is_affine else jnp.zeros(structure.jacobian.entry_shape, dtype),
         None if structure.is_quadratic else jnp.zeros(structure.hessian.entry_shape, dtype),
@@ -77,7 +78,7 @@ def blank_entries(form: StandardForm) -> Derivatives:
 
 def jacobian_entries(form: StandardForm, x: Array, kink_side: Array) -> Array:
     linear = LinearMap.of_function(jax.linearize(form.functions(x, kink_side)[1], x)[1], x)
-    return form.structure.jacobian.entries(linear, x.dtype, form.width)
+    return form.structure.jacobian.entries(linear, x.dtype, form.user.width)
 
 
 def hessian_entries(
@@ -88,4 +89,4 @@ def hessian_entries(
     def apply(v: Array) -> Array:
         return jax.jvp(lambda x: form.model_gradient(x, y, kink_side, weight, is_exact), (x,), (v,))[1]
 
-    return form.structure.hessian.entries(LinearMap(apply, apply), x.dtype, form.width)
+    return form.structure.hessian.entries(LinearMap(apply, apply), x.dtype, form.user.width)

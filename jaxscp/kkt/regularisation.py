@@ -16,14 +16,15 @@ from .system import KKT, Diagonals, Shifts
 
 # This share of a shift stays in the system, so that refinement cannot run far along a null space.
 _TRACE = 1e-4
-# A column or a row that is almost zero is not scaled up to one.
-_SMALLEST_COLUMN, _LARGEST_SCALE = 1e-3, 1e12
+# A column or a row that is almost zero is not scaled up to one, since it may be only rounding error.
+_SMALLEST_COLUMN = 1e-3
+_LARGEST_SCALE = 1e12
 # A pinned variable cannot move, so its entries must not set the scale of the other rows that it is in.
 _PINNED = 1e-8
 
 
 def _runaway(v: Array) -> Array:
-    """On an unbounded problem, the variables must be free to run away."""
+    """A factor that lowers the variables' shift as they grow, so that an unbounded problem can run away."""
     return jnp.maximum(tolerances.flat_shift(v) * largest(v), 1)
 
 
@@ -35,7 +36,7 @@ def convex_shifts(
     least: Any = 0.0,
     multiplier: Any = 1.0,
 ) -> Shifts:
-    """For an equilibrated convex problem. `multiplier` is the typical size of a multiplier."""
+    """The shifts for an equilibrated convex problem. `multiplier` is the typical size of y."""
     size = v.size
     diagonal = kkt.diagonal + diagonals.primal
     is_held = diagonals.is_held[:size]
@@ -59,7 +60,7 @@ def convex_shifts(
 def general_shifts(
     kkt: KKT, diagonals: Diagonals, v: Array, delta_c: Any = 0.0, is_restoring: Any = False
 ) -> Shifts:
-    """For any problem. The matrix is equilibrated first, with the curvatures of its barriers.
+    """The shifts for any problem. The matrix is equilibrated first, with the curvatures of its barriers.
 
     While the method `is_restoring`, the equalities may be violated, and so pin no variable.
     """

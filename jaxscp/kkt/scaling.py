@@ -12,15 +12,18 @@ from ..runtime.devices import unrolls
 from .lifting import BELOW, KINK
 from .system import KKT, Units
 
+# Each of Ruiz's iterations halves the decades by which a row is off, so few are needed.
 _EQUILIBRATIONS = 6
 # Data within this factor of one are left as they are.
 _BAND = 4
-# A gradient is scaled down to the first size, g_max of Wächter and Biegler (2006), or up to the second.
-_STEEPEST, _FLATTEST = 100, 0.1
+# g_max of Wächter and Biegler (2006): a steeper gradient is scaled down to this.
+_STEEPEST = 100
+# A function whose value, slope and curvature are all smaller is scaled up to this.
+_FLATTEST = 0.1
 
 
 def equilibrated(kkt: KKT, v: Array, gradient: Array, values: Array) -> Units:
-    """By Ruiz's iteration, which brings the largest entry of each row of the matrix near one.
+    """Units from Ruiz's iteration, which brings the largest entry of each row of the matrix near one.
 
     The `gradient` and R's `values` are those at `v`.
     """
@@ -46,7 +49,8 @@ def equilibrated(kkt: KKT, v: Array, gradient: Array, values: Array) -> Units:
         data = (rows * values).at[lifting.span(BELOW)].max(0)
         length = positive_or(jnp.maximum(mean_size(v / variables), largest(data)), 1)
         length = jnp.clip(1, length / _BAND, length * _BAND)
-        variables, rows = variables * length, rows / length
+        variables = variables * length
+        rows = rows / length
     slope = jnp.maximum(largest(gradient * variables), largest(1 / rows[lifting.span(KINK)]))
     # The slope grows on the way into the cones, and with too small a unit their slacks would round to zero.
     outside = lifting.cones.shortfall((rows * values)[lifting.first_cone :])

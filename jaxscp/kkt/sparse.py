@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..form.standard import Derivatives
+from ..form.point import Derivatives
 from ..numerics import tolerances
 from ..numerics.flat import join
 from ..numerics.indexing import added, largest_at, opaque, summed, take
@@ -18,15 +18,17 @@ class SparseKKT(KKT):
     structure: SparseStructure
 
     def __init__(self, structure: SparseStructure, lifting: Lifting, derivatives: Derivatives, units: Units):
-        self.structure, self.lifting = structure, lifting
-        self._rows, self._columns = opaque(structure.rows), opaque(structure.columns)
-        jacobian = take(lifting.coefficients, structure.links) * take(
-            jnp.append(derivatives.jacobian, 1), structure.factors
-        )
+        self.structure = structure
+        self.lifting = lifting
+        self._rows = opaque(structure.rows)
+        self._columns = opaque(structure.columns)
+        jacobian = take(lifting.coefficients, structure.links)
+        jacobian *= take(jnp.append(derivatives.jacobian, 1), structure.factors)
         self.jacobian = jacobian * take(units.variables, self._columns) / take(units.rows, self._rows)
         # The row and the column of each of H's entries above the diagonal.
         pairs = np.stack(structure.hessian.pairs).astype(np.int32)
-        self._pairs, self._mirrored = opaque(pairs), opaque(pairs[::-1])
+        self._pairs = opaque(pairs)
+        self._mirrored = opaque(pairs[::-1])
         left, right = take(units.variables, self._pairs)
         above, diagonal = jnp.split(derivatives.hessian, [left.size])
         self.above = above * left * right / units.objective
@@ -55,7 +57,7 @@ class SparseKKT(KKT):
         return jnp.maximum(largest_at(sizes, self._pairs, columns.size), jnp.abs(self.diagonal) * columns)
 
     def least_row_shifts(self, inverse_curvatures: Array, balance: Array) -> Array:
-        """A share of each diagonal entry of J diag(yields) Jᵀ.
+        """A share of each diagonal entry of J diag(inverse_curvatures) Jᵀ.
 
         A barrier's curvatures span many decades, so no one shift suits every row.
         """

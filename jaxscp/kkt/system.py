@@ -68,6 +68,8 @@ Solve = Callable[[Array, Array, Array], Outcome]
 
 
 class KKT(abc.ABC):
+    """The matrix at one iterate. Its products have the names that NLPModels gives them."""
+
     structure: Structure
     lifting: Lifting
     diagonal: Array  # H's
@@ -90,18 +92,23 @@ class KKT(abc.ABC):
 
     @abc.abstractmethod
     def column_sizes(self, rows: Array) -> Array:
-        """The same for the columns of diag(rows) J."""
+        """The largest magnitude in each column of diag(rows) J."""
 
     @abc.abstractmethod
     def hessian_sizes(self, columns: Array) -> Array:
-        """The same for the rows of H diag(columns)."""
+        """The largest magnitude in each row of H diag(columns)."""
 
     @abc.abstractmethod
     def least_row_shifts(self, inverse_curvatures: Array, balance: Array) -> Array:
-        """What this algebra needs. `inverse_curvatures` are one over the curvatures that barriers give the variables."""
+        """The least shift of each row that this algebra can factor with.
+
+        `inverse_curvatures` are one over the curvatures that barriers give the variables, and `balance` is
+        the ratio of the variables' shift to the rows'.
+        """
 
     @abc.abstractmethod
-    def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve: ...
+    def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve:
+        """Factor the whole matrix, and return the function that solves with it."""
 
     def _scale(self, diagonals: Diagonals, scale: Array) -> Array:
         """The scale, with zeros for what is held. A cone's slack direction has a huge D, which must not
@@ -125,11 +132,12 @@ class KKT(abc.ABC):
     def _factored(
         self, entries: Any, diagonal: Array, signs: np.ndarray, shifts: Shifts
     ) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
-        """From a right side and a tolerance, to the unknowns and the rest of an `Outcome`.
+        """Factor the scaled and shifted matrix. A zero in the scale holds its unknown at zero.
 
-        A zero in the scale holds its unknown.
+        The result maps a right side and a tolerance to the unknowns, `has_inertia` and `misses`.
         """
-        algebra, size = self.structure.algebra, self.lifting.size
+        algebra = self.structure.algebra
+        size = self.lifting.size
         scale, factored, kept = shifts
         entries = algebra.scaled(entries, scale)
         diagonal = jnp.where(scale == 0, signs, diagonal * scale**2) + signs * kept

@@ -5,7 +5,10 @@ from .base import Algebra
 from .dense import Dense
 from .matrix_free import MatrixFree
 
-_MODEL_STEPS, _DUAL_STEPS, _DERIVATIVE_STEPS = 400, 200, 20_000
+# The most steps of a Krylov method. A Newton step may be rough, but a derivative must be right.
+_MODEL_STEPS = 400
+_DUAL_STEPS = 200
+_DERIVATIVE_STEPS = 20_000
 
 
 def for_models(size: int, rows: int, width: int, is_first_order: bool) -> Algebra:

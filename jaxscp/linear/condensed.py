@@ -15,6 +15,7 @@ from jax import Array
 
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite
+from ..numerics.stacks import cholesky
 from .base import Algebra, Linear, Solver, Symmetric
 from .maps import matmul
 from .refinement import refining
@@ -66,7 +67,7 @@ class Condensed(Algebra):
         is_sound = all_finite(lower.diagonal())
         if count:
             gram = matmul(border_factor, border_factor.T)
-            schur = _cholesky(_shifted(gram, dual_diagonal[:count] / rest, gram.diagonal()))
+            schur = cholesky(_shifted(gram, dual_diagonal[:count] / rest, gram.diagonal()))
             is_sound &= all_finite(schur.diagonal())
 
         def inverse(right_side: Array) -> Array:
@@ -88,10 +89,6 @@ def _shifted(matrix: Array, diagonal: Array, summed: Array) -> Array:
     return matrix + jnp.diag(diagonal + tolerances.beyond_rounding(matrix) * summed)
 
 
-def _cholesky(matrix: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
 def _bordered(matrix: Array, border: Array) -> tuple[Array, Array]:
     """The Cholesky factor L, and border L⁻ᵀ.
 
@@ -100,5 +97,5 @@ def _bordered(matrix: Array, border: Array) -> tuple[Array, Array]:
     """
     size = len(matrix)
     corner = jnp.finfo(matrix.dtype).max ** 0.5 * jnp.eye(len(border), dtype=matrix.dtype)
-    whole = _cholesky(jnp.block([[matrix, jnp.zeros_like(border.T)], [border, corner]]))
+    whole = cholesky(jnp.block([[matrix, jnp.zeros_like(border.T)], [border, corner]]))
     return whole[:size, :size], whole[size:, :size]

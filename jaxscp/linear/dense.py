@@ -12,6 +12,7 @@ from ..numerics import limits, tolerances
 from ..numerics.arrays import epsilon, largest, positive_or
 from ..numerics.branches import only_if
 from ..numerics.probes import probe_like
+from ..numerics.stacks import cholesky
 from .base import Algebra, Linear, Solved, Solver, Symmetric
 from .maps import on_basis
 
@@ -31,9 +32,7 @@ def _positive_definite(matrix: Array) -> Linear:
     # Lineax's Cholesky would symmetrise the matrix first, and always calls LAPACK.
     if len(matrix) <= limits.INLINE_SOLVE:
         return partial(_eliminate, matrix)
-    return partial(
-        jax.scipy.linalg.cho_solve, (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True)
-    )
+    return partial(jax.scipy.linalg.cho_solve, (cholesky(matrix), True))
 
 
 def _least_squares(matrix: Array) -> Linear:

@@ -11,7 +11,7 @@ from ..numerics import limits
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """a @ b for vectors and matrices."""
+    """a @ b for vectors and matrices. A small product is a sum, which XLA fuses with its neighbours."""
     if b.ndim == 1 and a.size <= limits.INLINE_PRODUCT:
         return jnp.sum(a * b, axis=-1)
     if b.ndim == 2 and (a.size * b.shape[1] <= limits.INLINE_PRODUCT or len(b) <= 1):
@@ -48,9 +48,9 @@ def on_basis(linear: Callable[[Array], Array], like: Array, width: int = 1) -> A
     def image(position: Array) -> Array:
         return linear((positions == position).astype(like.dtype))
 
-    return (
-        jax.vmap(image)(positions) if batch >= like.size else jax.lax.map(image, positions, batch_size=batch)
-    )
+    if batch >= like.size:
+        return jax.vmap(image)(positions)
+    return jax.lax.map(image, positions, batch_size=batch)
 
 
 def value_and_jacobian(function: Callable[[Array], Array], x: Array, width: int = 1) -> tuple[Array, Array]:

@@ -37,7 +37,8 @@ def minres(apply: Linear, right_side: Array, tolerance: Array, max_steps: int) -
         image -= diagonal * r.basis[0]
         coupling = norm(image)
         # The new column of the tridiagonal matrix, after the two earlier rotations.
-        far, turned = r.sines[1] * r.coupling, r.cosines[1] * r.coupling
+        far = r.sines[1] * r.coupling
+        turned = r.cosines[1] * r.coupling
         near = r.cosines[0] * turned + r.sines[0] * diagonal
         pivot = r.cosines[0] * diagonal - r.sines[0] * turned
         size = jnp.maximum(r.size, jnp.abs(diagonal) + coupling)
@@ -64,8 +65,16 @@ def minres(apply: Linear, right_side: Array, tolerance: Array, max_steps: int) -
     one = jnp.ones_like(start_size)
     first = right_side / positive_or(start_size, 1)
     start = _Recurrence(
-        blank, (first, blank), (blank, blank), zero, (one, one), (zero, zero), start_size, zero,
-        jnp.int32(0), start_size == 0,
-    )  # fmt: skip
+        solution=blank,
+        basis=(first, blank),
+        searches=(blank, blank),
+        coupling=zero,
+        cosines=(one, one),
+        sines=(zero, zero),
+        residual=start_size,
+        size=zero,
+        steps=jnp.int32(0),
+        done=start_size == 0,
+    )
     end = jax.lax.while_loop(lambda r: ~r.done & (r.steps < max_steps), step, start)
     return Solved(end.solution, end.steps, end.done)

@@ -12,11 +12,16 @@ from ..numerics import tolerances
 from ..numerics.arrays import inner, norm, positive_or
 from .base import Linear, Solved, Solver
 
+# A shift distorts only a few modes, so this many refinements remove nearly all of its error.
 _REFINEMENTS = 4
 
 
 def refining(apply: Linear, inverse: Linear, is_sound: Array) -> Solver:
-    """A solution is not `finished`, and is zero, unless the factors have the expected inertia."""
+    """A solver for `apply`, from the `inverse` of a matrix near it.
+
+    `is_sound` says that the factors have the expected inertia. If not, a solution is zero and is not
+    `finished`.
+    """
 
     def solve(right_side: Array, tolerance: Array) -> Solved:
         solved = _refined(apply, inverse, jnp.where(is_sound, right_side, 0), tolerance)

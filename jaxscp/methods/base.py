@@ -12,6 +12,11 @@ from ..inputs.parameters import Checked
 from ..numerics import tolerances
 from ..numerics.arrays import inner, largest
 
+# Armijo's constant: the share of the predicted decrease that a step must achieve.
+ARMIJO = 1e-4
+# A residual has made progress once it is below this share of its least value so far.
+PROGRESS = 0.9
+
 
 class Curvatures(NamedTuple):
     """What a method learned that a later solve can start from. Zero means unknown."""
@@ -78,9 +83,9 @@ class Method(Algorithm):
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: Any) -> Step:
         """Build a convex model at `point`, solve it, and judge the result."""
 
-    @abc.abstractmethod
     def curvatures(self, state: Any, known: Curvatures) -> Curvatures:
         """`known`, updated with what `state` has learned."""
+        return known
 
 
 def smooth_change(point: Point, trial: Point, length: Array) -> Array:
@@ -93,6 +98,7 @@ def smooth_change(point: Point, trial: Point, length: Array) -> Array:
 
 
 def objective_change(point: Point, trial: Point, length: Array) -> Array:
+    """The change of the whole objective, with the smooth part's taken by `smooth_change`."""
     terms = (trial.objective - trial.smooth) - (point.objective - point.smooth)
     return smooth_change(point, trial, length) + terms
 

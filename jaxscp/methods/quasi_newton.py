@@ -12,6 +12,7 @@ from ..numerics import tolerances
 from ..numerics.arrays import inner, largest, norm, positive_or
 from ..numerics.trees import select
 
+# The limited-memory method keeps this many pairs.
 _MEMORY = 30
 # Powell's damping: an update keeps at least this share of the curvature along its move.
 _LEAST_SHARE = 0.2
@@ -28,7 +29,7 @@ class Pairs(NamedTuple):
         return cls(*[jnp.zeros((_MEMORY, x.size), x.dtype)] * 2)
 
     def after(self, form: StandardForm, point: Point, trial: Point, accepted: Array) -> "Pairs":
-        """A rejected trial counts too, unless it went where the curvature is quite another."""
+        """These pairs with the newest. A rejected trial counts too, unless its curvature is quite another."""
         move = trial.x - point.x
         before = point.gradient + form.jacobian(point).transpose(trial.y)
         newest = move, trial.grad_lag - before
@@ -39,11 +40,11 @@ class Pairs(NamedTuple):
 
     @property
     def curvature(self) -> Array:
-        """Along the last move."""
+        """The curvature along the last move."""
         return norm(self.changes[-1]) / positive_or(norm(self.moves[-1]), jnp.inf)
 
     def hessian(self, is_formed: bool) -> LinearMap:
-        """By damped BFGS updates, each of which takes one outer product away and adds another."""
+        """The L-BFGS matrix, by damped updates that each take one outer product away and add another."""
         lengths = jnp.linalg.norm(self.moves, axis=1)
         curvatures = jnp.linalg.norm(self.changes, axis=1) / positive_or(lengths, jnp.inf)
         base = positive_or(self.curvature, jnp.max(curvatures))

@@ -60,7 +60,7 @@ def first_curvatures(
 ) -> tuple[Array, Array]:
     """Curvatures that make the first step about as long as x, or as the way to feasibility."""
     length = assessment.length
-    objective = assessment.slope / length * (1.0 if form.has_smooth or not form.row_count else 1e-3)
+    objective = assessment.slope / length * (1.0 if form.user.has_smooth or not form.row_count else 1e-3)
     # For a violated row, the curvature of the paraboloid that just reaches zero.
     rows = point.row_norms**2 / (2 * positive_or(point.rows, point.row_norms * length - point.rows))
     rows = positive_or(rows, positive_or(jnp.abs(point.rows), 1) / length**2)

@@ -59,6 +59,7 @@ def positive_or(x: Array, fallback: Any) -> Array:
 
 
 def all_finite(*arrays: Array) -> Array:
+    """By one sum, since 0 × ∞ is NaN. That compiles to fewer kernels than a test of each array."""
     return jnp.isfinite(sum(jnp.sum(0 * a) for a in arrays))
 
 
@@ -73,4 +74,5 @@ def mean_size(x: Array) -> Array:
 
 
 def typical(x: Array) -> Array:
+    """`mean_size`, but at least one."""
     return jnp.maximum(mean_size(x), 1)

@@ -33,6 +33,7 @@ def added(totals: Array, indices: Any, values: Array) -> Array:
 
 
 def summed(values: Array, indices: Any, size: int) -> Array:
+    """A vector of this `size` that has the sum of the `values` at each index."""
     if (span := _span(indices)) is not None:
         return jnp.pad(values, (span.start, size - span.stop))
     return added(jnp.zeros(size, values.dtype), indices, values)

@@ -12,14 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .trees import Keyed
+
 T = TypeVar("T")
 
-# Each entry of a vector is found by a search through all of them, so the vectors are short.
+# XLA finds each entry of a padded sum by a search through all its terms, so the sums are kept short.
 _LENGTH = 32
 
 
-class Packing(Generic[T]):
-    """For pytrees like `like`. It joins the scalars of each kind, and then arrays of up to `most` entries."""
+class Packing(Keyed, Generic[T]):
+    """Joins the leaves of pytrees like `like` into one vector for each dtype, and takes them apart again.
+
+    Only scalars, and arrays of up to `most` entries, are joined.
+    """
 
     def __init__(self, like: T, most: int = 1):
         leaves, self._structure = jax.tree.flatten(like)
@@ -31,12 +36,6 @@ class Packing(Generic[T]):
             key = (np.dtype(np.int32) if is_count else each.dtype) if is_joined else index
             self._groups.setdefault(key, []).append(index)
         self._key = self._structure, most, tuple((each.shape, each.dtype) for each in self._types)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Packing) and self._key == other._key
 
     def packed(self, tree: T) -> list[Array]:
         leaves = jax.tree.leaves(tree)

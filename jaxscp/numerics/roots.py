@@ -11,6 +11,7 @@ from . import tolerances
 from .arrays import epsilon, positive_or
 from .trees import stop_gradient
 
+# Bisection on a log scale closes any bracket of floats in fewer evaluations than this.
 _MAX_EVALUATIONS = 200
 
 

@@ -1,7 +1,7 @@
 """Every tolerance and safeguard that depends on the precision, with its reason.
 
-Each is called with an array of the solve's dtype, or with its machine precision, and is relative to
-the size named beside it.
+Each is a function of an array of the solve's dtype, or of its machine precision eps, and gives factor ×
+eps^power. A remark that begins "over" names the size that the tolerance is relative to.
 """
 
 from collections.abc import Callable
@@ -46,9 +46,7 @@ farkas_certificate = _of_eps(1, 0.45)  # how nearly the rows' slopes must then c
 runaway = _of_eps(1, -1.25)  # over the start: an x this large has lost every digit of it
 dead_component = _of_eps(1, 0.75)  # over the largest singular value
 
-same_function = _of_eps(
-    1, 0.5
-)  # over the largest value: by how much rounding may part a function from its trace
+same_function = _of_eps(1, 0.5)  # over the largest value: how far rounding may part a function from its trace
 tie_break = _of_eps(1, 0.8)  # over a bound on a kink: the slack that settles a tie with another
 
 # Steps and models.
@@ -56,9 +54,9 @@ steepest_fold = _of_eps(1, -0.4)  # over the rise of a function of a kink: the w
 least_curvature = _of_eps(1, 0.5)  # over slope / length: below it, a model's prox rounds x away
 least_damping = _of_eps(1e-2)  # over the gradient's unit: keeps Newton's matrix from being exactly singular
 hopeless_curvature = _of_eps(1, -2)  # over the least: no step is left at this curvature
-largest_penalty = _of_eps(1, -0.45)  # over the curvature: more amplifies the rows' rounding past `tol`
-largest_first_penalty = _of_eps(0.1, -0.25)  # of a model's exact parts, which leaves room to stiffen them
-largest_inner_penalty = _of_eps(0.1, -0.5)  # of the same: its Newton matrix keeps half its digits
+largest_penalty = _of_eps(1, -0.45)  # over the curvature: more amplifies rounding past `tol`
+largest_first_penalty = _of_eps(0.1, -0.25)  # on a model's exact parts, which leaves room to raise it
+largest_inner_penalty = _of_eps(0.1, -0.5)  # at this, the model's matrix keeps half its digits
 stagnant_gradient = _of_eps(10, 0.5)  # a model's gradient that stops falling below this is rounding error
 least_proximal_weight = _of_eps(1, 0.75)  # keeps iLPA's dual Hessian positive definite
 repair_depth = _of_eps(10, 0.5)  # how far inside the constraints a repaired start must lie to stay there
@@ -82,9 +80,7 @@ least_shift = _of_eps(1, 0.82)  # keeps dependent rows from making a zero pivot
 flat_shift = _of_eps(1, 0.575)  # where variables have no curvature, smaller pivots lose too many digits
 row_shift = _of_eps(1, 0.7)  # over a row's Schur complement: less would round its variables' curvatures away
 variable_shift = _of_eps(1, 0.45)  # over the typical curvature, which may have either sign
-retry_shift = _of_eps(
-    1, 0.17
-)  # over the rows' shift: a derivative's second try, for an ill-conditioned Jacobian
+retry_shift = _of_eps(1, 0.17)  # over the rows' shift: a derivative's second try, if J is ill-conditioned
 far_out = _of_eps(1, -0.75)  # a variable this large leaves its rows few digits
 scaled_rounding = _of_eps(1, 0.7)  # a dual error that a path in float64 can always reach
 vanished_tau = _of_eps(1, -0.55)  # over the first mu: at this κ / τ the embedding has found a ray

@@ -17,6 +17,7 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 def replace(module: T, **changes: Any) -> T:
     """A copy of an Equinox module with some fields changed, without running its constructor."""
+    assert changes.keys() <= vars(module).keys(), changes.keys()
     copy = object.__new__(type(module))
     copy.__dict__.update(vars(module), **changes)
     return copy
@@ -49,3 +50,20 @@ def cast(tree: T, dtype: Any) -> T:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Keyed:
+    """An object that equals any other of its class with the same `_key`, and so can be a static argument."""
+
+    _key: Any
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Keyed) and type(other) is type(self) and self._key == other._key
+
+
+def is_key(array: Any) -> bool:
+    """Whether it is a random key, which NumPy cannot hold."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)

@@ -19,11 +19,14 @@ from ..numerics.arrays import direction, largest, norm, positive_or, squared
 from ..numerics.trees import cast, select
 from ..trace.linear_model import LinearModel
 
-# The floor, and the loss's width, fall by this factor whenever the residual is under this share of the level.
-_FALL, SETTLED = 0.75, 0.7
-# A step grows by the first factor while it can, and is refused if it is the second too long.
-# With whole momentum, steps diverge once they are 4/3 too long.
-_GROWTH, _TOO_LONG = 1.04, 1.3
+# The steps have settled at a level once the residual is under this share of it.
+SETTLED = 0.7
+# The floor, and the loss's width, then fall by this factor.
+_FALL = 0.75
+# A step grows by this factor while it can.
+_GROWTH = 1.04
+# It is refused if it is too long by this factor. With whole momentum, steps diverge at 4/3.
+_TOO_LONG = 1.3
 _dot = partial(jnp.matmul, precision="highest")
 
 

@@ -47,7 +47,8 @@ class _Set(NamedTuple):
     def widened(self, slots: int) -> "_Set":
         more = (0, slots - self.signs.size)
         indices, signs, values = (jnp.pad(vector, more) for vector in self[:3])
-        columns, inverse = jnp.pad(self.columns, (more, (0, 0))), jnp.pad(self.inverse, more)
+        columns = jnp.pad(self.columns, (more, (0, 0)))
+        inverse = jnp.pad(self.inverse, more)
         return _Set(indices, signs, values, columns, inverse, self.is_member)
 
     def holding(self, A: Array, x: Array) -> "_Set":
@@ -197,7 +198,8 @@ def _step(A: Array, b: Array, delta: Array, search: _Search) -> _Search:
     support = support.changed(A, index, enters * jnp.sign(correlations[index]), 0, search.leaving)
 
     own = correlations[support.indices]
-    to_fit, shrinkage = _dot(support.inverse, own), _dot(support.inverse, support.signs)
+    to_fit = _dot(support.inverse, own)
+    shrinkage = _dot(support.inverse, support.signs)
     # The level adds level² × bias to the least squared residual that this support can reach.
     spare = 2 * delta - inner(residual, residual) + inner(own, to_fit)
     bias = inner(support.signs, shrinkage)
@@ -207,6 +209,7 @@ def _step(A: Array, b: Array, delta: Array, search: _Search) -> _Search:
     first = jnp.argmin(lengths).astype(jnp.int32)
     length = jnp.clip(lengths[first], 0, 1)
     changes = is_blocked | enters
+    is_exact = drift < tolerances.level_drift(b) * level
     return _Search(
         support._replace(values=support.values + length * move),
         level,
@@ -214,10 +217,6 @@ def _step(A: Array, b: Array, delta: Array, search: _Search) -> _Search:
         leaving=jnp.where(length < 1, first, -1),
         changes=search.changes + changes,
         passes=search.passes + 1,
-        solved=~changes
-        & is_at_delta
-        & (drift < tolerances.level_drift(b) * level)
-        & (level > floor)
-        & (length == 1),
+        solved=~changes & is_at_delta & is_exact & (level > floor) & (length == 1),
         failed=~(level**2 * positive_or(bias, jnp.inf) > tolerances.vanishing_level(b) * inner(b, b)),
     )

@@ -18,13 +18,17 @@ from ..trace.linear_model import LinearModel
 from .accelerated import SETTLED, Continuation, ExactPoint, descend, image_slope, real_inner
 from .base import Start
 
-# A set is full once this share of its free places is taken, and outgrown at this share of all.
-_FULL, _OUTGROWN = 0.5, 0.85
+# A set is full, and is chosen again, once this share of its free places is taken.
+_FULL = 0.5
+# A full set gives way to a larger one if this share of all its places is taken.
+_OUTGROWN = 0.85
 # New columns raise the level by at most this factor. More would throw a nonconvex loss out of its basin.
 _REBOUND = 2
-# The residuals, over the level, to which a set is solved while many columns are missing, and while few are.
-_ROUGH, _CLOSE = 0.1, 1e-2
-# A set is stale once the level is this share of the demand of a column that was left out of it.
+# While many columns are missing, a set is solved only to this residual, over the level.
+_ROUGH = 0.1
+# While few are, it is solved to this one.
+_CLOSE = 1e-2
+# A set is stale once the level is this share of that at which a column outside it would enter.
 _STALE = 0.4
 
 
@@ -38,7 +42,10 @@ class _Search(NamedTuple):
 
 
 def working_set_sizes(A: Operator) -> list[int]:
-    """The first suits a sparse solution. The second holds any, since none needs more nonzeros than rows."""
+    """The numbers of columns that a set may have.
+
+    The first suits a sparse solution. The second holds any, since none needs more nonzeros than rows.
+    """
     assert A.output_shape is not None
     (rows,), (columns,) = A.output_shape, A.input_shape
     first = max(min(rows // 2, columns // 4), limits.LEAST_WORKING_SET) // 8 * 8
@@ -72,7 +79,8 @@ def working_set_start(model: LinearModel, x: Array, warm: WarmStart | None, tol:
 
         one_round = partial(_round, model, size, tol, limit, least_level)
         search = jax.lax.while_loop(fits, one_round, search)
-    continuation, (found, image, _) = search.continuation, search.anchor
+    continuation = search.continuation
+    found, image, _ = search.anchor
     y = model.multipliers(image) / continuation.level
     # The curvature in the units of x, as the last step measured it for columns of unit norm.
     curvature = squared(norm(image) / positive_or(norm(found), 1)) / continuation.length
@@ -132,16 +140,12 @@ def _accuracy(model: LinearModel, tol: Any) -> Array:
 
 def _first_length(model: LinearModel, image: Array, widening: Array) -> Array:
     """A guess from the loss's curvature along its own gradient or, where it has none, from its value."""
-    (value, loss_slope), (_, bend) = jax.jvp(
+    (value, loss_slope), (_, slope_change) = jax.jvp(
         lambda z: image_slope(model, z, widening), (image,), (image_slope(model, image, widening)[1],)
     )
     steepness = real_inner(loss_slope, loss_slope)
-    return (
-        positive_or(
-            steepness / jnp.maximum(real_inner(loss_slope, bend), steepness**2 / jnp.abs(1e2 * value)), 1
-        )
-        / 4
-    )
+    curvature = jnp.maximum(real_inner(loss_slope, slope_change), steepness**2 / jnp.abs(1e2 * value))
+    return positive_or(steepness / curvature, 1) / 4
 
 
 def _round(

@@ -7,8 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..numerics.trees import Keyed
+
 T = TypeVar("T")
 _DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
+# The hashes of the signatures of calls that could be traced only with their modules' floats fixed.
 _NEEDS_FIXED_FLOATS: set[int] = set()
 
 
@@ -46,25 +49,19 @@ def with_fixed_floats_if_need_be(function: Callable[..., T], *arguments: Any) ->
     return result
 
 
-class _Fixed:
+class _Fixed(Keyed):
     """A leaf that is part of the program. One that has no hash, such as a dataclass, equals only itself."""
-
-    __slots__ = ("_key", "leaf")
 
     def __init__(self, leaf: Any):
         self.leaf = leaf
         self._key = (type(leaf), id(leaf) if type(leaf).__hash__ is None else leaf)
 
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and self._key == other._key
-
 
 def separate(tree: Any, fixes_constants: bool = False) -> tuple[list[Any], Any]:
+    """The leaves that are data, with None for the others; and a hashable rest, for `combine`."""
     leaves, structure = jax.tree.flatten(tree)
-    data, fixed = [], []
+    data = []
+    fixed = []
     for leaf in leaves:
         is_data = isinstance(leaf, _DATA) and type(leaf) is not _FixedFloat
         is_data &= not fixes_constants or isinstance(leaf, jax.core.Tracer)

@@ -43,6 +43,7 @@ def _with_automatic_sharding(function: Callable[[list[Any]], T], data: list[Any]
 
 
 def _finished(result: _Result, data: list[Any]) -> Any:
+    """JAX may read a NumPy array in place, so a call with one waits to end."""
     if any(isinstance(array, np.ndarray) for array in data) and runs_at_once(result.data):
         jax.block_until_ready(stop_gradient(result.data))
     return combine(result.data, result.rest)
@@ -60,7 +61,10 @@ def _is_local(arrays: list[Any]) -> bool:
 
 
 def _jitted(function: Callable[..., Any], name: str) -> Any:
-    """If it is `driven`, its result is a `Program`, so that `jit` decides when to trace again."""
+    """`function` under `jit`. For a driven call it returns a `Program` in place of results.
+
+    So `jit`'s own cache decides when a driven function must be traced again.
+    """
 
     def program(data: list[Any], rest: Any, indices: Indices | None, version: int, driven: bool) -> _Result:
         def traced(data: list[Any]) -> _Result:
@@ -135,7 +139,7 @@ class compiled(Generic[T]):
         return _finished(result, data)
 
     def driving(self, *arguments: Any) -> T:
-        """The same, but run by `driver.py` wherever it can be."""
+        """The same result, from `driver.py` where the data allow that, and otherwise from one program."""
         with current_watch().kept():
             result = self.driven(*arguments)
         if result is None:

@@ -7,7 +7,7 @@ reached. So Ctrl-C, a time limit and a callback need no host callback, and a rar
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ from ..numerics import limits
 from ..numerics.branches import only_if
 from ..numerics.trees import is_traced, stop_gradient
 from .pieces import Piece
+from .settings import set_to
 
 T = TypeVar("T")
 
@@ -36,13 +37,8 @@ def is_driven() -> bool:
     return _IS_DRIVEN.get()
 
 
-@contextlib.contextmanager
-def tracing(driven: bool) -> Iterator[None]:
-    token = _IS_DRIVEN.set(driven)
-    try:
-        yield
-    finally:
-        _IS_DRIVEN.reset(token)
+def tracing(driven: bool) -> contextlib.AbstractContextManager[None]:
+    return set_to(_IS_DRIVEN, driven)
 
 
 def is_rare() -> bool:
@@ -53,14 +49,7 @@ def is_rare() -> bool:
 def rare(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, whose stages are compiled only once they are reached."""
 
-    def marked(*arguments: Any) -> T:
-        token = _IS_RARE.set(True)
-        try:
-            return function(*arguments)
-        finally:
-            _IS_RARE.reset(token)
-
-    return marked
+    return set_to(_IS_RARE, True)(function)
 
 
 def in_python(function: Callable[..., Sequence[Any]], inputs: Sequence[Any], like: Sequence[Any]) -> Any:
@@ -69,9 +58,10 @@ def in_python(function: Callable[..., Sequence[Any]], inputs: Sequence[Any], lik
 
 
 def rarely(condition: Any, general: Callable[[], T], usual: Callable[[], T]) -> T:
-    """`general()`, which `usual()` equals unless `condition` holds. Each must be a stage of its own.
+    """`general()`, which gives the same as `usual()` unless `condition` holds. Each must be a stage of its
+    own.
 
-    A driven program compiles the general one only once it is needed.
+    A driven program compiles the general one only once it is needed. Any other has only that one.
     """
     return jax.lax.cond(condition, rare(general), usual) if is_driven() else general()
 
@@ -98,7 +88,10 @@ def frozen(tree: T) -> T:
 
 
 class Program:
-    """A closed jaxpr as a list of stages. `known` has the values of any inputs that are constants."""
+    """A closed jaxpr as a list of steps: compiled pieces, and the pauses, loops and branches between them.
+
+    `known` has the values of any inputs that are constants.
+    """
 
     def __init__(self, closed: Any, name: str, known: Sequence[Any] = ()):
         jaxpr = closed.jaxpr

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.trees import is_traced
+from .settings import set_to
 
 _TRACING: contextvars.ContextVar[tuple["Indices", dict[int, int]]] = contextvars.ContextVar("indices")
 # A loop over ever new patterns must not keep them all.
@@ -26,13 +27,8 @@ class Indices:
     def matches(self, given: dict[int, Any]) -> bool:
         return all(np.array_equal(given[position], values) for position, values in self.pinned.items())
 
-    @contextlib.contextmanager
-    def tracing(self, data: list[Any]) -> Iterator[None]:
-        token = _TRACING.set((self, {id(data[position]): position for position in self.given}))
-        try:
-            yield
-        finally:
-            _TRACING.reset(token)
+    def tracing(self, data: list[Any]) -> contextlib.AbstractContextManager[None]:
+        return set_to(_TRACING, (self, {id(data[position]): position for position in self.given}))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -14,6 +14,7 @@ import threadpoolctl
 from jax.sharding import Mesh, PartitionSpec
 
 from ..numerics import limits
+from ..numerics.trees import is_key
 from .compilation import compiled
 from .devices import batch_entries, core_count, is_accelerator
 from .groups import mapped_in_groups, padded
@@ -110,7 +111,7 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
     """One program uses one core well on small problems, so each core takes chunks from a queue."""
     count = len(own[0])
     # Slices of host arrays are views, and on a CPU so is the host array of a JAX array.
-    own = [a if jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) else np.asarray(a) for a in own]
+    own = [a if is_key(a) else np.asarray(a) for a in own]
     # A large shared array is copied to the device once, and not with every chunk.
     shared = jax.tree.map(
         lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.size > limits.CHUNK_ENTRIES // 16 else a,
@@ -123,7 +124,6 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
     def run(members: list[Any]) -> Any:
         return jax.block_until_ready(program(function, shared, members, chunk))
 
-    results: list[Any] = []
     # BLAS's own threads would spin on the cores that these need.
     with _blas().limit(limits=1), ThreadPoolExecutor(core_count()) as pool:
         finished: Any = pool.map(run, parts)
@@ -131,7 +131,7 @@ def _in_threads(function: Callable[..., T], shared: Any, own: list[Any], chunk: 
             from tqdm.auto import tqdm
 
             finished = tqdm(finished, total=len(parts), unit="chunk")
-        results += finished
+        results = list(finished)
 
     def stacked(*parts: Any) -> Any:
         return np.concatenate(parts)[:count] if eqx.is_array(parts[0]) else parts[0]

@@ -1,7 +1,9 @@
 """The JAX settings that the library's own code runs under, and the transformations that it is called in."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 from jax.extend import core
@@ -17,7 +19,7 @@ def is_eager() -> bool:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """They hold for this thread and this call only. It serves as a decorator too."""
+    """Those settings, for this thread and this block only. It serves as a decorator too."""
     with (
         # NVIDIA GPUs round float32 products to TF32 by default, and no solve converges on those.
         jax.default_matmul_precision("highest"),
@@ -28,3 +30,13 @@ def own_settings() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+@contextlib.contextmanager
+def set_to(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    """The variable has this value within the block. It serves as a decorator too."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

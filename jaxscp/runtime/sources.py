@@ -34,7 +34,7 @@ def described(*equations: Any, name: str | None = None) -> str:
 
 
 def equations_in(jaxpr: Any) -> Iterator[Any]:
-    """Those of its calls, loops and branches too."""
+    """The jaxpr's equations, with those of its calls, loops and branches."""
     for equation in jaxpr.eqns:
         yield equation
         for body in core.jaxprs_in_params(equation.params):

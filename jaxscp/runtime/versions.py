@@ -22,12 +22,12 @@ from .captures import SCALARS, Captures, holds_scalars, is_library, is_own_funct
 _NUMBERS = itertools.count()
 # A loop over ever new data must not keep a record of them all.
 _KEPT = 16
-# Those of a user's own term or cone.
+# The library calls these methods of a user's own term or cone.
 _METHODS = ("value", "prox", "project", "interior", "smoothed")
 
 
 class _Versions:
-    """Those of one signature's program."""
+    """The states that one signature's functions have been compiled for, each with its number."""
 
     def __init__(self) -> None:
         self.hidden_roots: list[Any] | None = None
@@ -77,7 +77,7 @@ def _hidden_roots(tree: Any) -> list[Any]:
         elif isinstance(node, eqx.Module) and not is_library(type(node).__module__):
             static = [field.name for field in dataclasses.fields(node) if field.metadata.get("static")]
             roots.extend([type(node), *(getattr(node, name, None) for name in static)])
-            # The library calls these, so no code of the user's names them.
+            # No code of the user's names these methods, so `Captures` would miss them.
             roots.extend(filter(is_own_function, (getattr(type(node), name, None) for name in _METHODS)))
         return False
 

@@ -8,8 +8,9 @@ import time
 from collections.abc import Iterator
 from typing import TextIO
 
-# The seconds after which a wait is announced, and between two updates of the line.
-_PATIENCE, _REFRESH = 3.0, 1.0
+# A wait is announced after this many seconds, and its line is then updated at this interval.
+_PATIENCE = 3.0
+_REFRESH = 1.0
 
 
 class _Wait(threading.local):
@@ -63,7 +64,7 @@ def one_call() -> Iterator[None]:
 
 
 def erase_notice() -> None:
-    """Before anything else is printed."""
+    """Remove the line, as must be done before anything else is printed."""
     if _WAIT.notice is not None:
         _WAIT.notice.close()
         _WAIT.notice = None

@@ -1,13 +1,14 @@
-"""What a driven solve is given beside its program's arguments, so that none of it calls for a new one."""
+"""What a driven solve reads from Python while it runs. None of it is part of a program, so none compiles."""
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..status import Status
+from .settings import set_to
 from .waiting import clock, erase_notice
 
 
@@ -23,6 +24,8 @@ class Progress(NamedTuple):
 
 
 class Watch:
+    """One call's time limit, callback, `verbose` and warm start, and why it was stopped, if it was."""
+
     def __init__(
         self,
         time_limit: Any = None,
@@ -34,7 +37,9 @@ class Watch:
             raise ValueError(f"time_limit must be a nonnegative number of seconds, got {time_limit}.")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, got {callback!r}.")
-        self.callback, self.verbose, self.warm = callback, verbose, warm
+        self.callback = callback
+        self.verbose = verbose
+        self.warm = warm
         self._deadline = np.inf if time_limit is None else clock() + float(time_limit)
         self.is_idle = time_limit is None and callback is None
         self.stop: Status | None = None
@@ -59,13 +64,9 @@ class Watch:
             stops = True
         self.stop = Status.STOPPED if stops else self.stop
 
-    @contextlib.contextmanager
-    def kept(self) -> Iterator[None]:
-        token = _WATCH.set(self)
-        try:
-            yield
-        finally:
-            _WATCH.reset(token)
+    def kept(self) -> contextlib.AbstractContextManager[None]:
+        """Within the block this is the `current_watch`."""
+        return set_to(_WATCH, self)
 
 
 _WATCH: contextvars.ContextVar[Watch | None] = contextvars.ContextVar("watch", default=None)
@@ -76,7 +77,7 @@ def current_watch() -> Watch:
 
 
 def refuse_watch() -> None:
-    """For a solve that runs as one compiled loop."""
+    """One compiled loop never returns to Python, so it cannot keep a time or call back."""
     if not current_watch().is_idle:
         raise TypeError(
             "`time_limit` and `callback` need a single solve on one device, outside `jit` and `vmap`. "

@@ -23,7 +23,7 @@ class NeedsOwnPrecision(Exception):
     """A function that is written in JAX works only in the precision of its caller."""
 
 
-class Functions:
+class FunctionWrapper:
     """`x0` has the dtype of the solve. If it `is_widened`, the caller works in float32."""
 
     def __init__(self, x0: Any, box: Box | None, is_widened: bool):
@@ -31,10 +31,8 @@ class Functions:
         self._x0 = x0
         self._box = box or Box()
         self._is_widened = is_widened
-        if (count := max(np.size(self._box.lower), np.size(self._box.upper))) not in (
-            1,
-            x0.size,
-        ) and x0.ndim == 1:
+        count = max(np.size(self._box.lower), np.size(self._box.upper))
+        if count not in (1, x0.size) and x0.ndim == 1:
             raise ValueError(f"There are {count} bounds for {x0.size} variables.")
 
     def of(self, function: Callable[..., Any], args: tuple[Any, ...], jac: Any = None) -> Any:
@@ -109,9 +107,9 @@ def _agree_at(traced: TracedFunction, plain: NumPyFunction, x: np.ndarray) -> bo
         return _is_close(_value(traced, shaped), plain.value(x))
     weights = _generic(int(np.prod(plain.shape))).astype(x.dtype)
     value, gradient = _weighted_gradient(traced, shaped, weights)
-    return _is_close(value, plain.value(x)) and _is_close(
-        gradient, weights @ plain.slopes(x).reshape(-1, x.size)
-    )
+    if not _is_close(value, plain.value(x)):
+        return False
+    return _is_close(gradient, weights @ plain.slopes(x).reshape(-1, x.size))
 
 
 @compiled

@@ -24,7 +24,7 @@ from ..status import Status
 from ..trace.differentiability import in_both_modes
 from ..trace.hoisting import Hoisted
 from .functions import NeedsOwnPrecision
-from .statement import Statement, as_box
+from .statement import Translation, as_box
 from .untraced import UntracedFunction
 
 # A callback sees at most this many iterates, with this many entries in all.
@@ -77,11 +77,11 @@ def minimize(
             if is_eager():
                 precision.enter_context(jax.enable_x64(True))
                 start = np.atleast_1d(np.array(given, np.result_type(own.dtype, float)))
-            statement = Statement(fun, start, args, jac, box, constraints, start.dtype != own.dtype)
+            statement = Translation(fun, start, args, jac, box, constraints, start.dtype != own.dtype)
         except NeedsOwnPrecision:
             precision.close()
             start = own
-            statement = Statement(fun, own, args, jac, box, constraints, False)
+            statement = Translation(fun, own, args, jac, box, constraints, False)
         keywords, ignored = _keywords(statement, method, {"tol": tol} | (options or {}) | more_options)
         if statement.untraced and (callable(hess) or callable(hessp)):
             ignored.append(
@@ -114,7 +114,9 @@ def _as_start(x0: Any) -> Any:
     return x0.astype(jax.dtypes.canonicalize_dtype(x0.dtype if x0.dtype.kind in "fc" else float))
 
 
-def _keywords(statement: Statement, method: Any, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+def _keywords(
+    statement: Translation, method: Any, options: dict[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
     """Those of `solve`, and a message for each wish that they do not meet."""
     # A tolerance of zero turns that test off, and leaves the others.
     asked = [options.get(name) for name in ("gtol", "ftol", "tol")]
@@ -142,7 +144,7 @@ def _gradient(objective: Any, x: Array) -> Array:
     return jax.grad(in_both_modes("The objective", traced)[0])(x)
 
 
-def _fields(statement: Statement, solution: Solution) -> dict[str, Any]:
+def _fields(statement: Translation, solution: Solution) -> dict[str, Any]:
     return {
         "x": solution.x,
         "fun": solution.objective,
@@ -165,13 +167,8 @@ def _replayed(callback: Callable[..., Any], method: Any, result: Any, result_typ
         each for each in parameters.values() if each.default is each.empty and each.kind < each.VAR_POSITIONAL
     ]
     wants_state = len(required) == 2 or (str(method).lower() == "trust-constr" and len(parameters) > 1)
-    iterates = zip(
-        *(
-            np.asarray(a)[1 : result.nit + 1]
-            for a in (history.objective, history.violation, history.residual, history.x)
-        ),
-        strict=True,
-    )
+    columns = history.objective, history.violation, history.residual, history.x
+    iterates = zip(*(np.asarray(a)[1 : result.nit + 1] for a in columns), strict=True)
     for count, (value, violation, error, x) in enumerate(iterates, 1):
         so_far = result_type(
             x=x.copy(),

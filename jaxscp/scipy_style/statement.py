@@ -11,7 +11,7 @@ from ..domains import Box
 from ..inputs.foreign import as_args
 from ..numerics.trees import is_traced
 from ..problem import Constraint, Equality, Inequality, Problem
-from .functions import Functions
+from .functions import FunctionWrapper
 from .traced import TracedFunction
 
 
@@ -34,7 +34,7 @@ class _Excess(eqx.Module):
         return self.sign * (jnp.ravel(self.function(x))[np.array(self.rows, int)] - self.limits)
 
 
-class Statement:
+class Translation:
     """If `x0` `is_widened` from the caller's float32, a function may raise `NeedsOwnPrecision`."""
 
     def __init__(
@@ -48,7 +48,7 @@ class Statement:
         is_widened: bool,
     ):
         self._x0 = x0
-        self._functions = Functions(x0, box, is_widened)
+        self._functions = FunctionWrapper(x0, box, is_widened)
         self.untraced = self._functions.untraced
         # For each of our constraints: its place in SLSQP's multipliers, and its sign there.
         self._conventions: list[tuple[int, int]] = []

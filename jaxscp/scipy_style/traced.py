@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend import core
 
 from ..numerics import limits
-from ..numerics.trees import is_traced
+from ..numerics.trees import is_key, is_traced
 from ..runtime.jaxprs import traced_apart
 
 
@@ -22,7 +22,8 @@ class _Program:
     """A jaxpr with the constants that are part of it, equal to any other that computes the same."""
 
     def __init__(self, jaxpr: Any, fixed: list[Any], origin: Any):
-        self.jaxpr, self.fixed = jaxpr, fixed
+        self.jaxpr = jaxpr
+        self.fixed = fixed
         self._key = origin, _fingerprint(jaxpr), tuple(None if a is None else _digest(a) for a in fixed)
         self._hash = hash(self._key)
 
@@ -69,7 +70,7 @@ def _is_mostly_zero(array: Any) -> bool:
 
 
 def _digest(array: Any) -> Any:
-    if is_traced(array) or jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.extended):
+    if is_traced(array) or is_key(jax.typeof(array)):
         return object()
     return jax.typeof(array), hashlib.sha256(np.asarray(array).tobytes()).digest()
 

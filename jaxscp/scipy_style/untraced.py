@@ -24,7 +24,9 @@ class NumPyFunction:
     """A function as SciPy calls it, but never twice at one point. `start` has the dtype of the solve."""
 
     def __init__(self, function: Any, args: tuple[Any, ...], jac: Any, start: Any, bounds: tuple[Any, Any]):
-        self._function, self._args, self._jac = function, args, jac
+        self._function = function
+        self._args = args
+        self._jac = jac
         self._lower, self._upper = (np.broadcast_to(bound, start.shape).ravel() for bound in bounds)
         self.start = self.clipped(np.ravel(start)).reshape(start.shape).astype(start.dtype)
         self.takes_differences = not (jac is True or callable(jac))

@@ -21,9 +21,11 @@ from ..numerics.arrays import epsilon, inner, largest, norm
 from ..numerics.branches import either, only_if
 from ..numerics.roots import decreasing_root
 
-# The dual's kinks cut a searched step short, each in turn. Whole steps cross them all, and usually settle;
-# the search that guarantees convergence starts after this many.
-_MAX_NEWTON_STEPS, _FULL_STEPS = 60, 12
+# The most Newton steps for one subproblem.
+_MAX_NEWTON_STEPS = 60
+# The dual's kinks cut a searched step short, each in turn. Whole steps cross them all, and usually settle.
+# So the search that guarantees convergence starts only after this many.
+_FULL_STEPS = 12
 
 
 class _Iterate(NamedTuple):
@@ -73,10 +75,8 @@ def solve_composite(
             # A proximal problem that is nearly solved gives way to the next, with a lighter weight.
             drift = it.tau * (it.zeta - it.center)
             renew = norm(mismatch + drift) <= 0.5 * norm(drift)
-            center, tau = (
-                jnp.where(renew, it.zeta, it.center),
-                jnp.where(renew, jnp.maximum(it.tau / 10, least_tau), it.tau),
-            )
+            center = jnp.where(renew, it.zeta, it.center)
+            tau = jnp.where(renew, jnp.maximum(it.tau / 10, least_tau), it.tau)
             gradient = mismatch + tau * (it.zeta - center)
 
             def hessian(v: Array) -> Array:
@@ -112,12 +112,9 @@ def solve_composite(
                 jnp.ones_like(slack),
             )
             stuck = ~(length * largest(direction) > eps * largest(it.zeta))
+            zeta = it.zeta + length * direction
             return _Iterate(
-                it.zeta + length * direction,
-                center,
-                tau,
-                it.iterations + 1,
-                stuck | (it.iterations >= _MAX_NEWTON_STEPS),
+                zeta, center, tau, it.iterations + 1, stuck | (it.iterations >= _MAX_NEWTON_STEPS)
             )
 
         return either(solved, lambda it: it._replace(done=jnp.array(True)), newton, it)

@@ -1,6 +1,6 @@
 """The general convex model, solved in its dual by the method of multipliers.
 
-    minimise over d:  ⟨c, d⟩ + dᵀ(H + damping I)d / 2 + P(x + d) + Σ φ(F + J d + bend ‖d‖²/2)
+    minimise over d:  ⟨c, d⟩ + dᵀ(H + damping I)d / 2 + P(x + d) + Σ φ(F + J d + ball_curvature ‖d‖²/2)
 
 P and the rows marked exact are met exactly: their multipliers are updated until they settle, which
 is the proximal point method on the dual. The other rows keep the penalty and the multiplier that
@@ -25,6 +25,7 @@ from ..numerics.probes import probe_like, probes
 from ..numerics.roots import decreasing_root
 from ..numerics.trees import select
 
+# The most Newton steps and updates for one model. Every 25 steps of conjugate gradients count as one more.
 _MAX_ITERATIONS = 150
 
 
@@ -87,9 +88,22 @@ def solve_model(
     iterations = jnp.int32(0)
     infinite = jnp.full_like(damping, jnp.inf)
     start = _Iterate(
-        zero, jnp.zeros_like(y), zero, y, subgradient, y, inner_penalty * solver.largest_curvature,
-        damping, infinite, infinite, infinite, jnp.array(False), iterations, iterations, jnp.array(False),
-    )  # fmt: skip
+        move=zero,
+        row_move=jnp.zeros_like(y),
+        h_move=zero,
+        y_center=y,
+        w_center=subgradient,
+        y=y,
+        inner_penalty=inner_penalty * solver.largest_curvature,
+        damping=damping,
+        tolerance=infinite,
+        last_size=infinite,
+        gap=infinite,
+        stepped=jnp.array(False),
+        blocked=iterations,
+        iterations=iterations,
+        done=jnp.array(False),
+    )
     end = jax.lax.while_loop(lambda it: ~it.done, solver.iterate, start)
     x = model.form.prox(model.x + (end.move + end.w_center / end.inner_penalty), 1 / end.inner_penalty)
     # A soft start lets many entries change sides in one step, and a stiff one saves updates.
@@ -119,7 +133,9 @@ def _row_sizes(linear: Callable[[Array], Array], like: Array) -> Array:
 
 class _Solver:
     def __init__(self, model: Model, damping: Array, accuracy: Array, max_gap: Any):
-        self.model, self.accuracy, self.max_gap = model, accuracy, max_gap
+        self.model = model
+        self.accuracy = accuracy
+        self.max_gap = max_gap
         self.eps = epsilon(model.x)
         # Accuracy is nearly free with a factorisation, and dear with CG.
         self.forcing = 1e-3 if model.form.algebra.is_direct else 1e-2
@@ -158,6 +174,7 @@ class _Solver:
         )
 
     def iterate(self, it: _Iterate) -> _Iterate:
+        """One Newton step or, once the smooth function is nearly minimised, one update of the multipliers."""
         model = self.model
         y, row_slope = jax.linearize(lambda rows: self.row_dual(it, rows), self.rows(it.move, it.row_move))
         w, prox_slope = jax.linearize(lambda move: self.prox_dual(it, move), it.move)
@@ -215,7 +232,11 @@ class _Solver:
         return either(done | settled, update, newton, it)
 
     def convexified(self, it: _Iterate) -> _Iterate:
-        """Curvature that is negative only along blocked directions yields to a stiffer P."""
+        """`it` after a direction of negative curvature: with a larger penalty or, failing that, more damping.
+
+        A larger penalty is enough if the curvature is negative only along directions that the exact parts
+        block.
+        """
         large = 10 * self.largest_curvature
         raises_penalty = self.has_exact_part & (it.inner_penalty < large)
         least = 1e-6 * self.hessian_size + tolerances.sum_rounding(self.eps) * self.largest_curvature
@@ -243,11 +264,8 @@ class _Solver:
             assert jacobian.matrix is not None
             total = on_basis(lambda v: diagonal * v + prox_slope(v), gradient)
             total += matmul(jax.vmap(row_slope, in_axes=1)(jacobian.matrix), jacobian.matrix)
-            return (
-                total
-                if model.hessian is None or model.hessian.matrix is None
-                else total + model.hessian.matrix
-            )
+            hessian = model.hessian and model.hessian.matrix
+            return total if hessian is None else total + hessian
 
         def smooth_part(v: Array) -> Array:
             image = diagonal * v + jacobian.transpose(row_slope(jacobian.apply(v)))

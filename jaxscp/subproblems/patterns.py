@@ -58,8 +58,8 @@ class Factoring:
             if pattern.nnz == size:
                 raise NoPattern("their matrix is diagonal, but for its dense pieces")
             colouring = Colouring(pattern, is_symmetric=True)
-            schedule = cheap_schedule(size, colouring.pairs, pattern, colouring.count * form.width)
-        self.algebra = Preconditioned(colouring, schedule, form.width)
+            schedule = cheap_schedule(size, colouring.pairs, pattern, colouring.count * form.user.width)
+        self.algebra = Preconditioned(colouring, schedule, form.user.width)
 
     def kept(self, count: int) -> np.ndarray:
         """Which of J's last `count` rows, or for the dual its columns, are factored.
@@ -77,7 +77,8 @@ class Factoring:
         times = Patterns(0, self._budget).product
         late = slice(prox.shape[0], None)
         try:
-            primal, links = times(prox, times(_symmetric(hessian), prox)), times(rows, times(jacobian, prox))
+            primal = times(prox, times(_symmetric(hessian), prox))
+            links = times(rows, times(jacobian, prox))
             pattern = _symmetric(sp.block_array([[primal, None], [links, times(rows, rows)]]))
             colouring = Colouring(pattern, is_symmetric=True)
             products = colouring.count * self.algebra.width

@@ -27,7 +27,7 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array, Array]:
         return form.prox.project(x), jnp.zeros(form.row_count, x.dtype), jnp.int32(RUNNING)
     polyhedron = replace(form, prox=form.prox.without_terms(), blocks=form.blocks[-2:])
     assert isinstance(domain, Polyhedron)
-    rows, jacobian = linearised(form.domain_rows, x, form.algebra.is_direct)
+    rows, jacobian = linearised(form.user.domain_rows, x, form.algebra.is_direct)
     norms = positive_or(domain.row_norms(), 1)
     distance = largest(polyhedron.violation(rows) / norms) + largest(form.prox.project(x) - x)
     max_gap = rounding_gap(x, distance)
@@ -35,10 +35,9 @@ def project(form: StandardForm, x: Array) -> tuple[Array, Array, Array]:
     one = jnp.ones_like(distance)
     model = Model(polyhedron, x, zero, rows, jacobian, norms**-2, np.ones(rows.size, bool))
     solved = solve_model(model, jnp.zeros_like(rows), zero, one, one, max_gap, max_gap)
-    rows = form.domain_rows(solved.x)
-    is_inside = largest(polyhedron.violation(rows) / norms) <= 8 * (
-        rounding_gap(solved.x, distance) + max_gap
-    )
+    rows = form.user.domain_rows(solved.x)
+    missed = largest(polyhedron.violation(rows) / norms)
+    is_inside = missed <= 8 * (rounding_gap(solved.x, distance) + max_gap)
     # An ill-conditioned polyhedron may be missed too, so an empty one must be shown to be, by Farkas' lemma:
     # no move as long as x repairs the rows' sum under the multipliers.
     jac_t_y = jacobian.transpose(solved.y)

@@ -32,7 +32,8 @@ class GroupL2(Term):
     def __init__(self, weight: Any = 1.0, groups: Any = None):
         self.weight = as_parameter(weight)
         if groups is None or isinstance(groups, int | np.integer):
-            self.labels, self.group_count = None, None
+            self.labels = None
+            self.group_count = None
             self.group_size = None if groups is None else int(groups)
             return
         self.labels = groups if is_traced(groups) else np.array(groups)

@@ -27,10 +27,8 @@ def fitted_domain(domain: Domain | Intersection | None, layout: Layout) -> tuple
         return None, []
     x = layout.unflatten(jnp.zeros(layout.size, layout.dtype))
     parts = [cast(part, layout.dtype).fitted(pick(x, part.where)) for part in parts_of(domain)]
-    flat, balls = (
-        [part for part in parts if not isinstance(part, Ball)],
-        [part for part in parts if isinstance(part, Ball)],
-    )
+    flat = [part for part in parts if not isinstance(part, Ball)]
+    balls = [part for part in parts if isinstance(part, Ball)]
     if len(flat) <= 1:
         return (flat[0], balls) if flat else (balls[0], balls[1:])
     if layout.is_complex:

@@ -37,11 +37,11 @@ class LinearModel(NamedTuple):
 
 def linear_model(form: StandardForm) -> LinearModel | None:
     """The form as such a model, if it is one and its matrix is dense and large."""
-    if form.recovery is not None:
-        return _of_recovery(form.recovery, form.layout.dtype) if is_large(form.recovery.A) else None
+    if form.user.recovery is not None:
+        return _of_recovery(form.user.recovery, form.layout.dtype) if is_large(form.user.recovery.A) else None
     prox = form.prox
     is_bound = bool(form.row_count)
-    if form.has_kinks or form.rows_have_kinks or form.hinges is not None or form.tightened is not None:
+    if form.has_kinks or form.rows_have_kinks or form.hinges is not None or form.user.tightened is not None:
         return None
     if prox.domain is not None or not prox.summands or form.layout.is_complex or form.lacks_curvature:
         return None
@@ -49,16 +49,16 @@ def linear_model(form: StandardForm) -> LinearModel | None:
         return None
     if is_bound and not (len(form.blocks) == 1 and _is_one_bound(form.blocks[0])):
         return None
-    like = jax.ShapeDtypeStruct((form.layout.size,), form.layout.dtype)
-    data = jax.tree.leaves(form.rows if is_bound else form.smooth)
+    like = form.layout.like
+    data = jax.tree.leaves(form.user.rows if is_bound else form.user.smooth)
     if not any(np.size(leaf) > limits.SMALL_MATRIX for leaf in data):
         return None
     try:
         if is_bound:
-            cost = Graph(Hoisted(form.smooth_part, like))
+            cost = Graph(Hoisted(form.user.smooth_part, like))
             if cost.varies[cost.outputs[0]]:
                 return None
-        function = (lambda x: form.rows(x, x)) if is_bound else form.smooth_part
+        function = (lambda x: form.user.rows(x, x)) if is_bound else form.user.smooth_part
         found = _through_one_product(Graph(Hoisted(function, like)))
     except UNREADABLE:
         return None

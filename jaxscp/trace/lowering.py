@@ -12,6 +12,7 @@ from ..cones import Cone, PSDCone
 from ..domains import Simplex
 from ..form.blocks import Block, Epigraph, KinkBound, Nonpositive, TermBlock, Zero
 from ..form.cone_block import ConeBlock, HermitianBlock, embedded
+from ..form.functions import Functions
 from ..form.hinges import Hinges
 from ..form.joint_prox import JointProx
 from ..form.kinks import from_side
@@ -93,40 +94,46 @@ def lower(
 
     squares = functions.squares(_OBJECTIVE, lowering.smooth)
     has_others = bool(hinges) or not all(part.summand.needs_prox for part in objective)
-    return StandardForm(
+
+    def rows(x: Array, kink_side: Array) -> Array:
+        return join([*(g(x, kink_side) for _, g in groups), domain_rows(x)], x.dtype)
+
+    recoveries = [each.function for each in problem.constraints if isinstance(each.function, SparseRecovery)]
+    smoothed = Hinges.gather(hinges, layout.like, lowering.hoist) if hinges else None
+    user = Functions(
         smooth=lowering.hoist(smooth, 1, jax.ShapeDtypeStruct((), layout.dtype)),
         remainders=None if folds is None else jnp.ones((), layout.dtype),
         fold_weights_at=None if folds is None else lowering.hoist(folds.weights_at, 1),
         residuals=None if squares is None else lowering.hoist(squares.residuals, 1),
-        is_sum_of_squares=squares is not None and squares.is_whole and not has_others,
         kinked=lowering.hoist(kinked, 2),
         kink_weight=jnp.ones((), layout.dtype),
-        hinges=Hinges.gather(hinges, lowering.like, lowering.hoist) if hinges else None,
-        rows=lowering.hoist(
-            lambda x, kink_side: join([*(g(x, kink_side) for _, g in groups), domain_rows(x)], x.dtype), 2
-        ),
-        prox=prox if domain is None else replace(prox, domain=replace(domain, where=None)),
-        blocks=blocks,
-        is_valid=requirements_hold((problem, domain)),
-        layout=layout,
-        constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
+        rows=lowering.hoist(rows, 2),
         domain_rows=lowering.hoist(lambda x: Nonpositive(0).finite(domain_rows(x)), 1),
-        domain_row_count=sum(block.size for block in domain_blocks),
-        has_smooth=problem.smooth is not None or bool(hinges),
-        has_composite_terms=any(part.selection is None for part in objective),
-        has_kinks=any(map(_has_kinks, objective)),
-        rows_have_kinks=lowering.rows_have_kinks,
+        # It is read here, once every function that a step evaluates has been traced.
         width=functions.width,
-        recovery=next(
-            (c.function for c in problem.constraints if isinstance(c.function, SparseRecovery)), None
-        ),
         tightened=lowering.hoist(tightened, 1) if functions.bounds else None,
         as_written=as_written,
+        recovery=next(iter(recoveries), None),
+        is_valid=requirements_hold((problem, domain)),
+        constraint_layouts=tuple(value_layout for *_, value_layout in constraints),
         kinks_left=tuple(dict.fromkeys(functions.kinks_left)),
-        lacks_curvature=functions.lacks_curvature,
+        has_smooth=problem.smooth is not None or bool(hinges),
+        is_sum_of_squares=squares is not None and squares.is_whole and not has_others,
+        has_composite_terms=any(part.selection is None for part in objective),
         may_be_steep=functions.may_be_steep and domain is not None,
-        has_simplex_row=is_restated,
         has_barrier=functions.has_logarithm and domain is not None,
+        has_simplex_row=is_restated,
+    )
+    return StandardForm(
+        user=user,
+        hinges=smoothed,
+        prox=prox if domain is None else replace(prox, domain=replace(domain, where=None)),
+        blocks=blocks,
+        layout=layout,
+        domain_row_count=sum(block.size for block in domain_blocks),
+        has_kinks=any(map(_has_kinks, objective)),
+        rows_have_kinks=lowering.rows_have_kinks,
+        lacks_curvature=functions.lacks_curvature,
     )
 
 
@@ -156,7 +163,8 @@ def _name(index: int, constraint: Constraint) -> str:
 
 class _Lowering:
     def __init__(self, problem: Problem, layout: Layout, functions: UserFunctions):
-        self.functions, self.rows_have_kinks = functions, False
+        self.functions = functions
+        self.rows_have_kinks = False
         self._maps: dict[int, Traced] = {}
         # These come first, since their kinks decide how many variables there are.
         self.smooth = self._objective(problem.smooth)
@@ -165,11 +173,10 @@ class _Lowering:
             for index, each in enumerate(problem.constraints)
         ]
         self.layout = layout.extended(functions.size)
-        self.like = jax.ShapeDtypeStruct((functions.size,), layout.dtype)
 
     def hoist(self, function: Callable[..., Any], arity: int, *others: Any) -> Any:
         """`function` as a pytree whose leaves are all the arrays that it closes over."""
-        hoisted = Hoisted(function, *[self.like] * arity, *others)
+        hoisted = Hoisted(function, *[self.layout.like] * arity, *others)
         self.functions.width = max(self.functions.width, widest_array(hoisted.jaxpr))
         return hoisted
 
@@ -246,12 +253,12 @@ class _Lowering:
         return _Placed(summand, selection.take, selection)
 
     def term_block(self, part: _Placed) -> tuple[TermBlock, Rows]:
-        like = jax.eval_shape(part.operand, self.like)
+        like = jax.eval_shape(part.operand, self.layout.like)
         block = TermBlock(part.summand, jax.ShapeDtypeStruct(like.shape, like.dtype))
         return block, lambda x, kink_side: to_real(part.operand(x))
 
     def bound_block(self, bound: Bound) -> tuple[Block, Rows]:
-        like = jax.eval_shape(bound.rows, self.like)
+        like = jax.eval_shape(bound.rows, self.layout.like)
         cone = bound.cone
         block = KinkBound(like.size) if cone is None else ConeBlock(like.size, cone, like.shape[-cone.rank :])
         return block, lambda x, kink_side: bound.rows(x)

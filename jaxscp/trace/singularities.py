@@ -47,7 +47,7 @@ def guarded(function: Hoisted) -> Callable[[Array], Any] | None:
     if not suspects and not branches:
         return None
     # A base that is zero at this point too is taken to be zero everywhere.
-    elsewhere = 1 + probe_like(jnp.zeros(graph.types[0].shape, graph.types[0].dtype)) / 4
+    elsewhere = 1 + probe_like(graph.zeros(0)) / 4
     bases = [graph.makers[value].inputs[0] for value, has_zeros in suspects.items() if has_zeros]
     there = graph.evaluate(bases, elsewhere, {})
 
@@ -93,8 +93,9 @@ def _branches(graph: Graph) -> dict[int, Choices]:
     for value in reversed(graph.ancestors(graph.outputs)):
         if value not in graph.makers:
             continue
-        step, like = graph.makers[value], graph.types[value]
-        is_entrywise = step.name in _ENTRYWISE and getattr(like.dtype, "kind", "") == "f"
+        step = graph.makers[value]
+        like = graph.types[value]
+        is_entrywise = step.name in _ENTRYWISE and graph.kind(value) == "f"
         own = choices[value] if is_entrywise else ()
         found |= {value: own} if own and graph.varies[value] and step.name != "select_n" else {}
         for position, operand in enumerate(step.inputs):
@@ -108,14 +109,15 @@ def _branches(graph: Graph) -> dict[int, Choices]:
 
 def _suspects(graph: Graph) -> dict[int, bool]:
     """The steps to guard, each with whether its first input may have entries that are always zero."""
-    bases, divisors = _feeding(graph, _ROOTS, 0, _CARRIERS), _feeding(graph, {"div"}, 1, {"add", "mul"})
+    bases = _feeding(graph, _ROOTS, 0, _CARRIERS)
+    divisors = _feeding(graph, {"div"}, 1, {"add", "mul"})
     divisors |= _feeding(graph, {"pow"}, 0, {"add", "mul"})
     zero = set[int]()
     infinite = set[int]()
     opaque = set[int]()
     suspects = {}
     for value in graph.ancestors(graph.outputs):
-        if getattr(graph.types[value].dtype, "kind", "") != "f" or value == 0:
+        if graph.kind(value) != "f" or value == 0:
             continue
         if value in graph.constants:
             known = None if is_traced(graph.constants[value]) else np.asarray(graph.constants[value])

@@ -10,7 +10,7 @@ from jax import Array
 from ..numerics.flat import join
 from ..runtime.sources import equations_in
 from .hoisting import Hoisted
-from .unfolding.graph import Graph
+from .unfolding.graph import Graph, standing_in
 from .unfolding.monotonicity import is_affine
 from .unfolding.recognition import Part, squared_parts
 
@@ -40,10 +40,9 @@ def nonlinear_squares(function: Hoisted) -> Squares | None:
     like = graph.types[0]
 
     def of_stand_ins(stand_ins: dict[int, Array]) -> Array:
-        overrides = {value: lambda _, array=array: array for value, array in stand_ins.items()}
-        return jnp.sum(graph.evaluate([root], jnp.ones(like.shape, like.dtype), overrides)[root])
+        return jnp.sum(graph.evaluate([root], jnp.ones(like.shape, like.dtype), standing_in(stand_ins))[root])
 
-    zeros = {value: jnp.zeros(graph.types[value].shape, graph.types[value].dtype) for value in squares}
+    zeros = {value: graph.zeros(value) for value in squares}
     weights = jax.lax.stop_gradient(jax.grad(of_stand_ins)(zeros))
     roots = {value: jnp.sqrt(jnp.maximum(weight, 0))[..., None] for value, weight in weights.items()}
 

@@ -45,13 +45,19 @@ class Traced(NamedTuple):
 
 
 class UserFunctions:
+    """Traces one problem's functions in turn, and gathers what it finds out about them."""
+
     def __init__(self, layout: Layout, args: Any, unfolds: bool):
-        self._layout, self._args, self._unfolds = layout, args, unfolds
+        self._layout = layout
+        self._args = args
+        self._unfolds = unfolds
         self.size = self.width = layout.size  # `size` counts the bounding variables too
         self.bounds: list[Bound] = []
         self.kinks_left: list[str] = []
         self.has_unfolded = False
-        self.lacks_curvature, self.may_be_steep, self.has_logarithm = "", False, False
+        self.lacks_curvature = ""
+        self.may_be_steep = False
+        self.has_logarithm = False
 
     def traced(self, name: str, function: Callable[[Any, Any], Any], is_kept_low: bool = False) -> Traced:
         """Kinks are taken out only of a function that `is_kept_low`: the objective, or an inequality's."""
@@ -82,7 +88,7 @@ class UserFunctions:
         return Traced(self._supported(name, whole), whole.returns, bare=whole)
 
     def squares(self, name: str, traced: Traced) -> Squares | None:
-        """Those that a scalar function adds up, if it is a nonlinear sum of squares."""
+        """The squares that a scalar function adds up, if it is a nonlinear sum of squares."""
         if traced.bare is None or traced.folds is not None:
             return None
         try:
@@ -114,7 +120,7 @@ class UserFunctions:
             )
             folds = Folds(lambda v, on: switched(jnp.append(v[:end], on)), relaxation.fold_weights_at)
         self.size = end
-        self.bounds = self.bounds + bounds
+        self.bounds += bounds
         self.has_unfolded = True
         return Traced(
             self._supported(name, bare), whole.returns, pieces, lambda v: whole(v[:size]), folds, bare

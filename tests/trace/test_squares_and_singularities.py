@@ -38,7 +38,7 @@ SUMS = {
 @pytest.mark.parametrize("name", SUMS)
 def test_the_residuals_squares_add_up_to_the_cost(name):
     form = lowered(SUMS[name])
-    assert form.residuals is not None
+    assert form.user.residuals is not None
     residuals = jax.jit(lambda b: form.residuals_at(b))(AT)
     assert residuals.size >= DOSES.size
     assert_close(residuals @ residuals, SUMS[name](AT, DOSES), 1e-12)
@@ -50,14 +50,14 @@ def test_other_costs_have_no_residuals():
         lambda b, _: jnp.log1p(misfit(b) ** 2).sum(),
         lambda b, _: misfit(b)[1] ** 2,
     ]
-    assert [lowered(cost).residuals for cost in costs] == [None] * 3
+    assert [lowered(cost).user.residuals for cost in costs] == [None] * 3
 
 
 def test_the_gauss_newton_model_keeps_the_rest_of_the_cost_whole():
     form = lowered(lambda b, _: jnp.sum(misfit(b) ** 2) + jnp.exp(b[0]))
     model = jax.jit(jax.jacfwd(lambda b: form.model_gradient(b, b[:0], b, 1, jnp.array(False))))(AT)
     jacobian = jax.jacfwd(misfit)(AT)
-    assert not form.is_sum_of_squares
+    assert not form.user.is_sum_of_squares
     assert_close(model, 2 * jacobian.T @ jacobian + np.diag([np.exp(AT[0]), 0]), 1e-12)
 
 
@@ -93,4 +93,4 @@ def test_derivatives_are_finite_and_right_where_the_value_is(name):
 
 def test_a_variables_own_infinite_slope_stays():
     form = lowered(lambda b, x: jnp.sum(jnp.sqrt(jnp.concatenate([x[:1], b]))))
-    assert np.isposinf(jax.grad(form.smooth_part)(0 * AT)).all()
+    assert np.isposinf(jax.grad(form.user.smooth_part)(0 * AT)).all()

@@ -19,7 +19,7 @@ class Scaling(abc.ABC):
 
     @abc.abstractmethod
     def target(self, mu: Array, predicted: tuple[Array, Array] | None) -> Array:
-        """With Mehrotra's second-order term, if ds and dz have been `predicted`."""
+        """The target of ds + D dz, with Mehrotra's second-order term if ds and dz have been `predicted`."""
 
     @abc.abstractmethod
     def inverse_step(self, ds: Array, dz: Array) -> Array:
@@ -27,6 +27,8 @@ class Scaling(abc.ABC):
 
 
 class Family(abc.ABC):
+    """A product of cones of one kind."""
+
     count: int
     degree: int  # the barrier parameter ν of each cone
     owners: np.ndarray  # the cone of each row

@@ -33,7 +33,8 @@ class Lorentz(Family):
     degree = 1
 
     def __init__(self, count: int, labels: np.ndarray):
-        self.count, self.labels = count, labels
+        self.count = count
+        self.labels = labels
         self.owners = np.r_[:count, labels].astype(np.int32)
         self.centre = np.repeat([1.0, 0.0], [count, labels.size])
 

@@ -22,8 +22,11 @@ from .base import BlockFamily, Eigenframe, Scaling
 
 # Newton's steps for the conjugate barrier's one unknown, whose first guess is right to a factor of two.
 _NEWTON_STEPS = 6
-# The longest and the shortest step that a search tells apart, and the halvings that find it to 0.1%.
-_LONGEST, _SHORTEST, _HALVINGS = 1e2, 1e-5, 14
+# The way to the boundary has no formula, so it is found by bisection between these two step lengths.
+_LONGEST = 1e2
+_SHORTEST = 1e-5
+# This many halvings find it to 0.1%.
+_HALVINGS = 14
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -91,7 +94,9 @@ class _DahlAndersen(Scaling):
     """D⁻¹ is the BFGS update of mu ∇²f(s) that maps s to z, and z's central s to s's central z."""
 
     def __init__(self, family: Nonsymmetric, s: Array, z: Array):
-        self.family, self.s, self.z = family, s, z
+        self.family = family
+        self.s = s
+        self.z = z
         self.mu = mu = _dot(s, z) / 3
         self.central_z = self._central(s)
         ds = s - mu * family.conjugate(z)

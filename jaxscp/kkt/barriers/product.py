@@ -31,7 +31,8 @@ class Cones:
         self.dtype = dtype
         self.sizes = [each.owners.size for each in self.families]
         self.counts = [each.count for each in self.families]
-        self.count, self.size = sum(self.counts), sum(self.sizes)
+        self.count = sum(self.counts)
+        self.size = sum(self.sizes)
         firsts = np.cumsum([0, *self.counts])
         owners = [first + each.owners for first, each in zip(firsts, self.families, strict=False)]
         self.owners = np.concatenate([[], *owners]).astype(np.int32)

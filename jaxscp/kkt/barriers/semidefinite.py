@@ -26,11 +26,8 @@ class Semidefinite(BlockFamily):
         super().__init__(count, 1.0 * (rows == columns))
 
     def unpacked(self, points: Array) -> Array:
-        return (
-            jnp.asarray(points / self.weights.astype(points.dtype))
-            .at[..., self.places]
-            .get(mode="promise_in_bounds")
-        )
+        entries = jnp.asarray(points / self.weights.astype(points.dtype))
+        return entries.at[..., self.places].get(mode="promise_in_bounds")
 
     def packed(self, matrices: Array) -> Array:
         return self._upper(matrices) * self.weights.astype(matrices.dtype)
@@ -60,7 +57,7 @@ class Semidefinite(BlockFamily):
         return self.packed(_congruent(basis, self.unpacked(points)))
 
     def frame(self, basis: Array, gains: Array) -> Eigenframe:
-        """That of the map which multiplies a matrix's entries in `basis` by `gains`."""
+        """The frame of the map that multiplies a matrix's entries in `basis` by `gains`."""
         return Eigenframe(basis, self._upper(gains))
 
     def projection_slopes(self, point: Array) -> Eigenframe:

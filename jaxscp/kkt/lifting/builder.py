@@ -29,6 +29,8 @@ Multipliers = Callable[[Duals], Any]
 
 
 class Rows(NamedTuple):
+    """A piece of R: consecutive rows of one kind."""
+
     kind: int
     size: int
     multipliers: Multipliers
@@ -38,6 +40,8 @@ class Rows(NamedTuple):
 
 
 class Links(NamedTuple):
+    """Coefficients of R: each adds a multiple of a source to a row of one piece."""
+
     piece: int
     rows: np.ndarray
     sources: np.ndarray
@@ -45,6 +49,8 @@ class Links(NamedTuple):
 
 
 class Auxiliary(NamedTuple):
+    """Consecutive entries of t."""
+
     size: int
     least: Callable[[Array], Any]  # from (F, x), the values at which the bound that they state is tight
 
@@ -53,7 +59,9 @@ class Builder:
     """`groups` keeps the group labels that were read from the terms, for a later lifting of the same form."""
 
     def __init__(self, first_t: int, groups: dict[int, np.ndarray]):
-        self.end, self.groups, self.second_order_count = first_t, groups, 0
+        self.end = first_t
+        self.groups = groups
+        self.second_order_count = 0
         self.pieces: list[Rows] = []
         self.links: list[Links] = []
         self.entries: list[Auxiliary] = []
@@ -61,7 +69,7 @@ class Builder:
         self.elastic: list[tuple[np.ndarray, int]] = []
 
     def add(self, rows: Rows, sources: Any = None, coefficients: Any = 1.0) -> int:
-        """Returns the number of this piece of R. Each of its rows is linked to one of `sources`."""
+        """Add a piece of R, and return its number. Each of its rows is linked to one of `sources`."""
         self.pieces.append(rows)
         if sources is not None:
             self.link(len(self.pieces) - 1, np.arange(rows.size), sources, coefficients)
@@ -71,6 +79,7 @@ class Builder:
         return self.add(Rows(BLOCK, family.owners.size, multipliers, family=family))
 
     def link(self, piece: int, rows: Any, sources: Any, coefficients: Any = 1.0) -> None:
+        """Add a multiple of each of the `sources` to one of the piece's `rows`."""
         rows, sources = (each.ravel() for each in np.broadcast_arrays(rows, sources))
         self.links.append(Links(piece, rows, sources, coefficients))
 
@@ -85,7 +94,7 @@ class Builder:
         return np.arange(self.second_order_count - count, self.second_order_count)
 
     def make_elastic(self, piece: int) -> None:
-        """The piece holds whole `BlockFamily`, or heads."""
+        """Give each cone of the piece an entry of t that moves it along its centre, for the restoration."""
         size, family = self.pieces[piece].size, self.pieces[piece].family
         owners, centre = (
             (np.arange(size), np.ones(size)) if family is None else (family.owners, family.centre)

@@ -33,16 +33,17 @@ from .terms import LinearBound, Operand, add_term
 
 
 class Lifting:
-    """`groups` is as in `Builder`."""
+    """One form's lifted problem. `groups` is as in `Builder`."""
 
     def __init__(self, form: StandardForm, groups: dict[int, np.ndarray]):
-        self.dtype, self.x_size, self._first_x = form.layout.dtype, form.layout.size, form.row_count
+        self.dtype = form.layout.dtype
+        self.x_size = form.layout.size
+        self._first_x = form.row_count
         self.domain = form.prox.domain
         self._units = 1 if form.units is None else form.units
         builder = Builder(self._first_x + self.x_size, groups)
         costs = []
-        starts = np.cumsum([0, *(block.size for block in form.blocks)])
-        for block, start in zip(form.blocks, starts, strict=False):
+        for block, start in zip(form.blocks, form.starts, strict=True):
             costs += _add_block(builder, block, start + np.arange(block.size)) if block.size else []
         for index, (summand, part) in enumerate(zip(form.prox.summands, form.prox.parts, strict=True)):
             operand = Operand(part.like, self._first_x + part.indices, _part_of_prox(index, part.indices))
@@ -59,7 +60,7 @@ class Lifting:
             self.coefficients *= take(units, self.sources)
 
     def _add_domain(self, builder: Builder, indices: np.ndarray) -> tuple[Array, Array]:
-        """Returns the bounds on x."""
+        """Add the rows of a simplex or a ball, and return the bounds on x."""
         domain = self.domain
         free = jnp.full(self.x_size, jnp.inf, self.dtype)
         sources = self._first_x + indices
@@ -157,7 +158,7 @@ class Lifting:
         )
 
     def multipliers(self, duals: Duals) -> Array:
-        """Those of R, from the standard form's."""
+        """The multipliers of R, from those of the standard form."""
         duals = duals._replace(parts=[part / self._units for part in duals.parts])
         y = join(
             [jnp.broadcast_to(piece.multipliers(duals), (piece.size,)) for piece in self._pieces], self.dtype
@@ -166,7 +167,7 @@ class Lifting:
 
 
 def _add_block(builder: Builder, block: Block, own: np.ndarray) -> list[LinearBound]:
-    """Returns what it adds to the cost."""
+    """Add the block's rows, and return what it adds to the cost."""
     if isinstance(block, TermBlock):
         return add_term(builder, block.summand, Operand(block.like, own, of_rows(own)))
     if isinstance(block, Zero | Nonpositive):

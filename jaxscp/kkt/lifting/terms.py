@@ -25,7 +25,7 @@ class Operand(NamedTuple):
 
     like: Any
     sources: np.ndarray
-    duals: Multipliers  # the term's subgradient, times its price
+    duals: Multipliers  # the term's subgradient, times `multiplier`
     multiplier: Multipliers | None = None  # the multiplier of the constraint that it is in, if any
 
 
@@ -45,6 +45,7 @@ class _Weighted(NamedTuple):
 
 
 def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[LinearBound]:
+    """Add the term's rows, and return the linear function of t that stands for it."""
     term: Any = summand.term
     like, sources = operand.like, operand.sources
     kind = type(term)
@@ -142,7 +143,7 @@ def _add_maximum(builder: Builder, own: _Weighted, signs: tuple[int, ...]) -> li
 
 
 def _add_top_k(builder: Builder, own: _Weighted, k: int) -> list[LinearBound]:
-    """It is the least of k level + Σ max(|uᵢ| − level, 0), over levels that are not negative."""
+    """The top-k norm is the least of k level + Σ max(|uᵢ| − level, 0), over levels that are not negative."""
 
     def least(sources: Array) -> Array:
         sizes = jnp.abs(own.values(sources))
@@ -161,7 +162,7 @@ def _add_top_k(builder: Builder, own: _Weighted, k: int) -> list[LinearBound]:
 
 
 def _add_nuclear(builder: Builder, own: _Weighted, like: Any) -> list[LinearBound]:
-    """It is half the least trace of a semidefinite [[U, X], [Xᵀ, V]] (Fazel, Hindi and Boyd, 2001).
+    """The norm is half the least trace of a semidefinite [[U, X], [Xᵀ, V]] (Fazel, Hindi and Boyd, 2001).
 
     The real form of a complex X has each singular value twice.
     """

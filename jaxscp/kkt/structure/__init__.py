@@ -12,9 +12,9 @@ __all__ = ["SparseStructure", "Structure", "find_structure"]
 
 
 def find_structure(form: StandardForm, is_last_resort: bool) -> Structure:
-    """It raises `NoPattern`, with the cause, if no factorisation is worth making.
+    """A sparse structure, or else a dense one. It raises `NoPattern` if no factorisation is worth making.
 
-    Unless `is_last_resort`, one must be cheap enough to beat gradient steps.
+    Unless it `is_last_resort`, a factorisation must be cheap enough to beat gradient steps.
     """
     if form.hinges is not None or form.rows_have_kinks:
         raise NoBarrier(

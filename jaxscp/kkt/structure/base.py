@@ -8,16 +8,17 @@ from jax import Array
 
 from ...form.standard import StandardForm
 from ...numerics.arrays import inner
-from ...numerics.trees import stop_gradient
+from ...numerics.trees import Keyed, stop_gradient
 from ...trace.sparsity import NoPattern, Product
 from ..lifting import Lifting
 
 
-class Structure:
-    """The KKT matrix's unknowns are v, the multipliers of R, and two for each second-order cone, which
-    carry the part of its scaling that is not diagonal.
+class Structure(Keyed):
+    """The KKT matrix's unknowns, and the way to its entries.
 
-    Two structures are equal if they give the same matrix, however its entries are found.
+    The unknowns are v, the multipliers of R, and two for each second-order cone, which carry the part of its
+    scaling that is not diagonal. Two structures are equal if they give the same matrix, however its entries
+    are found.
     """
 
     is_affine: bool
@@ -41,13 +42,7 @@ class Structure:
         """`tables` are those that fix the matrix, beside the ones that every structure has."""
         flags = self.is_affine, self.is_quadratic, self.omits_kinks
         tables = *tables, flags, self.is_pinned, self.signs, [*self.groups], *self.groups.values()
-        self._key = type(self), *(np.asarray(each).tobytes() for each in tables)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self._key == other._key
+        self._key = tuple(np.asarray(each).tobytes() for each in tables)
 
 
 def named_pattern(name: str, product: Product, budget: int) -> Any:
@@ -59,14 +54,14 @@ def named_pattern(name: str, product: Product, budget: int) -> Any:
 
 def jacobian_product(form: StandardForm) -> Product:
     # The rows are taken before `Block.finite`, whose test would make a constant Jacobian seem to vary.
-    x = jax.ShapeDtypeStruct((form.layout.size,), form.layout.dtype)
-    return Product(lambda x, kink_side: form.rows(x, kink_side), x, x)
+    x = form.layout.like
+    return Product(lambda x, kink_side: form.user.rows(x, kink_side), x, x)
 
 
 def hessian_product(form: StandardForm) -> Product:
     def gradient(x: Array, y: Array, kink_side: Array) -> Array:
         f = form.functions(stop_gradient(x), kink_side)[0]
-        return jax.grad(lambda x: f(x) + inner(y, form.rows(x, kink_side)))(x)
+        return jax.grad(lambda x: f(x) + inner(y, form.user.rows(x, kink_side)))(x)
 
     x, y = (jax.ShapeDtypeStruct((size,), form.layout.dtype) for size in (form.layout.size, form.row_count))
     return Product(gradient, x, y, x)

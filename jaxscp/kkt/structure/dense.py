@@ -64,7 +64,8 @@ class DenseStructure(Structure):
         # Any other Hessian is formed again in each pass.
         if not (self.is_quadratic or form.algebra.is_direct):
             raise cause
-        self.jacobian, self.hessian = DenseEntries(form.row_count, size), DenseEntries(size, size)
+        self.jacobian = DenseEntries(form.row_count, size)
+        self.hessian = DenseEntries(size, size)
         self.algebra = Condensed(lifting.counts[EQUAL])
         self._cause = str(cause)
         self._size = lifting.size

@@ -28,7 +28,8 @@ class SparseStructure(Structure):
     def __init__(self, form: StandardForm, is_last_resort: bool):
         groups: dict[int, np.ndarray] = {}
         lifting = Lifting(form, groups)
-        size, count = form.layout.size, form.row_count
+        size = form.layout.size
+        count = form.row_count
         super().__init__(lifting, groups)
         budget = limits.pattern_budget(size + count, limits.PATTERN_ENTRIES_EACH)
 
@@ -57,7 +58,8 @@ class SparseStructure(Structure):
             raise NoPattern("the Jacobian and the Hessian are dense")
         if is_diagonal and not is_last_resort:
             raise NoPattern("the Hessian is diagonal, which suits gradient steps")
-        self.jacobian, self.hessian = Colouring(jacobian), Colouring(hessian, is_symmetric=True)
+        self.jacobian = Colouring(jacobian)
+        self.hessian = Colouring(hessian, is_symmetric=True)
         self._link(lifting, count)
         self._fill(lifting, few)
         unknowns = self.signs.size
@@ -67,7 +69,7 @@ class SparseStructure(Structure):
             self.algebra = Sparse(
                 Schedule.of(unknowns, *pairs, limits.LARGEST_FACTORS, late)
                 if is_last_resort
-                else cheap_schedule(unknowns, pairs, hessian, self.hessian.count * form.width, late)
+                else cheap_schedule(unknowns, pairs, hessian, self.hessian.count * form.user.width, late)
             )
         except TooLarge as error:
             raise NoPattern(str(error)) from None
@@ -77,20 +79,16 @@ class SparseStructure(Structure):
         """Each entry of R's Jacobian is a coefficient times an entry of F's, or times one."""
         size = lifting.size
         known = self.jacobian.rows.size
-        rows, columns = (
-            np.r_[self.jacobian.rows, count + np.arange(size)],
-            np.r_[self.jacobian.columns, :size],
-        )
-        chosen = sp.csr_array((np.arange(rows.size) + 1, (rows, columns)), (count + size, size))[
-            lifting.sources
-        ].tocoo()
+        rows = np.r_[self.jacobian.rows, count + np.arange(size)]
+        columns = np.r_[self.jacobian.columns, :size]
+        numbered = sp.csr_array((np.arange(rows.size) + 1, (rows, columns)), (count + size, size))
+        chosen = numbered[lifting.sources].tocoo()
         self.links = chosen.row.astype(np.int32)
         self.factors = np.minimum(chosen.data - 1, known).astype(np.int32)
         self.rows = lifting.rows[self.links]
         self.columns = chosen.col.astype(np.int32)
-        alone = (np.bincount(self.rows, minlength=lifting.row_count) == 1)[self.rows] & (
-            self.rows < lifting.counts[EQUAL]
-        )
+        alone = (np.bincount(self.rows, minlength=lifting.row_count) == 1)[self.rows]
+        alone &= self.rows < lifting.counts[EQUAL]
         self.is_pinned = np.isin(np.arange(lifting.x_size), self.columns[alone])
 
     def _pairs(self, lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +113,9 @@ class SparseStructure(Structure):
             raise NoPattern("a cone's scaling mixes its rows, which makes the Jacobian dense")
 
     def __str__(self) -> str:
-        schedule, jacobian, hessian = self.algebra.schedule, self.jacobian, self.hessian
+        schedule = self.algebra.schedule
+        jacobian = self.jacobian
+        hessian = self.hessian
         constant = [", constant" * flag for flag in (self.is_affine, self.is_quadratic)]
         omitted = ", without the subtracted terms" * self.omits_kinks
         return (
@@ -129,7 +129,7 @@ class SparseStructure(Structure):
 def cheap_schedule(
     size: int, pairs: tuple[np.ndarray, np.ndarray], graph: Any, products: int, late: slice = slice(0)
 ) -> Schedule:
-    """It raises `NoPattern` if gradient steps along `graph` cost less.
+    """The schedule of a factorisation. It raises `NoPattern` if gradient steps along `graph` cost less.
 
     `products` counts the entries of the products that give the matrix, at about a nanosecond each.
     """

@@ -1,4 +1,4 @@
-"""Fronts packed into a few loops of fixed shapes, so that the program is small whatever the pattern."""
+"""Fronts batched into a few loops of fixed shapes, so that the program is small whatever the pattern."""
 
 import functools
 import heapq
@@ -8,18 +8,22 @@ import numpy as np
 
 from .ordering import Fronts, TooLarge, amalgamated, eliminate, in_chains
 
-# Costs are in nanoseconds of a CPU, for a factorisation and its solves. They only steer the packing.
-_STEP_COST, _PIVOT_COST = 3000, 600
+# The nanoseconds that a step, and each of its pivots, add to a factorisation and its solves on a CPU.
+# Like the other costs here, they only steer the batching.
+_STEP_COST = 3000
+_PIVOT_COST = 600
 # A phase must save this share of the whole to be worth compiling.
 _PHASE_SHARE = 0.35
-# Up to this much work a front is swept a pivot at a time; beyond it, in panels of at most this many.
-_SWEPT_WORK, _PANEL = 5000, 24
-# The numbers of pivots that are tried for all fronts of up to this many rows.
-_ALIKE = (3, 4, 5, 7, 10)
+# Up to this much work a front is swept a pivot at a time. Beyond it, panels of `_PANEL` pivots are faster.
+_SWEPT_WORK = 5000
+_PANEL = 24
+# Fronts of up to `_SMALL` rows may all be given one number of pivots. These numbers are tried.
 _SMALL = 32
-# Each panel is a pass over all its front's pivots, so a wide front may be cut into links. Short links cost
-# the least work, and long ones the least workspace.
+_ALIKE = (3, 4, 5, 7, 10)
+# Each panel is a pass over all its front's pivots, so a wide front may be cut into a chain of links. Short
+# links cost the least work, and long ones the least workspace.
 _LINKS = (240, 480)
+# The numbers of fronts in a step that are tried.
 _BATCHES = np.unique(np.round(1.25 ** np.arange(45))).astype(int)
 
 

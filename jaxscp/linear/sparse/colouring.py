@@ -33,9 +33,8 @@ class Colouring:
         lengths = np.diff(pattern.indptr)
         ordered = np.append(np.sort(lengths)[::-1], np.int64(0))
         # Taking the k longest rows apart costs at most k products, and leaves at least ordered[k].
-        cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]} | (
-            set() if is_symmetric else {0}
-        )
+        cuts = {ordered[0], ordered[np.argmin(np.arange(height + 1) + ordered)]}
+        cuts |= set() if is_symmetric else {0}
         weight = 1 if is_symmetric else _REVERSE_COST
         best = np.inf
         for least, cut in sorted(
@@ -65,7 +64,7 @@ class Colouring:
         self.entry_shape = self._sources.shape
 
     def entries(self, linear: LinearMap, dtype: Any, width: int) -> Array:
-        """`width` is the size of the largest array that a product makes."""
+        """The entries of the map's matrix. `width` is the size of the largest array that a product makes."""
         colours = [self.by_columns, self.by_rows]
         if self.is_symmetric:
             # One batch serves both, and the map is compiled once.
@@ -94,7 +93,9 @@ class Colouring:
             sources = sources.astype(np.int32)
             return lambda v: summed(values * take(v, opaque(sources)), opaque(targets), size)
 
-        (height, width), rows, columns = self.shape, self.rows, self.columns
+        height, width = self.shape
+        rows = self.rows
+        columns = self.columns
         if not self.is_symmetric:
             return LinearMap(product(entries, rows, columns, height), product(entries, columns, rows, width))
         rows, columns = self.pairs
@@ -116,12 +117,8 @@ def on_colours(linear: Linear, colours: np.ndarray, dtype: Any, width: int) -> A
         return jnp.zeros(0, dtype)
 
     def combined(weights: Array) -> Array:
-        return linear(
-            reduce(
-                operator.add,
-                (take(jnp.append(weights, 0), opaque(np.where(row < 0, count, row))) for row in table),
-            )
-        )
+        seeds = (take(jnp.append(weights, 0), opaque(np.where(row < 0, count, row))) for row in table)
+        return linear(reduce(operator.add, seeds))
 
     return on_basis(combined, jnp.zeros(count, dtype), max(width, table.shape[1]))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
+# A part with this few nodes is not cut any further.
 _LEAF = 4
 
 

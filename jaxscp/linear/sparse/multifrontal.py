@@ -36,7 +36,10 @@ class Factors(NamedTuple):
 
 
 def factor(schedule: Schedule, entries: Array, diagonal: Array, signs: np.ndarray) -> Factors:
-    """A pivot that is only rounding error is given the size of that error, and its entry of `signs`."""
+    """Factor the matrix with these off-diagonal `entries` and this `diagonal`.
+
+    A pivot that is only rounding error is given the size of that error, and its entry of `signs`.
+    """
     padded = take(jnp.append(diagonal, 1), schedule.nodes)
     workspace = summed(jnp.concatenate([entries, padded[:-1]]), schedule.targets, schedule.entry_count)
     mass = jnp.abs(padded)
@@ -68,7 +71,8 @@ def _fronts(phase: Phase, workspace: Array, step: Any) -> Array:
 def _step(phase: Phase, carry: tuple[Array, Array, Array], step: Any) -> Any:
     # A slot's mass is the sum of the magnitudes that went into its diagonal, which bounds its rounding.
     # The fronts are carried, or XLA may read them late and copy the whole workspace to allow that.
-    (workspace, mass, fronts), (index, slots, row_starts, columns, signs) = carry, step
+    workspace, mass, fronts = carry
+    index, slots, row_starts, columns, signs = step
     size = slots.shape[1]
     p = phase.pivots
     eliminate = _sweep if is_swept(p, size - p) else _in_panels
@@ -119,7 +123,7 @@ def _sweep(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, Arra
 
 
 def _in_panels(fronts: Array, mass: Array, signs: Array) -> tuple[Array, Array, Array, Array]:
-    """The same, a panel of pivots at a time, so that nearly all the work is in matrix products."""
+    """`_sweep`, a panel of pivots at a time, so that nearly all the work is in matrix products."""
     batch, size, _ = fronts.shape
     p = signs.shape[1]
     width = p // panel_count(p)
@@ -179,9 +183,8 @@ def substitute(schedule: Schedule, factors: Factors, right_side: Array) -> Array
         slots, inverse = step
         known = take(x, slots)
         own = known[:, : inverse.shape[1]] + jnp.einsum("bkj,bj->bk", inverse, known, precision="highest")
-        return jax.lax.dynamic_update_slice(
-            x, own.ravel(), (slots[0, 0],), allow_negative_indices=False
-        ), None
+        x = jax.lax.dynamic_update_slice(x, own.ravel(), (slots[0, 0],), allow_negative_indices=False)
+        return x, None
 
     x = take(jnp.append(right_side, 0), schedule.nodes)
     steps = [

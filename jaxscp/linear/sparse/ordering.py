@@ -13,8 +13,10 @@ import scipy.sparse as sp
 
 from .dissection import dissected
 
-# A round may eliminate this share of the nodes, those of least degree, and those nearly as good.
-_SHARE, _SLACK = 0.1, 1.15
+# A round may eliminate this share of the nodes, taking those of least degree.
+_SHARE = 0.1
+# It also takes any whose degree is within this factor of theirs.
+_SLACK = 1.15
 # The factor on the degree of a node that should wait.
 _DELAY = 4
 

@@ -18,6 +18,7 @@ from .colouring import Colouring
 from .multifrontal import factor, substitute
 from .schedule import Schedule
 
+# Each dense piece adds about one step, and there are few of them.
 _MAX_STEPS = 100
 
 

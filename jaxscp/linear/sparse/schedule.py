@@ -60,7 +60,8 @@ class Schedule:
             own = table.ravel()[places]
             start[own] = entry + places * (p + r) ** 2
             first[own] = slot + places * p
-            height[own], width[own] = p, p + r
+            height[own] = p
+            width[own] = p + r
             diagonal.append(
                 entry + np.add.outer(np.arange(table.size) * (p + r) ** 2, np.arange(p) * (p + r + 1))
             )

@@ -24,8 +24,12 @@ from ..base import value_noise
 
 # The sign with which the distance from a lower bound, and from an upper one, follows its unknown.
 SIDES = np.array([[1], [-1]], np.int8)
-# ρ, the restoration's penalty on the violation; κ_d, the damping of one-sided bounds; and s_max of (5).
-RHO, _DAMPING, _S_MAX = 1000, 1e-5, 100
+# ρ of (30), the restoration's penalty on the violation.
+RHO = 1000
+# κ_d of section 3.7, the damping of variables that are bounded on one side only.
+_DAMPING = 1e-5
+# s_max of (5). Multipliers larger than this scale the optimality error down.
+_S_MAX = 100
 # An inequality may be violated by this share of mu. If it leaves no interior, as when a first state lies on
 # an obstacle, its multiplier is then one over the share, and not infinite (Haeser, Hinder and Ye, 2021).
 RELAXATION = 1e-4
@@ -89,7 +93,7 @@ class BoundPairs(NamedTuple):
 
 
 def _elastic(lifting: Lifting, bounds: Array) -> Array:
-    """The restoration's bounds: the constraints are elastic, and the objective's kinks count for nothing."""
+    """The restoration's bounds, under which constraints may be violated and the cost's kinks are free."""
     reach = np.r_[np.full(lifting.size, np.inf), np.repeat([RHO, RHO, 0], lifting.counts[:HEAD])]
     if isinstance(lifting.domain, Simplex):
         # Its sum, the last equality, holds at every iterate.
@@ -99,7 +103,10 @@ def _elastic(lifting: Lifting, bounds: Array) -> Array:
 
 
 class BarrierProblem:
-    """In the restoration it minimises ρ ‖violation‖₁, plus √mu ‖D (v − anchor)‖² / 2 if it `is_anchored`."""
+    """The barrier problem at one value of the relaxation.
+
+    In the restoration it minimises ρ ‖violation‖₁, plus √mu ‖D (v − anchor)‖² / 2 if it `is_anchored`.
+    """
 
     def __init__(
         self,
@@ -111,9 +118,15 @@ class BarrierProblem:
         relaxation: Array,
         is_anchored: Any = False,
     ):
-        self.relaxation, self.is_anchored = relaxation, is_anchored
-        self.lifting, self.units, self.is_restoring, self.anchor = lifting, units, is_restoring, anchor
-        self.size, self.cones, self.first_cone = lifting.size, lifting.cones, lifting.first_cone
+        self.relaxation = relaxation
+        self.is_anchored = is_anchored
+        self.lifting = lifting
+        self.units = units
+        self.is_restoring = is_restoring
+        self.anchor = anchor
+        self.size = lifting.size
+        self.cones = lifting.cones
+        self.first_cone = lifting.first_cone
         self.bounds, self.is_paired, self.is_fixed = sides
         self.is_variable = np.arange(self.size + self.first_cone) < self.size
 
@@ -122,8 +135,13 @@ class BarrierProblem:
         return self.is_paired & ~self.is_paired[::-1]
 
     @property
+    def is_ranged_row(self) -> Array:
+        """For each entry of w, whether it is a multiplier between two bounds, as that of a kink is."""
+        return jnp.all(self.is_paired, axis=0) & ~self.is_variable
+
+    @property
     def has_barrier(self) -> Array:
-        """For each entry of v."""
+        """For each entry of v, whether one of its bounds has a pair."""
         return jnp.any(self.is_paired, axis=0)[: self.size]
 
     @property
@@ -135,7 +153,7 @@ class BarrierProblem:
         return np.repeat([-1, EQUAL, BELOW, KINK], [self.size, *self.lifting.counts[:HEAD]]) == kind
 
     def on_pairs(self, variables: Any, rows: Any) -> Array:
-        """A value for each entry of w."""
+        """The variables' values and then the rows', as one for each entry of w."""
         return jnp.concatenate([variables, rows[: self.first_cone]])
 
     def summed(self, pairs: Array, signs: Any = SIDES) -> tuple[Array, Array]:
@@ -144,8 +162,13 @@ class BarrierProblem:
         return (lower + upper)[: self.size], (lower + upper)[self.size :]
 
     def distances(self, v: Array) -> Array:
-        """From the variables' bounds."""
+        """How far each variable is from its lower bound, and from its upper one."""
         return (jnp.pad(v, (0, self.first_cone)) - self.bounds) * SIDES
+
+    def slacks(self, v: Array, of_rows: Array) -> Array:
+        """s, with the variables' distances from their bounds, which rounding must not make zero."""
+        distances = jnp.maximum(self.distances(v), tolerances.last_place(v))
+        return jnp.where(self.is_variable, distances, of_rows)
 
     def inside(self, v: Array, margin: Array) -> Array:
         """`v` moved `margin` off its bounds, but no further than a quarter of the way between them."""
@@ -163,6 +186,7 @@ class BarrierProblem:
         return rows[self.first_cone :] + self.cones.along_centres(lifts)
 
     def values(self, point: Point, it: Iterate) -> Values:
+        """The lifted and scaled functions, from the oracle's `point` at `it`."""
         lifting, units = self.lifting, self.units
         v = it.v * units.variables
         rows = lifting.values(point.rows, v) / units.rows
@@ -192,14 +216,18 @@ class BarrierProblem:
         return self.summed(jnp.where(self.is_one_sided, _DAMPING * mu, 0))
 
     def relaxed(self, rows: Array) -> Array:
-        return rows - self.relaxation * np.pad(
-            self.is_of_kind(BELOW)[self.size :], (0, rows.size - self.first_cone)
-        )
+        """The rows, with each inequality eased by the relaxation."""
+        is_inequality = np.pad(self.is_of_kind(BELOW)[self.size :], (0, rows.size - self.first_cone))
+        return rows - self.relaxation * is_inequality
 
     def gaps(self, it: Iterate, rows: Array) -> Array:
-        """c, which is R less its slacks."""
+        """The constraints c of the barrier problem, which are R less its slacks."""
         gaps = self.relaxed(rows) + jnp.concatenate([self.summed(it.s)[1], -it.cone_slack])
         return jnp.where(self.is_held[self.size :], 0, gaps)
+
+    def theta(self, it: Iterate, rows: Array) -> Array:
+        """θ = ‖c‖₁, the filter's measure of the violation."""
+        return jnp.sum(jnp.abs(self.gaps(it, rows)))
 
     @property
     def is_held(self) -> Array:
@@ -207,24 +235,21 @@ class BarrierProblem:
         return jnp.pad(self.is_fixed, (0, self.lifting.row_count - self.first_cone))
 
     def mean_product(self, it: Iterate) -> Array:
-        total = jnp.sum(jnp.where(self.is_paired, it.s * it.z, 0)) - inner(
-            it.cone_slack, it.y[self.first_cone :]
-        )
+        total = jnp.sum(jnp.where(self.is_paired, it.s * it.z, 0))
+        total -= inner(it.cone_slack, it.y[self.first_cone :])
         return total / jnp.maximum(self.pair_count, 1)
 
     def merit(self, it: Iterate, values: Values, mu: Array) -> tuple[Array, Array]:
         """θ and φ: the violation and the barrier function."""
-        costs = jnp.where(self.is_variable, 0, -SIDES * self.bounds) + jnp.where(
-            self.is_one_sided, _DAMPING * mu, 0
-        )
+        costs = jnp.where(self.is_variable, 0, -SIDES * self.bounds)
+        costs += jnp.where(self.is_one_sided, _DAMPING * mu, 0)
         pairs = jnp.where(self.is_paired, costs, 0) * it.s - mu * jnp.log(jnp.where(self.is_paired, it.s, 1))
         restoring = jnp.where(
             self.lifting.is_elastic, RHO * it.v, self.proximity(mu) * (it.v - self.anchor) ** 2 / 2
         )
         objective = jnp.where(self.is_restoring, jnp.sum(restoring), values.objective)
-        return jnp.sum(jnp.abs(self.gaps(it, values.rows))), objective + jnp.sum(
-            pairs
-        ) + mu * self.cones.barrier(it.cone_slack)
+        theta = self.theta(it, values.rows)
+        return theta, objective + jnp.sum(pairs) + mu * self.cones.barrier(it.cone_slack)
 
     def errors(self, it: Iterate, values: Values, mu: Array) -> Errors:
         dual = jnp.where(self.is_fixed[: self.size], 0, self.grad_lag(it, values, mu) - self.summed(it.z)[0])

@@ -24,9 +24,9 @@ class Search(NamedTuple):
     """A direction, and the lengths of a step along it."""
 
     move: Iterate
-    alpha: Array  # α, of v and the slacks
-    alpha_z: Array  # α_z, of the multipliers that have a bound
-    alpha_y: Array  # of the equalities' multipliers
+    alpha: Array  # the length for v and the slacks
+    alpha_z: Array  # for the multipliers that have a bound
+    alpha_y: Array  # for the equalities' multipliers
 
     @classmethod
     def within(cls, move: Iterate, inverse_step: Array, tau: Any) -> "Search":
@@ -38,7 +38,7 @@ class Search(NamedTuple):
         return self._replace(alpha=alpha, alpha_y=alpha)
 
     def softened(self) -> "Search":
-        """With one length for every unknown."""
+        """This search with one length for every unknown, as the soft restoration takes it."""
         alpha = jnp.minimum(self.alpha, self.alpha_z)
         return Search(self.move, alpha, alpha, alpha)
 
@@ -57,7 +57,10 @@ class NewtonSystem:
     def __init__(
         self, barrier: BarrierProblem, kkt: KKT, it: Iterate, grad_lag: Array, rows: Array, damping: Any
     ):
-        self.barrier, self.kkt, self.it, self.rows = barrier, kkt, it, rows
+        self.barrier = barrier
+        self.kkt = kkt
+        self.it = it
+        self.rows = rows
         self.grad_lag = grad_lag + damping[0]
         self.row_damping = damping[1]
         # One side of each pair is its unknown's distance from the bound. The other is eliminated.
@@ -71,13 +74,13 @@ class NewtonSystem:
         return Diagonals(self.primal_diagonal, self.dual_diagonal, self.scalings.frames, self.barrier.is_held)
 
     def residuals(self) -> tuple[Array, Array]:
-        """Of the dual equations and of the primal ones."""
+        """The residuals of the dual equations, and of the primal ones."""
         barrier = self.barrier
         dual = jnp.where(barrier.is_fixed[: barrier.size], 0, self.grad_lag - barrier.summed(self.it.z)[0])
         return dual, barrier.gaps(self.it, self.rows)
 
     def targets(self, mu: Array, predicted: Iterate | None = None) -> Targets:
-        """With Mehrotra's second-order term, if a step has been `predicted`."""
+        """The products at `mu`, with Mehrotra's second-order term if a step has been `predicted`."""
         if predicted is None:
             return Targets(jnp.full_like(self.it.s, mu), self.scalings.target(mu), jnp.zeros_like(mu))
         moves = predicted.cone_slack, -predicted.y[self.barrier.first_cone :]
@@ -93,6 +96,7 @@ class NewtonSystem:
         return from_bounds - self.grad_lag + targets.kept * dual, second + targets.kept * primal
 
     def move(self, targets: Targets, dv: Array, dy: Array) -> Iterate:
+        """The whole step, with the moves of the eliminated slacks and multipliers recovered (12)."""
         barrier, it = self.barrier, self.it
         dy += jnp.pad(self.row_damping, (0, it.cone_slack.size))
         own = jnp.where(barrier.is_paired, SIDES * barrier.on_pairs(dv, dy), 0)

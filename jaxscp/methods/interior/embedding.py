@@ -17,8 +17,9 @@ from .barrier import Iterate
 from .direction import NewtonSystem, Search, Targets
 from .state import DIRECTION, REFRESH, SEEN, LiftedProblem, State
 
-# A step goes this share of the way to the boundary, if that is near and if it is far (as in SDPT3).
-_SHORT_SHARE, _LONG_SHARE = 0.8, 0.99
+# As in SDPT3, a step goes the first share of the way to a near boundary, and the second to a far one.
+_SHORT_SHARE = 0.8
+_LONG_SHARE = 0.99
 
 
 class Move(NamedTuple):
@@ -37,7 +38,8 @@ class Embedding:
         self.mu = self.gap / (system.barrier.pair_count + 1)
 
     def _total(self, targets: Targets) -> Array:
-        barrier, y = self.system.barrier, self.system.it.y
+        barrier = self.system.barrier
+        y = self.system.it.y
         return jnp.sum(targets.pairs, where=barrier.is_paired) - inner(targets.cones, y[barrier.first_cone :])
 
     def _work(self, move: Iterate) -> Array:
@@ -63,7 +65,7 @@ class Embedding:
         return jnp.where(is_free, _direction(dv, state), state.ray)
 
     def alpha(self, move: Move, inverse_step: Array, is_predictor: Array) -> Array:
-        """α. `inverse_step` is that of `move.rest`."""
+        """The step's length. `inverse_step` is that of `move.rest`."""
         nearest = jnp.maximum(jnp.max(inverse_step, initial=0) - move.tau, -move.kappa / self.kappa)
         share = jnp.where(
             is_predictor, 1, _SHORT_SHARE + (_LONG_SHARE - _SHORT_SHARE) / jnp.maximum(nearest, 1)
@@ -71,7 +73,7 @@ class Embedding:
         return share / jnp.maximum(nearest, share)
 
     def corrector(self, predicted: Move, alpha: Array) -> tuple[Targets, Array]:
-        """Its targets, and that of τ κ."""
+        """The corrector's targets, and that of τ κ."""
         sigma = (1 - alpha) ** 3
         mu = jnp.maximum(sigma * self.mu, tolerances.least_mu(alpha))
         whole = jax.tree.map(lambda own, at: own + predicted.tau * at, predicted.rest, self.system.it)
@@ -85,7 +87,8 @@ class Embedding:
 
 def with_ray(state: State) -> tuple[State, Array]:
     """Whether τ has vanished beside κ, or beside the cost's fall along a ray, which `state` then keeps."""
-    v, gradient = state.it.v, state.values.gradient
+    v = state.it.v
+    gradient = state.values.gradient
     fall = -inner(gradient, v)
     huge = tolerances.vanished_tau(v) * jnp.maximum(state.first_mu, 1)
     ended = state.is_convex & ~state.restoration.is_on

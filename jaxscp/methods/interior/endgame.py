@@ -15,9 +15,10 @@ from ...numerics.trees import select
 from .barrier import BarrierProblem, Errors
 from .state import PATIENCE, REFRESH, Endgame, State
 
-# A fall of mu and the centring after it must lower the miss by the first factor. If it rises by the second,
-# rounding has taken over.
-_GAIN, _SETBACK = 2, 1e3
+# A fall of mu and the centring after it must lower the residual by this factor, or the path ends.
+_GAIN = 2
+# If the residual rises by this factor, rounding has taken over.
+_SETBACK = 1e3
 # The gap is relative to the cost, but to no less than this share of the cost's unit.
 _LEAST_COST = 1e-2
 
@@ -27,7 +28,8 @@ def unless_centring(
 ) -> tuple[State, Array]:
     """`state`, and whether the next step still `predicts`."""
     miss = assessment.error
-    last, values = state.endgame, state.values
+    last = state.endgame
+    values = state.values
     cost = jnp.minimum(jnp.abs(values.objective), inner(jnp.abs(values.gradient), jnp.abs(state.it.v)))
     gap = state.mu * barrier.pair_count / jnp.maximum(cost, _LEAST_COST)
     # Where large forces cancel, only the scaled error shows that nothing but rounding is left.

@@ -5,15 +5,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+# The filter has a fixed size, and its oldest entry makes way for a new one.
 _CAPACITY = 24
-# γ_θ, γ_φ, γ_α, s_θ, s_φ and η_φ.
-_GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _S_THETA, _S_PHI, _ETA = 1e-5, 1e-8, 0.05, 1.1, 2.3, 1e-8
-# θ_min and θ_max, over the filter's scale.
-_THETA_MIN, _THETA_MAX = 1e-4, 1e4
+# γ_θ and γ_φ of (18): the least gains in θ and in φ, over θ, that count as progress.
+_GAMMA_THETA = 1e-5
+_GAMMA_PHI = 1e-8
+# γ_α of (23), the safety factor of the least step length.
+_GAMMA_ALPHA = 0.05
+# s_θ and s_φ, the exponents of the switching condition (19).
+_S_THETA = 1.1
+_S_PHI = 2.3
+# η_φ of Armijo's condition (20).
+_ETA = 1e-8
+# θ_min, below which Armijo's condition applies, and θ_max of (21). Both are over the filter's scale.
+_THETA_MIN = 1e-4
+_THETA_MAX = 1e4
 # No gain in θ makes up for a rise of φ by this factor.
 _STEEPEST_RISE = 1e5
-# The filter is emptied if it alone has shortened this many steps in a row, but only this many times (3.2).
-_BLOCKED, _RESETS = 5, 5
+# The filter is emptied if it alone has shortened this many steps in a row (section 3.2).
+_BLOCKED = 5
+# It is emptied at most this many times.
+_RESETS = 5
 
 
 class Reference(NamedTuple):
@@ -30,7 +42,7 @@ class Reference(NamedTuple):
 
     @property
     def corner(self) -> Array:
-        """What a trial must better in one entry (18)."""
+        """The θ and φ of which a trial must better one (18)."""
         return jnp.stack([(1 - _GAMMA_THETA) * self.theta, self.phi - _GAMMA_PHI * self.theta])
 
 
@@ -51,7 +63,7 @@ class Filter(NamedTuple):
         return self._replace(corners=jnp.where(condition, jnp.inf, self.corners))
 
     def augmented(self, condition: Any, reference: Reference) -> "Filter":
-        """(22). The oldest corner makes way."""
+        """The filter with the reference's corner added (22), if `condition` holds."""
         here = (jnp.arange(_CAPACITY) == self.added % _CAPACITY) & condition
         corners = jnp.where(here, reference.corner[:, None], self.corners)
         return self._replace(corners=corners, added=self.added + condition)
@@ -64,7 +76,7 @@ class Filter(NamedTuple):
         return is_new & self.is_within_reach(theta)
 
     def is_sufficient(self, reference: Reference, theta: Array, phi: Array, alpha: Array) -> Array:
-        """Step A-5.4."""
+        """Whether a trial decreases θ or φ enough (step A-5.4)."""
         switches, descends = reference.descends(phi, alpha)
         corner = reference.corner
         improves = (theta < corner[0]) | (phi <= corner[1])
@@ -72,7 +84,7 @@ class Filter(NamedTuple):
         return jnp.where(switches & (reference.theta <= _THETA_MIN * self.scale), descends, improves)
 
     def alpha_min(self, reference: Reference) -> Array:
-        """(23)."""
+        """The step length (23) below which the line search gives up."""
         theta = reference.theta
         fall = jnp.maximum(-reference.slope, 0)
         by_switching = jnp.where(theta <= _THETA_MIN * self.scale, theta**_S_THETA / fall**_S_PHI, 1)

@@ -11,11 +11,15 @@ from ...numerics import tolerances
 
 T = TypeVar("T")
 
-# δ_w^0 and δ_w^min; κ_w^−, κ_w^+ and κ̄_w^+; and κ_c.
-FIRST, _LEAST = 1e-4, 1e-20
+# δ_w^0, the first regularisation that is ever tried, and δ_w^min, the least.
+FIRST = 1e-4
+_LEAST = 1e-20
+# κ_w^−: a search begins at this share of the last regularisation.
 _FALL = 1 / 3
+# κ_w^+, the factor of each further try, and κ̄_w^+, which serves where the last one tells nothing.
 _RISE = 8
 _FIRST_RISE = 100
+# κ_c: the rows' regularisation δ_c goes with this power of mu.
 _KAPPA_C = 0.25
 # The factors are shifted, so a singular matrix shows as an equation that keeps this share of the right side.
 _UNSOLVED = 1e-3

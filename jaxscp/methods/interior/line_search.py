@@ -9,21 +9,31 @@ from ...numerics.trees import select
 from .barrier import BarrierProblem, Iterate, Values
 from .state import DIRECTION, FAILED, SEARCH, State, Trials
 
-# p_max and κ_soc: the most corrections, and the factor by which each must lower θ.
-_CORRECTIONS, _KAPPA_SOC = 4, 0.99
-# After this many shortened steps in a row, the watchdog lets this many whole ones pass on trust.
-_WATCHDOG_TRIGGER, _WATCHDOG_STEPS = 10, 3
-# κ_F, by which a soft step must lower the optimality error, and the most such steps in a row.
-_KAPPA_F, _SOFT_STEPS = 0.9999, 10
+# p_max, the most second-order corrections of one trial, and κ_soc, the factor by which each must lower θ.
+_CORRECTIONS = 4
+_KAPPA_SOC = 0.99
+# After this many shortened steps in a row, the watchdog starts (section 3.2).
+_WATCHDOG_TRIGGER = 10
+# It then accepts this many whole steps on trust.
+_WATCHDOG_STEPS = 3
+# κ_F of section 3.3, by which a step of the soft restoration must lower the optimality error.
+_KAPPA_F = 0.9999
+# The most such steps in a row.
+_SOFT_STEPS = 10
+# κ_Σ of (16): a bound's multiplier stays within this factor of mu over its slack.
 _KAPPA_SIGMA = 1e10
 
 
 def judged(
     barrier: BarrierProblem, state: State, trial: Iterate, values: Values, is_finite: Array, is_curved: bool
 ) -> State:
+    """`state` after a trial: at the new iterate, or else about to correct or shorten the step.
+
+    `is_curved` says that some row is not affine, without which no correction can help.
+    """
     origin, trials, search, mu = state.origin, state.trials, state.search, state.mu
     # θ_max bounds how far the linearised rows may be wrong, even where that gives an inequality room.
-    is_finite &= state.filter.is_within_reach(jnp.sum(jnp.abs(barrier.gaps(trial, values.rows))))
+    is_finite &= state.filter.is_within_reach(barrier.theta(trial, values.rows))
     trial = barrier.with_room(trial, values.rows)
     theta, phi = barrier.merit(trial, values, mu)
     is_finite &= all_finite(theta, phi)
@@ -31,7 +41,8 @@ def judged(
     is_feasible = origin.reference.theta - values.noise[0] <= tolerances.real_violation(mu)
     phi_noise = values.noise[1] * is_feasible + tolerances.value_rounding(mu) * jnp.abs(phi)
     seen = jnp.maximum(theta - values.noise[0], 0), phi - phi_noise
-    is_soft, is_watched = trials.soft > 0, trials.shortened >= _WATCHDOG_TRIGGER
+    is_soft = trials.soft > 0
+    is_watched = trials.shortened >= _WATCHDOG_TRIGGER
     is_corrected = trials.corrections > 0
     alpha = jnp.where(is_corrected | is_watched, origin.search.alpha, search.alpha)
     is_sufficient = is_finite & state.filter.is_sufficient(origin.reference, *seen, alpha)
@@ -69,9 +80,8 @@ def judged(
 
     shorter = origin.search.shortened(alpha / 2)
     reach = largest(origin.search.move.v / (1 + jnp.abs(origin.it.v))) * shorter.alpha
-    is_too_short = (shorter.alpha < state.filter.alpha_min(origin.reference)) | ~(
-        reach > tolerances.last_place(mu)
-    )
+    is_too_short = shorter.alpha < state.filter.alpha_min(origin.reference)
+    is_too_short |= ~(reach > tolerances.last_place(mu))
     turns_soft = is_too_short & ~corrects
     refused = state._replace(
         stage=jnp.where(is_soft, FAILED, jnp.where(corrects, DIRECTION, SEARCH)).astype(jnp.int32),
@@ -95,6 +105,6 @@ def judged(
 
 
 def _with_banded_multipliers(barrier: BarrierProblem, it: Iterate, mu: Array) -> Iterate:
-    """(16)."""
+    """The safeguard (16), which keeps the primal-dual Hessian near the primal one."""
     banded = jnp.clip(it.z, mu / it.s / _KAPPA_SIGMA, mu / it.s * _KAPPA_SIGMA)
     return it._replace(z=jnp.where(barrier.is_variable & barrier.is_paired, banded, it.z))

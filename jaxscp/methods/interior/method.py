@@ -103,14 +103,14 @@ class InteriorSteps(LiftedProblem):
             delta_w=jnp.zeros(2, v.dtype),
             restoration=Restoration(no, v, zero, Filter.empty(zero), zero),
             polish=Polish(
-                jnp.stack([pairs] * 2),
-                jnp.stack([never] * 2),
-                never,
-                0 * v,
-                jnp.stack([never] * 2),
-                count,
-                count,
-                count - tries_face,
+                ratios=jnp.stack([pairs] * 2),
+                means=jnp.stack([never] * 2),
+                tried=never,
+                outward=0 * v,
+                errors=jnp.stack([never] * 2),
+                steps=count,
+                slow_steps=count,
+                failures=count - tries_face,
             ),
             best_errors=jnp.stack([never] * 2),
             stall_count=count,
@@ -120,6 +120,7 @@ class InteriorSteps(LiftedProblem):
         return self._asking(state)
 
     def judge(self, state: State, answer: Answer, tol: Array) -> Step:
+        """The first half of a pass: take the oracle's `answer` to the last query, and accept or refuse it."""
         state = self._as_traced(state)
         point = answer.point
         barrier = self.barrier(state)
@@ -129,18 +130,14 @@ class InteriorSteps(LiftedProblem):
         trial = self._trial(barrier, state)
         if self.structure.is_pinned.any():
             # The projection onto the bounds has the last word on a variable that has no barrier.
-            own = jnp.where(
-                self.structure.is_pinned,
-                point.x / state.units.variables[: point.x.size],
-                trial.v[: point.x.size],
-            )
+            size = point.x.size
+            own = jnp.where(self.structure.is_pinned, point.x / state.units.variables[:size], trial.v[:size])
             trial = trial._replace(v=trial.v.at[: own.size].set(own))
         values = barrier.values(point, trial)
 
         def started(state: State) -> State:
-            return start.scaled(self, state._replace(derivatives=derivatives), point)._replace(
-                derivatives=None
-            )
+            scaled = start.scaled(self, state._replace(derivatives=derivatives), point)
+            return scaled._replace(derivatives=None)
 
         def taken(state: State) -> State:
             is_polish = state.stage == POLISH
@@ -185,25 +182,25 @@ class InteriorSteps(LiftedProblem):
             ~is_polished & (following.polish.failures < polish.ATTEMPTS) & (barrier.pair_count > 0)
         )
         # Under huge multipliers, a violation within the tolerance can still buy a much lower objective.
-        bought = inner(jnp.abs(point.y), violation)
-        is_bought = (bought > 100 * tol * jnp.maximum(jnp.abs(point.objective), 1)) & (
-            following.stall_count < PATIENCE // 2
-        )
+        gain = inner(jnp.abs(point.y), violation)
+        is_bought = gain > 100 * tol * jnp.maximum(jnp.abs(point.objective), 1)
+        is_bought &= following.stall_count < PATIENCE // 2
         # The estimates of the multipliers can make a start optimal before any Hessian has been factored.
         is_unfactored = (stage == REFRESH) & (state.best_errors[0] == jnp.inf)
         hessian_diagonal = self.kkt(following).diagonal * state.units.gradients / state.units.variables
         curvature = largest(hessian_diagonal[: point.x.size] * point.x) / positive_or(largest(point.x), 1)
         return Step(
-            point,
-            accepted,
-            following,
-            jnp.where(accepted, curvature, 0),
-            exhausted,
-            (awaits_polish | is_bought) & ~exhausted,
-            ~state.is_convex & ((state.delta_w[0] > inertia.FIRST) | is_unfactored),
+            trial=point,
+            accepted=accepted,
+            state=following,
+            curvature=jnp.where(accepted, curvature, 0),
+            exhausted=exhausted,
+            is_provisional=(awaits_polish | is_bought) & ~exhausted,
+            is_indefinite=~state.is_convex & ((state.delta_w[0] > inertia.FIRST) | is_unfactored),
         )
 
     def propose(self, state: State, assessment: Assessment, goes_on: Array) -> State:
+        """The second half of a pass: factor the matrix if a new direction is due, and make the next query."""
         derivatives = state.derivatives
         state = polish.reviewed(state, assessment)
         state = embedding.along_ray(self, state) if self.is_embedded else state
@@ -230,11 +227,8 @@ class InteriorSteps(LiftedProblem):
         derivatives = state.derivatives
         state = state._replace(derivatives=None)
         state = restoration.after_step(self, point, state)
-        state = switch(
-            (state.stage == FAILED).astype(jnp.int32),
-            (unchanged, partial(restoration.after_failure, self)),
-            state,
-        )
+        has_failed = (state.stage == FAILED).astype(jnp.int32)
+        state = switch(has_failed, (unchanged, partial(restoration.after_failure, self)), state)
         return self._asking(state._replace(derivatives=derivatives)), state.stall_count > PATIENCE
 
     def _as_traced(self, state: State) -> State:
@@ -248,6 +242,7 @@ class InteriorSteps(LiftedProblem):
         return select(state.stage == SEARCH, state.search.trial(barrier, state.it), state.it)
 
     def _asking(self, state: State) -> State:
+        """`state` with the query for its stage."""
         form = self.form
         units = state.units
         trial = self._trial(self.barrier(state), state)

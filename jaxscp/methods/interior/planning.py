@@ -13,19 +13,27 @@ from ...numerics import tolerances
 from ...numerics.arrays import all_finite, epsilon, inner, largest
 from ...numerics.packing import switch
 from ...numerics.trees import select
+from ..base import PROGRESS
 from . import endgame, inertia, polish, predictor_corrector, start
 from .barrier import BarrierProblem, Errors
 from .direction import NewtonSystem, Search, Targets
 from .filter import Reference
 from .state import DIRECTION, ESTIMATE, FAILED, PATIENCE, POLISH, SEARCH, LiftedProblem, Origin, State
 
-# κ_ε, κ_μ and θ_μ − 1 of (7), and τ_min of (8).
-_KAPPA_EPSILON, _KAPPA_MU, _THETA_MU, _TAU_MIN = 10, 0.2, 0.5, 0.99
-# Shifted factors cannot follow a steeper fall of mu, or a step that goes nearer to the boundary.
-_STEEPEST_FALL, _TAU_MAX = 1e-3, 0.9999
+# κ_ε: a barrier problem counts as solved once its error is this many times mu.
+_KAPPA_EPSILON = 10
+# κ_μ and θ_μ − 1 of (7), which give the linear and the superlinear fall of mu.
+_KAPPA_MU = 0.2
+_THETA_MU = 0.5
+# τ_min of (8), the least fraction to the boundary.
+_TAU_MIN = 0.99
+# Shifted factors cannot follow a steeper fall of mu than this, or a step that goes nearer to the boundary.
+_STEEPEST_FALL = 1e-3
+_TAU_MAX = 0.9999
 
 
 def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> State:
+    """`state` with its next trial. The three kinds of step share one factorisation, which compiles once."""
     barrier = problem.barrier(state)
     it, values, trials = state.it, state.values, state.trials
     # A Hessian that may be indefinite has no place in a least-squares estimate.
@@ -153,7 +161,9 @@ def _searching(
     is_sound: Array,
 ) -> State:
     """`state`, about to try the whole step."""
-    it, values, last = state.it, state.values, state.origin.reference
+    it = state.it
+    values = state.values
+    last = state.origin.reference
     change = jax.tree.map(jnp.zeros_like, values)._replace(objective=inner(values.gradient, search.move.v))
     (theta, phi), (_, slope) = jax.jvp(
         partial(barrier.merit, mu=state.mu), (it, values), (search.move, change)
@@ -167,7 +177,7 @@ def _searching(
     both = jnp.stack(
         [errors.largest, jnp.where(state.is_convex | state.restoration.is_on, jnp.inf, residual)]
     )
-    is_nearer = both < 0.9 * state.best_errors
+    is_nearer = both < PROGRESS * state.best_errors
     has_gained = theta < jnp.where(state.is_convex, 0.999, 0.9) * last.theta - values.noise[0]
     has_gained |= ~state.is_convex & (phi < last.phi - 1e3 * values.noise[1])
     stall_count = jnp.where(

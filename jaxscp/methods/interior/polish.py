@@ -29,7 +29,10 @@ _EARLY = 1e-3
 def when_due(
     system: NewtonSystem, state: State, errors: Errors, is_fresh: Array, assessment: Assessment
 ) -> State:
-    """The pairs whose eliminated side grows against their own are the active ones (Tapia's indicator)."""
+    """`state`, at the stage POLISH if the path now shows its face.
+
+    The pairs whose eliminated side grows against their own are the active ones (Tapia's indicator).
+    """
     polish = state.polish
     barrier = system.barrier
     mean = errors.mean
@@ -90,7 +93,7 @@ def stepped(
     is_sound: Array,
     step: Array,
 ) -> State:
-    """The next x is an output of P's prox, so it has exact zeros, and lies exactly on its active bounds."""
+    """`state` after a step on the face. Its x comes from P's prox, so its zeros and bounds are exact."""
     lifting = problem.lifting
     units, polish, values = state.units, state.polish, state.values
     low, high = barrier.bounds[:, barrier.size :]
@@ -110,7 +113,7 @@ def stepped(
 
 
 def reviewed(state: State, assessment: Assessment) -> State:
-    """`assessment` is of the point after the last step."""
+    """`state`, with the attempt dropped if it gains too little. `assessment` is of its last point."""
     polish = state.polish
     has_stepped = (state.stage == POLISH) & (polish.steps > 0)
     errors = jnp.stack([assessment.error, jnp.maximum(assessment.feasibility, assessment.tol)])
@@ -129,6 +132,7 @@ def reviewed(state: State, assessment: Assessment) -> State:
 
 
 def _dropped(state: State) -> State:
+    """`state` back on the path, where the attempt began."""
     polish = state.polish
     return state._replace(
         stage=jnp.where(polish.failures < 0, COLD, REFRESH).astype(jnp.int32),

@@ -56,6 +56,7 @@ class _Solves(NamedTuple):
 
 
 def shifts(barrier: BarrierProblem, kkt: KKT, diagonals: Diagonals, state: State, least: Array) -> Shifts:
+    """The regularisation of a convex step, with a proximal weight that falls with mu."""
     on_path = state.stage == DIRECTION
     # It keeps multipliers that are not unique from drifting off.
     proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1) * on_path
@@ -91,7 +92,7 @@ def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Arra
 
 
 def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
-    """The same in the homogeneous embedding. It solves for the stretch, the predictor and the corrector."""
+    """`corrected` in the homogeneous embedding. It solves for τ's move, the predictor and the corrector."""
     embedding = Embedding(system, state.kappa)
     zero = jnp.zeros_like(state.mu)
     affine = jax.tree.map(jnp.zeros_like, embedding.tau_targets)
@@ -130,7 +131,7 @@ def _blank(state: State) -> Attempt:
 
 
 def unless_jammed(state: State, has_inertia: Array) -> State:
-    """`state`, or a new start for the filter method."""
+    """`state` or, if these steps make no progress or the cost proves not convex, a new start."""
     is_short = state.is_convex & (state.stage == SEARCH) & (state.search.alpha < _SHORT)
     state = state._replace(stall_count=state.stall_count + 4 * is_short)
     gives_up = state.is_convex & (~has_inertia | (state.stall_count > 2 * PATIENCE // 3))

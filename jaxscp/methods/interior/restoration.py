@@ -12,15 +12,17 @@ from .barrier import RHO, SIDES, BarrierProblem, Iterate
 from .filter import Filter
 from .state import PATIENCE, REFRESH, SEEN, SOUGHT, LiftedProblem, Restoration, State
 
+# κ_resto: the phase ends once θ has fallen to this share of its first value.
 _KAPPA_RESTO = 0.9
-# Over v. A start of perfect symmetry can be a saddle of the violation, and the anchor draws it off that.
+# A start of perfect symmetry can be a saddle of the violation. So the anchor is this share of v away from it.
 _OFFSET = 1e-2
 
 
 def after_failure(problem: LiftedProblem, state: State) -> State:
     """The line search has failed. That begins the restoration or, within it, resets its slacks."""
     barrier = problem.barrier(state)
-    it, rows = state.it, state.values.rows
+    it = state.it
+    rows = state.values.rows
     worst = largest(barrier.gaps(it, rows))
     was_on = state.restoration.is_on
     begins = ~was_on & (worst > tolerances.real_violation(worst))
@@ -30,7 +32,7 @@ def after_failure(problem: LiftedProblem, state: State) -> State:
     reference = state.origin.reference
     # A search for a feasible point ends only at one.
     is_sought = state.feasibility == SOUGHT
-    theta = jnp.where(is_sought, jnp.sum(jnp.abs(barrier.gaps(it, rows))), reference.theta)
+    theta = jnp.where(is_sought, barrier.theta(it, rows), reference.theta)
     outer = state.filter.augmented(~is_sought, reference)
     left = Restoration(begins, anchor, theta * ~is_sought, outer, state.mu)
     # With affine rows the least violation is a conic problem, whose multipliers are as large as the penalty.
@@ -57,7 +59,7 @@ def after_failure(problem: LiftedProblem, state: State) -> State:
 
 
 def has_stepped(state: State) -> Array:
-    """Whether the restoration's line search took a step in the last pass. Such steps have a letter."""
+    """Whether the restoration's line search took a step in the last pass. Such steps have a kind."""
     return state.restoration.is_on & (state.step_kind > ord(" "))
 
 
@@ -88,7 +90,7 @@ def after_step(problem: LiftedProblem, point: Point, state: State) -> State:
 def _released(
     elastic: BarrierProblem, regular: BarrierProblem, it: Iterate, rows: Array, mu: Array
 ) -> Iterate:
-    """With the cones' slacks on their rows, and the bounds that only the restoration has given slacks."""
+    """`it` with the cones' slacks on their rows, and with slacks for the bounds that only this phase has."""
     lifting = elastic.lifting
     lift = elastic.lifts(rows, mu / RHO, 1 + _OFFSET)
     v = it.v.at[lifting.elastic].add(lift[lifting.elastic_cones])
@@ -99,9 +101,10 @@ def _released(
 
 
 def _centred(barrier: BarrierProblem, it: Iterate, rows: Array, mu: Array) -> Iterate:
-    """With each product at mu, and with the slacks (33) that are best for each row that has two."""
-    cones, (lower, upper) = barrier.cones, barrier.bounds
-    has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable
+    """`it` with each product at mu, and with the best slacks (33) for each row that has two."""
+    cones = barrier.cones
+    lower, upper = barrier.bounds
+    has_two = barrier.is_ranged_row
     half = barrier.on_pairs(0 * it.v, rows) / 2
     least = mu / (upper - lower)
     best = least + least**2 / (jnp.hypot(least, half) + jnp.abs(half)) + jnp.maximum(-2 * SIDES * half, 0)

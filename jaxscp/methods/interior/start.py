@@ -18,8 +18,10 @@ from .barrier import SIDES, BarrierProblem, Iterate, Values
 from .filter import Filter
 from .state import ESTIMATE, POLISH, PUSH, REFRESH, WARM, LiftedProblem, State
 
-# λ_max and μ₀.
-_TRUSTED, FIRST_MU = 1e3, 0.1
+# λ_max. Least-squares multipliers that are larger than this are discarded.
+_TRUSTED = 1e3
+# μ₀, the first barrier parameter.
+FIRST_MU = 0.1
 # A row's first slack is at least what the push would give it at the steepest scaled slope. The paper's is κ₁.
 _SLACK = 1.0
 # The variables' unit is one, unless the start shows their size to be further from it than this factor.
@@ -27,7 +29,10 @@ _BAND = 30
 
 
 def typical_length(form: StandardForm, point: Point) -> Array:
-    """The paper does not scale the variables. Without this, its constants would suit only sizes near one."""
+    """The size of a variable, as far as the start shows it.
+
+    The paper does not scale the variables. Without this, its constants would suit only sizes near one.
+    """
     size = largest(point.x)
     to_zero = jnp.abs(point.objective) / norm(point.gradient)
     distances = jnp.nan_to_num(
@@ -37,11 +42,8 @@ def typical_length(form: StandardForm, point: Point) -> Array:
     # A start at zero has no size to tell of, but its distance from the rows' boundaries has.
     size = jnp.where(size > 0, size, far)
     longest = jnp.fmax(jnp.maximum(size, far), jnp.nan_to_num(to_zero, posinf=0))
-    if (
-        isinstance(domain := form.prox.domain, Box)
-        and form.prox.domain_part.mask.all()
-        and form.units is None
-    ):
+    domain = form.prox.domain
+    if isinstance(domain, Box) and form.prox.domain_part.mask.all() and form.units is None:
         longest = jnp.minimum(longest, largest(domain.upper - domain.lower))
     # The median of three, since any one may be large or small by chance.
     shortest = jnp.clip(jnp.where(to_zero > 0, to_zero, jnp.inf), *jnp.sort(jnp.stack([size, violated])))
@@ -58,7 +60,9 @@ def first_push(error: Array, is_warm: Any, resumes: Array) -> Array:
 
 
 def pushed(form: StandardForm, x: Array, length: Array, push: Array) -> Array:
-    prox, part = form.prox, form.prox.domain_part
+    """`x`, moved into the interior of its domain by the share `push` (κ₁ and κ₂)."""
+    prox = form.prox
+    part = form.prox.domain_part
     if prox.domain is None:
         return x
     units = prox.unscaled(jnp.ones_like(x))
@@ -97,16 +101,14 @@ def estimating(barrier: BarrierProblem, state: State) -> tuple[Diagonals, Array,
     primal_diagonal = jnp.where(barrier.has_barrier | ~state.is_convex, 1, 1e-6).astype(rows.dtype)
     dual_diagonal = (np.arange(barrier.first_cone) >= lifting.counts[EQUAL]).astype(rows.dtype)
     second = jnp.where(state.is_convex, -rows.at[lifting.span(BELOW)].max(0), 0)
-    return (
-        Diagonals(primal_diagonal, dual_diagonal, barrier.cones.identity(), barrier.is_held),
-        -state.values.gradient,
-        second,
-    )
+    diagonals = Diagonals(primal_diagonal, dual_diagonal, barrier.cones.identity(), barrier.is_held)
+    return diagonals, -state.values.gradient, second
 
 
 def after_estimate(
     problem: LiftedProblem, barrier: BarrierProblem, kkt: KKT, state: State, dv: Array, y: Array
 ) -> State:
+    """`state` at its first iterate, from the solution `dv` and `y` of the system of `estimating`."""
     rows = state.values.rows
     one = jnp.ones_like(state.mu)
     is_equality = np.arange(y.size) < problem.lifting.counts[EQUAL]
@@ -115,7 +117,7 @@ def after_estimate(
     if problem.may_be_convex:
         it = select(state.is_convex, _mehrotra_start(problem, barrier, kkt, state, dv, y), it)
     it = select(state.is_near, near_start(barrier, state.it, state.values, state.push), it)
-    theta = jnp.sum(jnp.abs(barrier.gaps(it, rows)))
+    theta = barrier.theta(it, rows)
     mean = barrier.mean_product(it)
     return state.at(REFRESH, it)._replace(
         filter=Filter.empty(theta),
@@ -128,11 +130,12 @@ def after_estimate(
 
 
 def near_start(barrier: BarrierProblem, it: Iterate, values: Values, push: Array) -> Iterate:
-    """The given multipliers and the slacks that go with them, each at least the push. IPOPT starts so."""
+    """IPOPT's warm start: the given multipliers and their slacks, each raised to at least `push`."""
     v, y = it[:2]
-    cones, (lower, upper) = barrier.cones, barrier.bounds
+    cones = barrier.cones
+    lower, upper = barrier.bounds
     slacks = jnp.maximum(-SIDES * barrier.on_pairs(0 * v, values.rows), 0) + push
-    s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
+    s = barrier.slacks(v, slacks)
     margin = push * jnp.minimum(upper - lower, 1)
     w = jnp.clip(barrier.on_pairs(v, y), lower + margin, upper - margin)
     estimates = SIDES * barrier.on_pairs(values.grad_lag, 0 * y)
@@ -147,9 +150,10 @@ def near_start(barrier: BarrierProblem, it: Iterate, values: Values, push: Array
 def _mehrotra_start(
     problem: LiftedProblem, barrier: BarrierProblem, kkt: KKT, state: State, dv: Array, y: Array
 ) -> Iterate:
-    """It lies as far inside the bounds as the least-squares point lies outside them."""
+    """Mehrotra's start, which lies as far inside the bounds as the least-squares point lies outside them."""
     v = state.it.v
-    lifting, domain = problem.lifting, problem.form.prox.domain
+    lifting = problem.lifting
+    domain = problem.form.prox.domain
     is_bounded = barrier.is_paired & barrier.is_variable
     room = jnp.maximum(1.5 * jnp.max(jnp.where(is_bounded, -barrier.distances(v + dv), 0)), 1)
     moved = barrier.inside(v + dv, room) if domain is None or isinstance(domain, Box) else v
@@ -171,11 +175,12 @@ def _centred(
     multiplier: Array,
     extra: int,
 ) -> Iterate:
-    """The rows' slacks are at least `room`, and the multipliers are `multiplier` beyond the estimates."""
-    cones, (lower, upper) = barrier.cones, barrier.bounds
-    has_two = jnp.all(barrier.is_paired, axis=0) & ~barrier.is_variable
+    """An iterate whose rows' slacks are at least `room`. `multiplier` is added to each estimate."""
+    cones = barrier.cones
+    lower, upper = barrier.bounds
+    has_two = barrier.is_ranged_row
     slacks = jnp.maximum(-SIDES * barrier.on_pairs(0 * v, rows) + jnp.where(has_two, 1, extra) * room, room)
-    s = jnp.where(barrier.is_variable, jnp.maximum(barrier.distances(v), tolerances.last_place(v)), slacks)
+    s = barrier.slacks(v, slacks)
     s = jnp.where(barrier.is_paired, s, 1)
     # A bound that is far away must not decide the mean product.
     z = jnp.minimum(

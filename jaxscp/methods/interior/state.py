@@ -20,7 +20,7 @@ FAILED = 4
 ESTIMATE, DIRECTION, POLISH = range(5, 8)
 # Whether a feasible point has been seen. One is sought first if the steps jam, or run away, without one.
 UNSEEN, SOUGHT, SEEN = range(3)
-# The method is exhausted after this many directions without progress.
+# The method is exhausted after this many directions without progress. Some events count as several.
 PATIENCE = 30
 # κ₁ and κ₂, by which a start is pushed off its bounds.
 PUSH = 1e-2
@@ -37,6 +37,8 @@ class Origin(NamedTuple):
 
 
 class Trials(NamedTuple):
+    """The counts of the present line search, and of the last few."""
+
     refused: Array  # since the last step
     was_blocked: Array  # only the filter refused the last one
     corrections: Array  # how many second-order corrections the present one has had
@@ -102,10 +104,12 @@ class Log(NamedTuple):
 
 
 class State(NamedTuple):
+    """All that the method keeps between passes. `it` is the iterate."""
+
     stage: Array
     query: Any  # a `Query`, which travels apart between two passes
     is_convex: Array  # so far, the predictor-corrector steps serve
-    feasibility: Array
+    feasibility: Array  # UNSEEN, SOUGHT or SEEN
     first_x: Array
     length: Array  # the typical size of a variable
     push: Array  # the share by which the start moves off its bounds
@@ -128,8 +132,8 @@ class State(NamedTuple):
     restoration: Restoration
     polish: Polish
     best_errors: Array  # the least of `Errors.largest`, and of the engine's residual
-    stall_count: Array
-    step_kind: Array  # for the table: how the last trial was taken, or zero if it was not
+    stall_count: Array  # directions since the last progress, to be compared with `PATIENCE`
+    step_kind: Array  # the table's letter for how the last trial was accepted, or zero if it was not
     log: Array
 
     @property
@@ -138,6 +142,7 @@ class State(NamedTuple):
         return self.push < PUSH
 
     def at(self, stage: Any, it: Iterate) -> "State":
+        """This state at a new iterate, with no line search under way."""
         return self._replace(stage=jnp.int32(stage), it=it, trials=Trials.none(it.y))
 
     def restarted(self, condition: Array, seeks_feasibility: Any) -> "State":

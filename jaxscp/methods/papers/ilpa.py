@@ -15,6 +15,7 @@ from ...subproblems.dual_newton import solve_composite
 from ..base import Curvatures, Method, Step, objective_change, value_noise
 from ..spectral import Milestone
 
+# Newton's method takes over after this many trials without a clear fall of the residual.
 _PATIENCE = 200
 
 

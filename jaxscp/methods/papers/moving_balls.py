@@ -30,6 +30,7 @@ from ...subproblems.projection import rounding_gap
 from ..base import Curvatures, Method, Step, objective_change, smooth_change, value_noise
 from ..spectral import Secants, bounded_below, first_curvatures, secants
 
+# The method is exhausted after this many trials that lower neither the residual nor the objective.
 _PATIENCE = 200
 
 
@@ -58,7 +59,7 @@ class _MovingBalls(Method):
             raise ValueError(
                 f"{self.name} does not handle Conic constraints. Use method=SMBA() or method=None."
             )
-        if any(isinstance(b, Zero) and b.size for b in form.blocks[: len(form.constraint_layouts)]):
+        if any(isinstance(b, Zero) and b.size for b in form.blocks[: len(form.user.constraint_layouts)]):
             raise ValueError(
                 f"{self.name} keeps every iterate feasible, which no ball can do for an Equality. "
                 "Use method=None, or state linear equalities as a Polyhedron domain."
@@ -100,9 +101,8 @@ class _MovingBalls(Method):
         trial = form.evaluate(x, y, point.kink_side)
         secant = secants(form, point, trial)
         # Reaching the margin from the very boundary may cost the objective this much.
-        allowance = value_noise(point, y) + inner(
-            y, form.violation(form.blockwise("tightened", point.rows, margin))
-        )
+        tightened = form.blockwise("tightened", point.rows, margin)
+        allowance = value_noise(point, y) + inner(y, form.violation(tightened))
         lenient = state._replace(objectives=state.objectives + allowance)
         verdict = self._judge(form, point, trial, secant, lenient, assessment.length)
         failed = _Verdict(jnp.array(False), 4 * state.curvature, 4 * state.row_curvature)
@@ -144,7 +144,7 @@ def _solve_balls(
     max_gap = jnp.min(0.05 * assessment.tol * assessment.row_units / norms)
     rounding = rounding_gap(point.x, assessment.length)
     max_gap = rounding if form.domain_row_count else jnp.maximum(max_gap, rounding / 16)
-    accuracy = 0.03 * assessment.tol * assessment.gradient_unit
+    accuracy = assessment.model_accuracy
     solved = solve_model(
         model, point.y, assessment.subgradient, state.curvature, state.inner_penalty, accuracy, max_gap
     )
@@ -182,7 +182,7 @@ class SCP(_MovingBalls):
         curvature = 1e-3 * curvature if self.lipschitz is None else self.lipschitz.astype(rows.dtype)
         if self.constraint_lipschitz is None:
             return curvature, 1e-3 * rows, 1
-        count = len(form.constraint_layouts)
+        count = len(form.user.constraint_layouts)
         require_broadcast("constraint_lipschitz", self.constraint_lipschitz, (count,))
         given = jnp.broadcast_to(self.constraint_lipschitz, (count,)).astype(rows.dtype)
         given = jnp.pad(given, (0, len(form.blocks) - count))

@@ -19,11 +19,18 @@ from ...subproblems.ball import MovingBall, solve_ball
 from ..base import Curvatures, Method, Step, objective_change, value_noise
 from ..spectral import bounded_below
 
-# The settings of section 5 of the paper.
-_OBJECTIVE_DECREASE, _CONSTRAINT_DECREASE = 1e-2, 1e-6
-_PLATEAU, _HORIZON = 300, 5000
+# The settings of section 5 of the paper. A step must lower the objective by these shares of the curvatures.
+_OBJECTIVE_DECREASE = 1e-2
+_CONSTRAINT_DECREASE = 1e-6
+# In the schedule (3.24), mu nearly rests for this many steps at a time.
+_PLATEAU = 300
+# Its exponent reaches `rate` after this many.
+_HORIZON = 5000
 # The adaptive schedule lowers mu this many times, after at most this many trials each.
-_STAGES, _STAGE_TRIALS = 8, 25
+_STAGES = 8
+_STAGE_TRIALS = 25
+# The method is exhausted after this many trials at one place in its schedule.
+_PATIENCE = 200
 
 
 class _State(NamedTuple):
@@ -132,16 +139,9 @@ class SMBA(Method):
         next_mu, advanced = self._lowered(state, accepted, settled)
         position = state.position + advanced
         trials = jnp.where(advanced, 0, state.trials + 1)
-        state = _State(
-            state.first_mu,
-            next_mu,
-            curvature,
-            row_curvature,
-            select(accepted, multiplier, state.multiplier),
-            position,
-            trials,
-        )
-        exhausted = (trials > 200) | ((position >= _STAGES) & self.wants_finish)
+        multiplier = select(accepted, multiplier, state.multiplier)
+        state = _State(state.first_mu, next_mu, curvature, row_curvature, multiplier, position, trials)
+        exhausted = (trials > _PATIENCE) | ((position >= _STAGES) & self.wants_finish)
         return Step(trial, accepted, state, secant, exhausted)
 
     def _lowered(self, state: _State, accepted: Array, settled: Array) -> tuple[Array, Array]:
@@ -158,7 +158,7 @@ class SMBA(Method):
         return known._replace(objective=state.curvature)
 
     def epsilon(self, form: StandardForm, point: Point, assessment: Assessment) -> Array:
-        """Definition 2.8, with z = x."""
+        """The ε of the paper's Definition 2.8, with z = x."""
         grad_lag = point.grad_lag
         step = tolerances.subgradient_step(point.x) * assessment.step
         residual = grad_lag + form.prox.subgradient(point.x, -step * grad_lag, step)

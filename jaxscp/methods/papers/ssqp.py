@@ -26,6 +26,7 @@ from ...trace.sparsity import NoPattern, Product
 from ..base import Curvatures, Method, Step, value_noise
 from ..spectral import Milestone
 
+# Newton's method takes over after this many trials without a clear fall of the residual.
 _PATIENCE = 1000
 
 
@@ -104,13 +105,8 @@ class SSQP(Method):
         squared_move = positive_or(inner(move, move), jnp.inf)
         h = replace(form, hinges=None).functions(point.x, point.kink_side)[0]
         (before, after), (slope, new_slope) = jax.vmap(jax.value_and_grad(h))(jnp.stack([point.x, trial.x]))
-        excess = (
-            after
-            - before
-            - inner(slope, move)
-            - value_noise(point, y)
-            - tolerances.value_rounding(x) * jnp.abs(before)
-        )
+        excess = after - before - inner(slope, move) - value_noise(point, y)
+        excess -= tolerances.value_rounding(x) * jnp.abs(before)
         accepted = trial.is_finite & (excess <= state.lipschitz * inner(move, move) / 2)
         least = tolerances.least_curvature(x) * assessment.slope / assessment.length
         lipschitz = jnp.where(
@@ -157,18 +153,19 @@ def _projected_gradient(form: StandardForm, point: Point, assessment: Assessment
 
 
 def _row_norms(form: StandardForm, x: Array) -> Array:
-    """Of the hinges' Jacobian. They are exact, since the paper's step lengths rest on them."""
+    """The norms of the rows of the hinges' Jacobian. They are exact, since the paper's steps rest on them."""
     assert form.hinges is not None
-    rows, count = form.hinges.rows, form.hinges.weights.size
+    rows = form.hinges.rows
+    count = form.hinges.weights.size
     fits = count * x.size <= LARGEST_MATRIX
-    linear = linearised(rows, x, form.algebra.is_direct and fits, form.width)[1]
+    linear = linearised(rows, x, form.algebra.is_direct and fits, form.user.width)[1]
     if linear.matrix is not None:
         return jax.vmap(norm)(linear.matrix)
     try:
         with pinning_on_success():
             colouring = Colouring(Product(rows, x).pattern(pattern_budget(x.size + count)))
         return jnp.sqrt(
-            colouring.row_squares(colouring.entries(linear, x.dtype, form.width), jnp.ones_like(x))
+            colouring.row_squares(colouring.entries(linear, x.dtype, form.user.width), jnp.ones_like(x))
         )
     except NoPattern as error:
         if not fits:
@@ -176,11 +173,11 @@ def _row_norms(form: StandardForm, x: Array) -> Array:
                 f"SSQP would form a dense {count}×{x.size} matrix, because of {error}, and the limit is "
                 f"{LARGEST_MATRIX:,} entries. Use method=None, which is matrix-free."
             ) from None
-    return on_basis(lambda w: norm(linear.transpose(w)), form.hinges.weights, max(form.width, x.size))
+    return on_basis(lambda w: norm(linear.transpose(w)), form.hinges.weights, max(form.user.width, x.size))
 
 
 def _linearised(form: StandardForm, affine: Linear, x: Array) -> LinearMap:
-    return linearised(affine, x, form.algebra.is_direct, form.width)[1]
+    return linearised(affine, x, form.algebra.is_direct, form.user.width)[1]
 
 
 def _solve_qp(
@@ -194,13 +191,15 @@ def _solve_qp(
     """The model's minimiser over the domain within `bounds`, and the domain's multipliers."""
     limits = bounds.limits
     limited = replace(form, blocks=(Nonpositive(limits.size), *form.blocks))
-    jacobian = _linearised(form, lambda x: jnp.concatenate([bounds.rows(x), form.domain_rows(x)]), point.x)
+    jacobian = _linearised(
+        form, lambda x: jnp.concatenate([bounds.rows(x), form.user.domain_rows(x)]), point.x
+    )
     weights = positive_or(jnp.concatenate([bounds.norms, point.row_norms]), 1) ** -2
     rows = jnp.concatenate([-limits, point.rows])
     exact = np.ones(weights.size, bool)
     model = Model(limited, point.x, point.gradient, rows, jacobian, weights, exact, hessian=hessian)
     max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
-    accuracy = 0.03 * assessment.tol * assessment.gradient_unit
+    accuracy = assessment.model_accuracy
     y = jnp.concatenate([0 * limits, point.y])
     solved = solve_model(model, y, assessment.subgradient, damping, jnp.ones_like(damping), accuracy, max_gap)
     return jnp.where(solved.gap <= max_gap, solved.x, point.x), solved.y[limits.size :]

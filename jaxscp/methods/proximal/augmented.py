@@ -11,10 +11,11 @@ from ...form.optimality import Assessment
 from ...numerics import tolerances
 from ...numerics.arrays import inner, norm, positive_or
 from ...numerics.trees import select
-from ..base import Curvatures, Method, Step, objective_change, value_noise
+from ..base import ARMIJO, Curvatures, Method, Step, objective_change, value_noise
 from ..spectral import Milestone
 from .penalty import first_penalty, penalised, reach, row_weights
 
+# A trial must beat the worst of this many iterates, since spectral steps do not descend at each one.
 _MEMORY = 10
 
 
@@ -77,7 +78,7 @@ class Augmented(Method):
         change = objective_change(point, trial, assessment.length) - blocks + (after - before)
         noise = value_noise(point, point.y) + tolerances.value_rounding(move) * jnp.abs(before)
         accepted = trial.is_finite & (
-            change <= jnp.max(state.merits) - 1e-4 * state.curvature * squared_move + noise
+            change <= jnp.max(state.merits) - ARMIJO * state.curvature * squared_move + noise
         )
         grad_lag_change = trial.grad_lag - grad_lag
         secant = inner(move, grad_lag_change) / positive_or(squared_move, jnp.inf)

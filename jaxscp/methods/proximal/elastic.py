@@ -11,10 +11,12 @@ from ...form.optimality import Assessment
 from ...numerics.arrays import inner, largest, positive_or
 from ...numerics.trees import select
 from ...subproblems.ball import MovingBall, solve_ball
-from ..base import Curvatures, Method, Step, objective_change, value_noise
+from ..base import ARMIJO, Curvatures, Method, Step, objective_change, value_noise
 from ..spectral import Milestone, bounded_below, first_curvatures, secants
 
+# A trial must beat the worst of this many iterates, as in Grippo, Lampariello and Lucidi's search.
 _MEMORY = 10
+# The cap on the multiplier grows by this factor while it binds.
 _CAP_GROWTH = 1.5
 
 
@@ -62,7 +64,7 @@ class Elastic(Method):
 
         change = objective_change(point, trial, assessment.length)
         reference = jnp.max(state.objectives + jnp.sum(y * (state.rows - trial.rows), axis=1))
-        decrease = 1e-4 * (state.curvature + inner(y, state.row_curvature)) * secant.squared_move
+        decrease = ARMIJO * (state.curvature + inner(y, state.row_curvature)) * secant.squared_move
         accepted = trial.is_finite & (change <= reference - decrease + value_noise(point, y))
         # The Lagrangian is blind to a constraint whose multiplier is zero.
         bound = jnp.maximum(jnp.max(state.rows, axis=0), 0) + point.row_norms * assessment.length

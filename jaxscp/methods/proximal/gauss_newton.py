@@ -15,7 +15,7 @@ from ...numerics import tolerances
 from ...numerics.arrays import all_finite, epsilon, inner, largest, norm, positive_or, power_of_two
 from ...numerics.branches import only_if
 from ...subproblems.multipliers import Model, solve_model
-from ..base import Curvatures, Method, Step, objective_change, value_noise
+from ..base import ARMIJO, PROGRESS, Curvatures, Method, Step, objective_change, value_noise
 
 # σ: a step may leave the region by this share of its radius.
 _SLACK = 0.1
@@ -23,7 +23,10 @@ _SLACK = 0.1
 _FAST = 0.2
 # α: the acceleration is used while it is at most this share of the step.
 _LARGEST_ACCELERATION = 0.2
-_DAMPINGS, _PATIENCE = 30, 10
+# The most dampings that are tried for one step.
+_DAMPINGS = 30
+# The method is exhausted after this many trials without progress.
+_PATIENCE = 10
 
 
 class _State(NamedTuple):
@@ -48,13 +51,19 @@ class GaussNewton(Method):
     def init(self, form: StandardForm, point: Point, assessment: Assessment, known: Curvatures) -> _State:
         zero = jnp.zeros_like(point.objective)
         return _State(
-            0 * point.x, zero, jnp.array(False), jnp.array(False), zero, zero + jnp.inf, jnp.int32(0)
+            scales=0 * point.x,
+            radius=zero,
+            is_slow=jnp.array(False),
+            is_exact=jnp.array(False),
+            first_cost=zero,
+            best_error=zero + jnp.inf,
+            stall_count=jnp.int32(0),
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
         x = point.x
         residuals, linear = jax.linearize(form.residuals_at, point.x)
-        columns = on_basis(linear, x, form.width)
+        columns = on_basis(linear, x, form.user.width)
         cost = inner(residuals, residuals)
         gram = 2 * matmul(columns, columns.T)
         hessian = _model_hessian(form, point, gram, state.is_exact)
@@ -94,17 +103,17 @@ class GaussNewton(Method):
         cancelled = inner(jnp.abs(x), jnp.sqrt(cost * gram.diagonal()))
         noise = value_noise(point, point.y) + tolerances.value_rounding(x) * cancelled
         ratio = jnp.where(trial.is_finite, (actual - noise) / jnp.minimum(predicted - noise, -noise), -1)
-        accepted = ratio > 1e-4
+        accepted = ratio > ARMIJO
 
         # The exact model differs from the other by the residuals times their own change of second order.
-        of_squares = point.gradient if form.is_sum_of_squares else 2 * matmul(columns, residuals)
+        of_squares = point.gradient if form.user.is_sum_of_squares else 2 * matmul(columns, residuals)
         second_order = 2 * inner(residuals, form.residuals_at(trial.x) - residuals) - inner(of_squares, move)
         missed = jnp.abs(actual - predicted)
         other = jnp.abs(actual - predicted + jnp.where(state.is_exact, second_order, -second_order))
         switches = (other < missed / 2) & (missed > 0.1 * jnp.abs(predicted) + noise)
 
         is_slow = jnp.abs(actual) < _FAST * cost
-        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & (actual < -noise))
+        progressed = (assessment.error < PROGRESS * state.best_error) | (accepted & (actual < -noise))
         state = _State(
             scales=seen,
             radius=_next_radius(radius, norm(scales * move), ratio, slope, actual),
@@ -123,14 +132,11 @@ class GaussNewton(Method):
         is_zero = cost < epsilon(x) ** 2 * state.first_cost
         return Step(trial, accepted, state, curvature, is_exhausted, may_gain & ~is_zero & ~is_exhausted)
 
-    def curvatures(self, state: _State, known: Curvatures) -> Curvatures:
-        return known
-
 
 def _model_hessian(form: StandardForm, point: Point, gram: Array, is_exact: Array) -> Any:
     if form.lacks_curvature:
         return gram
-    if form.is_sum_of_squares:
+    if form.user.is_sum_of_squares:
         return only_if(is_exact, lambda _: cast(Array, form.hessian(point).matrix), gram)
     return form.hessian(point, is_exact).matrix
 
@@ -143,7 +149,7 @@ def _next_radius(radius: Array, length: Array, ratio: Array, slope: Array, actua
 
 
 def _damped_solve(form: StandardForm, hessian: Array, damping: Array, move: Array, vector: Array) -> Array:
-    """By the damped `hessian`, in the entries that P has let `move`. It is NaN unless that is definite."""
+    """Solve with the damped `hessian` in the entries that P lets `move`. NaN if that is not definite."""
     is_free = (move != 0) | form.prox.is_zero
     eye = jnp.eye(move.size, dtype=move.dtype)
     matrix = jnp.where(is_free & is_free[:, None], hessian, eye) + damping * eye
@@ -158,19 +164,17 @@ def _in_region(
 
     `hessian` is in the scaled variables, where its diagonal is at most one.
     """
-    x, gradient = point.x * scales, point.gradient / scales
+    x = point.x * scales
+    gradient = point.gradient / scales
     scaled = form.in_units((1 if form.units is None else form.units) / scales)
 
     def minimised(damping: Array) -> tuple[Array, Array, Array]:
         if form.prox.is_zero:
             move = _damped_solve(form, hessian, damping, x, -gradient)
             return point.x + move / scales, move, damping
-        no_rows = (
-            point.rows,
-            LinearMap.of_matrix(jnp.zeros((0, x.size), x.dtype)),
-            point.rows,
-            np.zeros(0, bool),
-        )
+        # A fit has no rows, so the model's rows, Jacobian and weights are all empty.
+        jacobian = LinearMap.of_matrix(jnp.zeros((0, x.size), x.dtype))
+        no_rows = point.rows, jacobian, point.rows, np.zeros(0, bool)
         model = Model(scaled, x, gradient, *no_rows, hessian=LinearMap.of_matrix(hessian))
         subgradient = assessment.subgradient / scales
         solved = solve_model(model, point.y, subgradient, damping, 10 * jnp.ones_like(damping), 0 * damping)

@@ -16,15 +16,18 @@ from ...numerics.probes import probe_like
 from ...numerics.trees import select
 from ...subproblems.multipliers import Model, ModelSolution, solve_model
 from ...subproblems.projection import rounding_gap
-from ..base import Curvatures, Method, Step, has_settled, objective_change, value_noise
+from ..base import PROGRESS, Curvatures, Method, Step, has_settled, objective_change, value_noise
 from ..quasi_newton import Pairs
 from .penalty import first_penalty, penalised, reach, row_weights
 
+# The method is exhausted after this many trials without progress.
 _PATIENCE = 40
-# After this many setbacks the method starts to look for the least violating point.
+# After this many failed updates in a row, the method starts to look for the least violating point.
 _INFEASIBLE_UPDATES = 5
 # Steps have settled when they are shorter than this share of x.
 _SETTLED = 1e-3
+# A trial is accepted if it achieves this share of the decrease that its model predicts.
+_ACCEPTED = 1e-2
 
 
 class _Merit(NamedTuple):
@@ -42,16 +45,16 @@ class _Merit(NamedTuple):
 class _State(NamedTuple):
     merit: _Merit
     damping: Array
-    inner_penalty: Array
+    inner_penalty: Array  # at which `solve_model` starts
     correction: Array  # the rows' linearisation error at the last trial, if it is being retried
     retried_decrease: Array  # the decrease predicted for that trial, and otherwise zero
     backs_off: Array  # the last trial was not finite, so the next stops short of it
     was_rejected: Array  # the last trial failed outright
-    was_perturbed: Array
+    was_perturbed: Array  # the solve has had its one push off a saddle of the violation
     best_error: Array
     stall_count: Array
-    is_new: Array
-    is_exact: Array  # the Hessian is, and not Gauss and Newton's model of it
+    is_new: Array  # no curvature has been seen yet
+    is_exact: Array  # the model has the exact Hessian, and not the Gauss-Newton one
     pairs: Pairs | None  # where the functions have no second derivative
 
 
@@ -100,19 +103,19 @@ class Newton(Method):
         inner_penalty = jnp.full_like(unit, 10.0 if point.x.size <= 32 else 1e-2)
         pairs = Pairs.none(point.x) if form.lacks_curvature else None
         return _State(
-            merit,
-            damping,
-            inner_penalty,
-            0 * point.y,
-            0 * unit,
-            false,
-            false,
-            false,
-            infinite,
-            count,
-            ~false,
-            known.penalty > 0,
-            pairs,
+            merit=merit,
+            damping=damping,
+            inner_penalty=inner_penalty,
+            correction=0 * point.y,
+            retried_decrease=0 * unit,
+            backs_off=false,
+            was_rejected=false,
+            was_perturbed=false,
+            best_error=infinite,
+            stall_count=count,
+            is_new=~false,
+            is_exact=known.penalty > 0,
+            pairs=pairs,
         )
 
     def step(self, form: StandardForm, point: Point, assessment: Assessment, state: _State) -> Step:
@@ -141,9 +144,8 @@ class Newton(Method):
         # A start of perfect symmetry can be a saddle of the violation; one push off it tells.
         perturbs = (merit.failed_updates >= _INFEASIBLE_UPDATES) & ~state.was_perturbed
         damping = jnp.where(perturbs, state.damping + merit.penalty + 10 * unit, state.damping)
-        push = jnp.where(perturbs, 0.03 * damping * length, 0) * sample + _push_off_bounds(
-            form, point, assessment, hessian
-        )
+        push = jnp.where(perturbs, 0.03 * damping * length, 0) * sample
+        push += _push_off_bounds(form, point, assessment, hessian)
         trial, solved, outcome, usable = _try_step(form, point, assessment, state, hessian, push, damping)
 
         merit = state.merit
@@ -154,7 +156,7 @@ class Newton(Method):
             _infeasibility(form, merit, trial.rows) > 2 * _infeasibility(form, merit, point.rows) + length
         )
         sound = usable & trial.is_finite
-        accepted = sound & (((ratio > 1e-2) & ~strayed) | perturbs)
+        accepted = sound & (((ratio > _ACCEPTED) & ~strayed) | perturbs)
         # Curved constraints spoil a good step by their second-order error; retry with it known.
         retry = sound & ~accepted & ~strayed & ~retrying & (outcome.predicted < 0)
         retry &= outcome.missed_cost > 0.5 * (outcome.actual - outcome.predicted)
@@ -171,7 +173,7 @@ class Newton(Method):
             & (assessment.stationarity > assessment.complementarity)
         )
         too_stiff &= (merit.failed_updates < 3) & (merit.penalty > 30 * unit)
-        factor = jnp.where(sound & strayed & (ratio > 1e-2), 4, jnp.where(too_stiff, 0.1, 1))
+        factor = jnp.where(sound & strayed & (ratio > _ACCEPTED), 4, jnp.where(too_stiff, 0.1, 1))
         merit = merit._replace(penalty=factor * merit.penalty, age=merit.age + 1)
 
         damping = _next_damping(solved, outcome, accepted, unit)
@@ -191,7 +193,7 @@ class Newton(Method):
         damping = jnp.where(retry | backs_off, solved.damping, jnp.where(perturbs, state.damping, damping))
         damping = jnp.maximum(damping, tolerances.least_damping(eps) * assessment.gradient_unit / length)
         descended = outcome.actual < -8 * outcome.noise - assessment.tol * jnp.abs(point.objective)
-        progressed = (assessment.error < 0.9 * state.best_error) | (accepted & descended)
+        progressed = (assessment.error < PROGRESS * state.best_error) | (accepted & descended)
         state = _State(
             merit=merit,
             damping=damping,
@@ -208,7 +210,7 @@ class Newton(Method):
             is_exact=jnp.where(accepted, has_settled(point.smooth, trial.smooth), state.is_exact),
             pairs=state.pairs and state.pairs.after(form, point, trial, accepted),
         )
-        # Each setback raises the penalty tenfold; after this many the objective no longer counts.
+        # Each failed update raises the penalty tenfold; after this many the objective no longer counts.
         decades = _INFEASIBLE_UPDATES + (3 if tolerances.is_double(eps) else 2)
         # A few more sharpen the evidence well past what the certificate asks, since its units are other ones.
         sharp = tolerances.farkas_certificate(eps) / 30
@@ -243,7 +245,7 @@ def _try_step(
     rows = point.rows + state.correction
     model = Model(form, point.x, gradient, rows, jacobian, merit.weights, exact, merit.penalty, hessian)
     max_gap = rounding_gap(point.x, assessment.length) if form.domain_row_count else jnp.inf
-    accuracy = 0.03 * assessment.tol * assessment.gradient_unit
+    accuracy = assessment.model_accuracy
     y = jnp.where(exact, point.y, merit.center)
     solved = solve_model(model, y, assessment.subgradient, damping, state.inner_penalty, accuracy, max_gap)
     usable = (solved.gap <= max_gap) & jnp.all(jnp.isfinite(solved.x))
@@ -294,7 +296,7 @@ def _updated(
     length: Array,
     unit: Array,
 ) -> _Merit:
-    """The merit function after an accepted step."""
+    """The merit function after an accepted step. Its multipliers are updated once it is nearly minimised."""
     dual_step = jnp.where(form.in_domain_rows, 0, trial.y - merit.center)
     distance = norm(dual_step / jnp.sqrt(merit.weights)) / merit.penalty
     # The relative-error test of inexact multiplier methods, or plain progress to optimality.
@@ -304,7 +306,7 @@ def _updated(
     # Multipliers that mostly balance the damping would overshoot, and be slow to come back.
     may_update = solved.damping * norm(outcome.move) <= 0.5 * norm(trial.jac_t_y)
     may_update |= (merit.failed_updates > 0) | (merit.age >= 5)
-    # Repeated setbacks are evidence of infeasibility only if the steps have become short, and
+    # Repeated failures are evidence of infeasibility only if the steps have become short, and
     # not because of the damping: a move as long as x must be unable to gain much.
     settled = (largest(outcome.move) <= _SETTLED * length) & (
         outcome.residual * length <= merit.penalty * distance**2
@@ -354,7 +356,7 @@ def _push_off_bounds(form: StandardForm, point: Point, assessment: Assessment, h
 
 
 def _is_violated(assessment: Assessment) -> Array:
-    """A violation that may be rounding error is no evidence, and a search would leave a good point."""
+    """Whether the violation is more than rounding error, from which a search would leave a good point."""
     return assessment.feasibility > jnp.maximum(assessment.tol, tolerances.real_violation(assessment.tol))
 
 
@@ -363,6 +365,7 @@ def _infeasibility(form: StandardForm, merit: _Merit, rows: Array) -> Array:
 
 
 def _next_damping(solved: ModelSolution, outcome: _Outcome, accepted: Array, unit: Array) -> Array:
+    """Levenberg and Marquardt's rule: the better the model predicted a step, the less damped the next."""
     damping = solved.damping
     ratio = outcome.ratio
     factor = jnp.where(

@@ -21,6 +21,7 @@ Factors = tuple[Array, Array]
 
 # The paper's loss ϑ₁ − ϑ₂ for a = 4 and ρ = 0.1: slope 1 up to a residual of 4, and none beyond 16.
 _KNEE = 4.0
+# A step has this many sweeps, so that testing for optimality is a small part of it.
 _SWEEPS = 5
 
 
@@ -108,13 +109,8 @@ class Alternating(Method):
         # The penalty follows 1 / (the median residual): it stays mild on noisy data and grows on exact.
         close = jnp.mean(state * jnp.abs(trial.rows) < 0.25)
         penalty = state * jnp.where(close > 0.5, 2, jnp.where(close < 0.2, 0.5, 1))
-        return Step(
-            trial,
-            trial.is_finite,
-            jnp.clip(penalty, 1, 1 / assessment.tol),
-            jnp.zeros_like(state),
-            ~trial.is_finite,
-        )
+        penalty = jnp.clip(penalty, 1, 1 / assessment.tol)
+        return Step(trial, trial.is_finite, penalty, jnp.zeros_like(state), ~trial.is_finite)
 
     def curvatures(self, state: Array, known: Curvatures) -> Curvatures:
         return known._replace(penalty=state)

@@ -16,8 +16,10 @@ from .alternating import Factors
 from .ratings import Ratings, huber, huber_weights
 from .samples import Samples
 
-# The ridge falls by this factor while that helps on the held-out entries, at most so many times.
-_FALL, _MOST_FALLS = 0.8, 40
+# The ridge falls by this factor while that helps on the held-out entries, and at most this many times.
+_FALL = 0.8
+_MOST_FALLS = 40
+# The rounds of expectation-maximisation that fit the offsets alone.
 _OFFSET_ROUNDS = 20
 # The mean of |noise|, clipped at three times itself, over the standard deviation of normal noise.
 _CLIPPED_MEAN = 0.79

@@ -31,8 +31,10 @@ from .samples import Samples
 from .start import is_low_rank, narrowed_start, rescaled
 from .triplets import as_triplets, table_columns
 
+# The defaults that `complete_matrix` documents: `tol`, the widths of the two models, and the paper's penalty.
 _DEFAULT_TOL = 3e-2
-_WIDEST, _NOISY_WIDTH = 100, 20
+_WIDEST = 100
+_NOISY_WIDTH = 20
 _DEFAULT_PENALTY = 0.06
 
 
@@ -84,16 +86,13 @@ def complete_matrix(
         cols = labels[1].positions("cols", cols)
         shape = labels[0].ids.size, labels[1].ids.size
     rows, cols, values, shape = as_triplets(rows, cols, values, shape)
-    options = Options.checked(
-        **(keywords | {"tol": _DEFAULT_TOL if keywords.get("tol") is None else keywords["tol"]})
-    )
+    if keywords.get("tol") is None:
+        keywords["tol"] = _DEFAULT_TOL
+    options = Options.checked(**keywords)
     if penalty is not None:
         penalty = as_parameter(penalty)
-        if (
-            penalty.ndim > 1
-            or not penalty.size
-            or not (is_traced(penalty) or np.all(np.asarray(penalty) > 0))
-        ):
+        is_positive = is_traced(penalty) or np.all(np.asarray(penalty) > 0)
+        if penalty.ndim > 1 or not penalty.size or not is_positive:
             raise ValueError(f"penalty must be a positive number or a list of them, got {penalty}.")
     if max_rank is not None and operator.index(max_rank) < 1:
         raise ValueError(f"max_rank must be at least 1, got {max_rank}.")
@@ -107,12 +106,10 @@ def complete_matrix(
         is_chosen = noisy is not None or penalty is not None or options.method is not None
         may_decline = not is_chosen and not is_traced((samples, values)) and values.size >= 10
         width = min(max_rank or _default_width(samples), *samples.shape)
-        if penalty is not None and penalty.ndim:
-            penalty = (
-                penalty[0]
-                if penalty.size == 1
-                else _best_on_held_out(samples, values, penalty, width, options)
-            )
+        if penalty is not None and penalty.size > 1:
+            penalty = _best_on_held_out(samples, values, penalty, width, options)
+        elif penalty is not None and penalty.ndim:
+            penalty = penalty[0]
         fit = _fit(samples, values, penalty, width, options, progress, may_decline)
     if fit is None:
         width = min(max_rank or _NOISY_WIDTH, *samples.shape)

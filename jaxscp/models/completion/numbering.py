@@ -11,6 +11,7 @@ from ...numerics.probes import scrambled
 from ...numerics.trees import is_traced
 from .samples import Samples
 
+# The rounds of colour refinement. After them, rows whose labels still tie keep the caller's order.
 _ROUNDS = 3
 
 

@@ -17,7 +17,9 @@ from .samples import Samples
 
 # In units of the noise. At this knee Huber's loss is 96% as efficient as squares on normal noise.
 _KNEE = 1.5
-_SWEEPS, _CG_STEPS = 4, 2
+# A step has this many sweeps over both factors, each with this many steps of conjugate gradients.
+_SWEEPS = 4
+_CG_STEPS = 2
 # Over the noise: a component with a smaller norm predicts nothing.
 _FAINT = 0.1
 
@@ -115,6 +117,3 @@ class Reweighted(Method):
         x = form.layout.flatten(self.ratings.rescaled(factors, 1))
         trial = form.evaluate(x, point.y, point.kink_side, near=point)
         return Step(trial, trial.is_finite, None, jnp.ones_like(self.ratings.ridge), ~trial.is_finite)
-
-    def curvatures(self, state: None, known: Curvatures) -> Curvatures:
-        return known

@@ -85,7 +85,9 @@ class LabelledCompletion(Completion):
 @compiled
 def placed(fit: Completion, numbering: Numbering) -> Completion:
     """`fit` in the caller's numbering. A row or column without data gets the mean of the others' factors."""
-    solution, warm, history = fit.solution, fit.solution._warm_start, fit.solution.history
+    solution = fit.solution
+    warm = fit.solution._warm_start
+    history = fit.solution.history
     U, V = (
         jnp.where(seen[:, None], factor.T, jnp.sum(factor, axis=1) / jnp.sum(seen))
         for factor, seen in zip(numbering.restored((fit.U.T, fit.V.T)), numbering.has_data, strict=True)

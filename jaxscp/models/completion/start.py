@@ -17,6 +17,7 @@ from .samples import Samples
 
 # Values are rescaled to the median magnitude of the paper's test matrices, which its loss is tuned to.
 _TYPICAL = 2.1
+# The start is handed to the solve after this many rounds, even if its rank has not come to rest.
 _MAX_START_ROUNDS = 80
 # Values are noisy if the paper's model leaves more than this share of their spread. Ratings leave twice that.
 _UNEXPLAINED = 1 / 3
@@ -41,9 +42,8 @@ def rescaled(samples: Samples, values: Array, penalty: Array) -> tuple[Observati
 @compiled
 def _in_units_of(middle: Any, samples: Samples, values: Array, penalty: Array) -> tuple[Observations, Array]:
     unit = positive_or(jnp.abs(values[middle]), _TYPICAL) / _TYPICAL
-    return Observations(
-        samples, values / unit, (penalty * norm(_clipped(values / unit))).astype(values.dtype)
-    ), unit
+    scaled = values / unit
+    return Observations(samples, scaled, (penalty * norm(_clipped(scaled))).astype(values.dtype)), unit
 
 
 class _Start(NamedTuple):
@@ -66,15 +66,8 @@ def narrowed_start(observations: Observations, width: int, most_rank: Any, progr
     observations = cast(observations, jnp.float32)
     y = jnp.zeros_like(observations.values)
     rounds = jnp.int32(0)
-    start = _Start(
-        _truncated_svd(observations, width),
-        y,
-        jnp.ones((), y.dtype),
-        rounds + width,
-        rounds,
-        rounds,
-        jnp.array(False),
-    )
+    factors = _truncated_svd(observations, width)
+    start = _Start(factors, y, jnp.ones((), y.dtype), rounds + width, rounds, rounds, jnp.array(False))
 
     def one_round(start: _Start) -> _Start:
         start = _round(observations, start, most_rank)
@@ -144,12 +137,4 @@ def _round(observations: Observations, start: _Start, most_rank: Array) -> _Star
     # Dead columns stay dead. If the rest fit most entries closely, a raised penalty would only bias them.
     is_exact = jnp.mean(jnp.abs(boosted.residuals(factors)) < 0.1 * _TYPICAL) > 0.5
     boost = jnp.where(done & is_exact, 1, jnp.where(overfits, 2, 1) * start.boost)
-    return _Start(
-        factors,
-        y,
-        boost,
-        rank,
-        jnp.where(overfits, 0, resting),
-        start.rounds + 1,
-        done,
-    )
+    return _Start(factors, y, boost, rank, jnp.where(overfits, 0, resting), start.rounds + 1, done)

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...status import Status
 
-_LEAST_CORRELATION, _MOST_CORRELATIONS = 0.1, 30
+# As in lmfit, the report leaves out weaker correlations than this. It lists at most this many.
+_LEAST_CORRELATION = 0.1
+_MOST_CORRELATIONS = 30
 
 
 def _flat(tree: Any) -> np.ndarray:

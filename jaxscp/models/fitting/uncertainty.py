@@ -48,8 +48,7 @@ def _inverse_gram(matrix: Array, outer: Array) -> tuple[Array, Array]:
     is_seen = values > tolerances.undetermined(values)
     basis = directions.T * jnp.where(is_seen, 1 / values, 0)
     # One Newton step for the inverse changes no value, and has a derivative even where the SVD has none.
-    image, basis = jnp.matmul(matrix, basis), jnp.matmul(outer, basis)
+    image = jnp.matmul(matrix, basis)
+    basis = jnp.matmul(outer, basis)
     inverse = 2 * jnp.eye(values.size, dtype=values.dtype) - jnp.matmul(image.T, image)
-    return jnp.matmul(jnp.matmul(basis, inverse), basis.T), jnp.matmul(
-        (~is_seen).astype(values.dtype), directions**2
-    )
+    return basis @ inverse @ basis.T, (~is_seen).astype(values.dtype) @ directions**2

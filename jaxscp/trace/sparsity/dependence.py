@@ -22,7 +22,8 @@ class Value:
         constant: Callable[[], Any] | None = None,
         is_fixed: bool = False,
     ):
-        self.shape, self.pattern = shape, pattern
+        self.shape = shape
+        self.pattern = pattern
         self.size = int(np.prod(shape))
         # Computed only on demand, since few constants matter to a pattern.
         self.constant = constant and functools.cache(constant)
@@ -43,7 +44,8 @@ class Patterns:
     """Operations on the patterns of `width` variables, which refuse to make one of over `budget` entries."""
 
     def __init__(self, width: int, budget: int):
-        self.width, self.budget = width, budget
+        self.width = width
+        self.budget = budget
 
     def afford(self, entries: float) -> None:
         if entries > self.budget:

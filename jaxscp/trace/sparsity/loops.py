@@ -62,10 +62,8 @@ def through_scan(follow: Follow, patterns: Patterns, equation: Any, operands: li
     for i, first in enumerate(firsts):
         ends = [inner.of(_widened(first, inner.width)), inner.of(results[i])]
         sequence = sp.vstack(ends[::-1] if reverse else ends, format="csr")
-        head, tail = (
-            sequence[: (first.size if reverse else results[i].size)],
-            sequence[(first.size if reverse else results[i].size) :],
-        )
+        cut = first.size if reverse else results[i].size
+        head, tail = sequence[:cut], sequence[cut:]
         meanings += [tail if reverse else head] * is_live[i]
         results[i] = Value(first.shape, (head if reverse else tail) if is_live[i] else None)
     return _substituted(patterns, results, sp.vstack(meanings, format="csr"))
@@ -117,9 +115,8 @@ def _known_carries(
 
     def step(carry: dict[int, Any], stacked: dict[int, Any]) -> Any:
         inputs = [*body.consts, *map((arrays | carry | stacked).get, range(len(operands)))]
-        return dict(
-            zip(carry, jax.core.eval_jaxpr(jaxpr, [], *itertools.compress(inputs, used)), strict=True)
-        ), carry
+        following = jax.core.eval_jaxpr(jaxpr, [], *itertools.compress(inputs, used))
+        return dict(zip(carry, following, strict=True)), carry
 
     stacked = {j: array for j, array in arrays.items() if j >= shared + len(is_known)}
     with jax.core.eval_context():

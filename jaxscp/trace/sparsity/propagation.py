@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jax import Array
 from jax.extend import core
 
-from ...numerics.trees import is_traced
+from ...numerics.trees import is_key, is_traced
 from ...runtime.indices import reader
 from ...runtime.sources import UNREADABLE, described
 from .dependence import NoPattern, Patterns, Value
@@ -43,7 +43,7 @@ class Product:
         self.is_zero = not self._used[-len(like) - 1]
 
     def pattern(self, budget: int) -> Any:
-        """It raises `NoPattern` past `budget` entries."""
+        """The Jacobian's pattern. It raises `NoPattern` past `budget` entries."""
         size = self._like[0].size
         patterns = Patterns(size, budget)
         tangent = Value((size,), sp.eye_array(size, dtype=bool, format="csr"))
@@ -53,8 +53,9 @@ class Product:
 
 
 def _known(array: Any) -> Value:
-    is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.extended)
-    return Value(np.shape(array), None, None if is_key else reader(array), not is_traced(array))
+    return Value(
+        np.shape(array), None, None if is_key(jax.typeof(array)) else reader(array), not is_traced(array)
+    )
 
 
 def _through(patterns: Patterns, jaxpr: Any, operands: list[Value]) -> list[Value]:
@@ -87,11 +88,13 @@ def _known_or_dense(patterns: Patterns, equation: Any, operands: list[Value]) ->
 def _by_rule(
     patterns: Patterns, equation: Any, operands: list[Value], shapes: list[tuple[int, ...]]
 ) -> list[Value] | None:
-    name, parameters = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    parameters = equation.params
     if name in _CALLS:
         return _through(patterns, parameters[_CALLS[name]], operands)
     if all(operand.pattern is None for operand in operands):
-        if equation.effects or not all(operand.constant for operand in operands) or not _is_plain(equation):
+        makes_key = any(is_key(each.aval) for each in equation.outvars)
+        if equation.effects or makes_key or not all(operand.constant for operand in operands):
             return [*map(Value, shapes)]
         computed = functools.cache(partial(_computed, equation, operands))
         is_fixed = all(operand.is_fixed for operand in operands)
@@ -113,11 +116,6 @@ def _by_rule(
     elif name not in RULES or (found := RULES[name](patterns, operands, shapes[0], **parameters)) is None:
         return None
     return [*map(Value, shapes, found if isinstance(found, list) else [found])]
-
-
-def _is_plain(equation: Any) -> bool:
-    """Whether its results are arrays that NumPy can hold, as random keys are not."""
-    return not any(jax.dtypes.issubdtype(each.aval.dtype, jax.dtypes.extended) for each in equation.outvars)
 
 
 def _computed(equation: Any, operands: list[Value]) -> list[np.ndarray]:

@@ -58,8 +58,8 @@ def _moving(move: Callable[..., Any]) -> Rule:
         for operand in operands:
             labels.append(np.full(operand.shape, -1) if operand.pattern is None else count + operand.labels)
             if operand.pattern is not None:
-                parts = [*parts, operand.pattern]
-                count = count + operand.size
+                parts.append(operand.pattern)
+                count += operand.size
         stacked = sp.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
         moved = move(*labels, **parameters)
         return [patterns.picked(stacked, each) for each in (moved if isinstance(moved, list) else [moved])]
@@ -123,9 +123,8 @@ def _contraction(
         shape = operands[index].shape
         free = [axis for axis in range(len(shape)) if axis not in (*batch[index], *contracted[index])]
         parts = batch[index], free, contracted[index]
-        return [axis for part in parts for axis in part], [
-            math.prod(shape[a] for a in part) for part in parts
-        ]
+        sizes = [math.prod(shape[a] for a in part) for part in parts]
+        return [axis for part in parts for axis in part], sizes
 
     (own_order, own_sizes), (order, sizes) = grouped(side), grouped(1 - side)
     sources = own.labels.transpose(own_order).reshape(own_sizes)

@@ -43,7 +43,9 @@ class Fold:
 
     def __init__(self, monotonicity: Monotonicity, value: int, kink: Kink, root: int, taken: Container[int]):
         self.graph = graph = monotonicity.graph
-        self.value, self.kink, self.root = value, kink, root
+        self.value = value
+        self.kink = kink
+        self.root = root
         self.steps: list[int] = []
         # Each of these is a function of one entry of the kink, and of nothing else that varies.
         own = {value}
@@ -87,7 +89,7 @@ class Fold:
         return jnp.broadcast_to(constant, like.shape).astype(like.dtype)
 
     def weights(self) -> Array:
-        """Any weight up to g's slope is sound. A root's huge one would cancel the remainder's digits."""
+        """Any w up to g's slope is sound, and a huge one would cancel the remainder's digits."""
         slopes = self._slopes(np.r_[0, _DISTANCES], {})
         rise = jnp.max(jnp.nan_to_num(slopes[1:].T * _DISTANCES.astype(slopes.dtype), posinf=0), -1).T
         # A cap that the sampled slopes do not call for, since g is flat or falls there, is no cap.
@@ -101,14 +103,14 @@ class Fold:
         return jnp.where(slopes < most, jnp.maximum(slopes, 0), most)
 
     def _slopes(self, distances: Any, overrides: dict[int, Any]) -> Array:
-        """Of the root in each entry of the kink, at these distances just past it."""
+        """The root's slopes in each entry of the kink, at these distances just past it."""
         graph = self.graph
         least = self.least(overrides)
         sign = self.kink.convexity
         others = {i for each in self.steps for i in graph.makers[each].inputs} - {self.value, *self.steps}
         # What else varies is only added to g, so it may count as zero.
         known = graph.evaluate([i for i in others if not graph.varies[i]], jnp.zeros(0), overrides)
-        known |= {i: jnp.zeros(graph.types[i].shape, graph.types[i].dtype) for i in others if graph.varies[i]}
+        known |= {i: graph.zeros(i) for i in others if graph.varies[i]}
 
         def root(kink: Array) -> Array:
             values = known | {self.value: kink}

@@ -4,6 +4,7 @@ from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
@@ -19,6 +20,8 @@ COPIES = {"convert_element_type", "copy", "copy_p"}
 
 
 class Node(NamedTuple):
+    """One equation of the function, with the numbers of its inputs and outputs."""
+
     equation: Any
     calls: tuple[Any, ...]  # the equations that it was inlined from, outermost first
     body: Any  # the jaxpr that holds it
@@ -109,6 +112,13 @@ class Graph:
         size = largest and largest.name == "reduce_max" and self.makers.get(largest.inputs[0])
         return bool(size and size.name in ("abs", "svd"))
 
+    def kind(self, value: int) -> str:
+        """NumPy's letter for the value's dtype, such as "f". That of a random key is empty."""
+        return getattr(self.types[value].dtype, "kind", "")
+
+    def zeros(self, value: int) -> Array:
+        return jnp.zeros(self.types[value].shape, self.types[value].dtype)
+
     def ancestors(self, values: Iterable[int], without: Container[int] = ()) -> list[int]:
         """These values and all that they are made from, other than by way of `without`, in order."""
         found = set()
@@ -183,3 +193,8 @@ def _identity(parameter: Any) -> Any:
     except TypeError:
         return id(parameter)
     return parameter
+
+
+def standing_in(arrays: dict[int, Array]) -> dict[int, Any]:
+    """The overrides of `Graph.evaluate` that put these arrays in place of some values."""
+    return {value: lambda _, array=array: array for value, array in arrays.items()}

@@ -20,7 +20,7 @@ _NONNEGATIVE = {"abs", "exp", "sqrt", "square", "logistic"}
 
 
 class Sign(NamedTuple):
-    """That of a value's entries. Data that will be known only when the solve runs are presumed positive."""
+    """The sign of a value's entries. Data that are known only when the solve runs are presumed positive."""
 
     sign: int = 1
     is_sure: bool = False
@@ -39,7 +39,7 @@ def is_affine(graph: Graph, value: int) -> bool:
         return True
     step = graph.makers[value]
     varying = [i for i, each in enumerate(step.inputs) if graph.varies[each]]
-    if any(getattr(graph.types[step.inputs[i]].dtype, "kind", "") not in ("f", "c") for i in varying):
+    if any(graph.kind(step.inputs[i]) not in ("f", "c") for i in varying):
         return False
     if step.name in _PRODUCTS:
         return len(varying) == 1
@@ -57,7 +57,7 @@ class Monotonicity:
         graph = self.graph
         if value in graph.constants:
             constant = graph.constants[value]
-            if is_traced(constant) or getattr(graph.types[value].dtype, "kind", "") not in "biuf":
+            if is_traced(constant) or graph.kind(value) not in "biuf":
                 return Sign()
             entries = np.asarray(constant)
             return (
@@ -90,8 +90,8 @@ class Monotonicity:
         step = self.graph.makers[value]
         count = len(step.inputs)
         varying = [i for i, each in enumerate(step.inputs) if graph.varies[each]]
-        is_real = all(getattr(graph.types[step.inputs[i]].dtype, "kind", "") == "f" for i in varying)
-        if not is_real or getattr(graph.types[value].dtype, "kind", "") != "f":
+        is_real = all(graph.kind(step.inputs[i]) == "f" for i in varying)
+        if not is_real or graph.kind(value) != "f":
             return Slopes([0] * count)
         if step.name in _SUMS | _PICKS | _RISING:
             return Slopes([1] * count, step.name not in _RISING)

@@ -17,17 +17,19 @@ SUSPECTS = _KINKS | COMPARISONS | {"sqrt", "pow", "svd", "eigh"}
 
 
 class Polarities:
-    """A value's polarity is 1 if lowering it serves the aim along every path to `root`, −1 if raising it
-    does, and else 0. `aim` is the root's own.
+    """The kinks that can be taken out of `root`, found by passing polarities back from it.
 
-    A convex kink of polarity 1 may give way to any bound from above, since the aim then makes that tight.
+    A value's polarity is 1 if lowering it serves the aim along every path to `root`, −1 if raising it does,
+    and else 0. `aim` is the root's own. A convex kink of polarity 1 may give way to any bound from above,
+    since the aim then makes that bound tight.
     """
 
     def __init__(self, monotonicity: Monotonicity, root: int, aim: int, takes_terms: bool):
         self.graph = monotonicity.graph
         self._monotonicity = monotonicity
         self._takes_terms = takes_terms
-        self.root, self._aim = root, aim
+        self.root = root
+        self._aim = aim
         kept: set[int] = set()
         while clashing := self._traced_back(kept):
             kept |= clashing
@@ -35,7 +37,8 @@ class Polarities:
     def _traced_back(self, kept: set[int]) -> set[int]:
         """Returns the kinks that it took out, but whose partners in a smooth whole it may have left in."""
         graph = self.graph
-        self.polarities, linear = {self.root: self._aim}, {self.root: self._takes_terms}
+        self.polarities = {self.root: self._aim}
+        linear = {self.root: self._takes_terms}
         self.terms: dict[int, Kink] = {}
         self.bounded: dict[int, Kink] = {}
         self.folds: dict[int, Fold] = {}

@@ -33,7 +33,7 @@ class Kink(NamedTuple):
 def kink_at(graph: Graph, value: int) -> Kink | None:
     step = graph.makers.get(value)
     aval = graph.types[value]
-    if step is None or not graph.varies[value] or getattr(aval.dtype, "kind", "") != "f" or not aval.size:
+    if step is None or not graph.varies[value] or graph.kind(value) != "f" or not aval.size:
         return None
     convexity = -1 if step.name.endswith("min") else 1
     if (spectral := _spectral_kink(graph, value)) is not None:
@@ -142,7 +142,7 @@ def squared_parts(graph: Graph, value: int, depth: int = 0) -> list[Part] | None
         is_vector = graph.types[step.inputs[0]].ndim == 1 and graph.types[value].dtype.kind == "f"
         return [_reduced(Part(step.inputs[0], _as_pieces), (0,))] if is_vector else None
     is_reshape = step.name in ("broadcast_in_dim", "reshape", "squeeze")
-    is_reshape &= graph.types[step.inputs[0]].size == graph.types[value].size if is_reshape else False
+    is_reshape = is_reshape and graph.types[step.inputs[0]].size == graph.types[value].size
     if step.name not in ("add", "reduce_sum") and not is_reshape:
         return None
     found = [squared_parts(graph, i, depth + 1) for i in step.inputs]

@@ -23,7 +23,7 @@ from ...runtime.sources import equations_in
 from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Nuclear, Summand, Term
 from ..hoisting import Hoisted
 from .folding import FoldedTerm
-from .graph import Graph
+from .graph import Graph, standing_in
 from .monotonicity import Monotonicity
 from .polarity import SUSPECTS, Polarities, has_kinks
 from .recognition import ABS, EIGENVALUE, NORM, NUCLEAR, PAIR, TOP, Kink, Part, kink_at, power_of
@@ -55,7 +55,11 @@ def may_have_kinks(function: Hoisted) -> bool:
 
 
 class Relaxation:
-    """`function` has one output. Its entries of t start at `first`. With the `aim` 0 nothing is taken out."""
+    """A function with its kinks taken out. Called, it gives the smooth part.
+
+    `function` has one output, and its entries of t start at `first`. `aim` is 1 if the output is to be made
+    small, or 0 to take nothing out.
+    """
 
     def __init__(self, function: Hoisted, aim: int, first: int):
         self._graph = graph = Graph(function)
@@ -87,7 +91,7 @@ class Relaxation:
         return bool(self._main.folds)
 
     def fold_weights_at(self, v: Array) -> list[Array]:
-        """Those under which each fold's term is its tangent at `v`."""
+        """The weights under which each fold's term is its tangent at `v`."""
         folds = self._main.folds
         exact = self._exact([*self._main.folds], v)
         return [fold.weights_at(exact[value], self._fold_weights[value]) for value, fold in folds.items()]
@@ -144,7 +148,7 @@ class Relaxation:
         return lambda v: sign * part.spread(self._relaxed(self._plans[key], v, {})).astype(v.dtype)
 
     def _pieces(self, kink: Kink) -> Map:
-        """Those whose norm, or else whose maximum, is the kink times its convexity."""
+        """The pieces whose norm, or else whose maximum, is the kink times its convexity."""
         signs = (1, -1) if kink.kind == ABS else (kink.convexity,)
         is_rising = kink.kind in (ABS, PAIR, TOP)
         sides = [self._side(part, sign * is_rising, sign) for part in kink.parts for sign in signs]
@@ -183,12 +187,8 @@ class Relaxation:
             pieces = self._pieces(kink)
             positions = None
             is_whole = graph.types[part.value].shape == graph.types[value].shape
-            if (
-                kink.kind == PAIR
-                and kink.convexity > 0
-                and graph.number(kink.parts[1].value) == 0
-                and is_whole
-            ):
+            is_plain = kink.kind == PAIR and kink.convexity > 0 and graph.number(kink.parts[1].value) == 0
+            if is_plain and is_whole:
                 positions = graph.positions(part.value)
             swap = self._swaps[value]
             signs = -1 if swap is None else jnp.where(swap, 1, -1)
@@ -204,13 +204,8 @@ class Relaxation:
             positions = graph.positions(part.value) if part.spread is jnp.asarray else None
             return piece(Nuclear(), self._pieces(kink), positions)
         inner = kink_at(graph, graph.source(part.value))
-        if (
-            kink.kind == TOP
-            and kink.convexity > 0
-            and inner
-            and inner.kind == ABS
-            and not self._is_hinge(inner)
-        ):
+        is_maximum = kink.kind == TOP and kink.convexity > 0
+        if is_maximum and inner and inner.kind == ABS and not self._is_hinge(inner):
             return of_values(LInf(), inner.parts[0].value)
         pieces = self._pieces(kink)
         positions = graph.positions(part.value) if len(kink.parts) == 1 else None
@@ -258,14 +253,14 @@ class Relaxation:
 
     def _weights(self) -> dict[int, Array]:
         """The function's slopes in the kinks that enter it linearly, as magnitudes."""
-        plan, types = self._main, self._graph.types
+        plan = self._main
+        types = self._graph.types
         zeros = {value: jnp.zeros(types[value].shape, types[0].dtype) for value in plan.terms}
         slopes = jax.grad(lambda stand_ins: jnp.sum(self._relaxed(plan, None, stand_ins)))(zeros)
         return {value: plan.polarities[value] * slope for value, slope in slopes.items()}
 
     def _exact(self, wanted: list[int], v: Array, given: dict[int, Array] | None = None) -> dict[int, Any]:
-        overrides = {value: lambda _, array=array: array for value, array in (given or {}).items()}
-        return self._graph.evaluate(wanted, v[: self._size], self._norms | overrides)
+        return self._graph.evaluate(wanted, v[: self._size], self._norms | standing_in(given or {}))
 
     def _relaxed(
         self,
@@ -275,7 +270,8 @@ class Relaxation:
         folded: dict[int, Array] | None = None,
     ) -> Array:
         """Without `v`, all that varies with x counts as zero. The slopes in `stand_ins` stay right."""
-        graph, types = self._graph, self._graph.types
+        graph = self._graph
+        types = self._graph.types
         relaxed = dict(stand_ins)
         for value, kink in plan.bounded.items():
             t = jnp.zeros(types[value].size) if v is None else v[self._spans[value]]
@@ -295,7 +291,7 @@ class Relaxation:
                 reached.add(value)
         if v is None:
             exact = graph.evaluate([i for i in needed if not graph.varies[i]], jnp.zeros(0), {})
-            exact |= {i: jnp.zeros(types[i].shape, types[i].dtype) for i in needed if graph.varies[i]}
+            exact |= {i: graph.zeros(i) for i in needed if graph.varies[i]}
         else:
             exact = self._exact(sorted(needed), v, folded)
         for value in changed:
@@ -343,6 +339,6 @@ def _continued(function: Map, u: Array, exact: Array, edge: float) -> Array:
 
 
 def _safe_norm(graph: Graph, value: int, kink: Kink, values: dict[int, Any]) -> Array:
-    """With a finite derivative at zero."""
+    """A NORM kink's value, with a finite derivative at zero."""
     squares = sum(jnp.sum(part.spread(values[part.value]) ** 2, -1) for part in kink.parts)
     return safe_sqrt(jnp.asarray(squares)).astype(graph.types[value].dtype)
