@@ -15,7 +15,7 @@ import jaxscp as scp
 
 from .hock_schittkowski import Case
 from .sizes import in_child
-from .timing import Table, parser, require
+from .timing import Table, parser, release_programs_if_crowded, require
 
 _FAMILIES = {
     "": "ALJAZZAF HYDROELL TRAINF YAO BDEXP EXPLIN EXPLIN2 HADAMALS LEVYMONT QUDLIN RAYBENDL",
@@ -85,12 +85,10 @@ def main():
         "--child", nargs="+", help="run these pairs of a solver and a problem in this process"
     )
     options = arguments.parse_args()
-    for count, (solver, name) in enumerate((pair.split(":") for pair in options.child or ()), 1):
+    for solver, name in (pair.split(":") for pair in options.child or ()):
         faulthandler.dump_traceback_later(SECONDS, exit=True)
         print(*{"ours": ours, "ipopt": ipopts}[solver](Case(name)), sep=",", flush=True)
-        # A family's members often share their method's program, but live programs use up memory maps.
-        if count % 12 == 0:
-            jax.clear_caches()
+        release_programs_if_crowded()
     if options.child:
         return
     names, counts, ratios = options.names or (["HAGER1"] if options.quick else NAMES), Counter(), []

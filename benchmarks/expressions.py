@@ -8,13 +8,12 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxscp as scp
 
-from .timing import Table, parser
+from .timing import Table, parser, release_programs_if_crowded
 
 # A field is filled with: v, a vector; s, a scalar; c, a number; k, a positive one; w, three numbers; A, a
 # matrix; m, a mask; and big, a huge or infinite number, which is always on the side where it has no effect.
@@ -151,8 +150,7 @@ def main():
         if verdict != "solved":
             place = "a constraint" if case.is_constraint else "the cost"
             table.row(seed, verdict, scp.Status(int(solution.status)).name, place, f"`{case.source}`")
-        if seed % 20 == 19:
-            jax.clear_caches()
+        release_programs_if_crowded()
     table.row("all", dict(totals), "", "", "")
     if any(verdict.startswith("refuted") for verdict in totals):
         raise SystemExit("A reported status failed the independent check.")

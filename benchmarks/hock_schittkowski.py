@@ -19,7 +19,7 @@ from scipy.optimize import lsq_linear, minimize
 import jaxscp as scp
 
 from .problems import nonlinear, symbolic
-from .timing import Table, parser, require, timed
+from .timing import Table, parser, release_programs_if_crowded, require, timed
 
 
 def load(name):
@@ -158,11 +158,9 @@ class Case:
 
 
 def cases(optima):
-    for count, (name, optimum) in enumerate(optima, 1):
+    for name, optimum in optima:
         yield name, Case(name), optimum
-        # Problems of one shape share their method's program, but live programs use up memory maps.
-        if count % 8 == 0:
-            jax.clear_caches()
+        release_programs_if_crowded()
 
 
 def other_starts(optima):

@@ -1,6 +1,7 @@
 """Timing and tables shared by the benchmarks."""
 
 import argparse
+import gc
 import time
 from pathlib import Path
 
@@ -69,3 +70,11 @@ def peak_megabytes():
     """This process's peak memory, on Linux. `getrusage` would include the parent's."""
     status = Path("/proc/self/status")
     return int(status.read_text().split("VmHWM:")[1].split()[0]) // 1024 if status.exists() else None
+
+
+def release_programs_if_crowded():
+    """Each live kernel takes a few memory maps, and Linux gives a process 65,530. XLA crashes without one."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

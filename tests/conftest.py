@@ -1,6 +1,5 @@
 import gc
 import os
-from pathlib import Path
 
 # Test processes that each spin their own BLAS threads slow one another many times over.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -16,6 +15,8 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 import jax
 import pytest
 
+from benchmarks.timing import release_programs_if_crowded
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -28,21 +29,14 @@ def pytest_collection_finish():
     gc.freeze()
 
 
-def release_programs():
+@pytest.fixture(autouse=True, scope="module")
+def _release_a_modules_programs():
+    yield
     jax.clear_caches()
     gc.collect()
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_a_modules_programs():
-    yield
-    release_programs()
-
-
 @pytest.fixture(autouse=True)
 def _release_programs_before_the_maps_run_out():
-    """Each live kernel takes a few memory maps, and Linux gives a process 65,530. XLA crashes without one."""
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        release_programs()
+    release_programs_if_crowded()

@@ -22,8 +22,8 @@ from .homotopy import from_tangents, lower_smoothing, restart_from_relaxation
 from .loop import Run, Settings, begin, reassessed, with_infeasibility, without_steps
 from .passes import advance
 from .repair import finish_inside, repair
+from .rounds import Entry, certified, entered
 from .table import Row, print_row, show
-from .verdict import Entry, certified, entered
 
 # A start on a steep edge of the domain is moved inside by this share of its size.
 _ROOM = 1e-2
