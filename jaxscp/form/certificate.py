@@ -154,8 +154,7 @@ class _Certifier:
         return matrix
 
     def refined(self, count: Array, old: _Estimates) -> tuple[_Estimates, EntryCheck]:
-        """The estimates after one more product with each matrix, and the residuals in the units that they
-        give.
+        """The estimates after one more product with each matrix, and the residuals in their units.
 
         It estimates, in this order: the cost's unit, each variable's slope and curvature, a unit for each
         entry of the gradient and for each row, and each variable's natural length.
@@ -173,6 +172,7 @@ class _Certifier:
         largest_change = largest(old.reach * hessian_sizes)
         cost = self._cost_unit(largest(sizes * (hessian_x_sizes + jnp.abs(self.gradient))))
 
+        # The slopes that cancel in each entry of the Lagrangian's gradient.
         # A multiplier is negligible if it is so beside the others, and also costs nothing across its row.
         row_sizes = jnp.abs(point.rows) + jnp.maximum(point.row_spreads, old.rows[0])
         least_y = _finite(jnp.minimum(cost / row_sizes, self.largest_multipliers))
@@ -211,7 +211,7 @@ class _Certifier:
         balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
         rounding = slopes + hessian_x_sizes + jnp.sqrt(self.objective / cost_change) * hessian_sizes
         units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
-        # A row of zeros may be all rounding error, of x or of its data. Its multiplier prices that.
+        # A row of zeros may be all rounding error, of x or of its data. Its multiplier tells what that costs.
         has_multiplier = jnp.abs(point.y) > MEMORY * self.largest_multipliers
         cost_size = jnp.maximum(cost, jnp.minimum(self.fall, self.objective))
         row_noise = jnp.minimum(self.noise * point.row_norms * self.length, cost_size / jnp.abs(point.y))

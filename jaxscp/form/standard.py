@@ -173,10 +173,10 @@ class StandardForm(eqx.Module):
         return replace(flat, hinges=None, prox=prox, blocks=blocks)
 
     def evaluate(self, x: Array, y: Any, kink_side: Array, near: Point | RowSizes | None = None) -> Point:
-        """The values and first derivatives at `x`. `y` may be a function that makes the multipliers from
-        F(x).
+        """The values and first derivatives at `x`.
 
-        The norms of J's rows are dear, so they are copied from `near` if that is given.
+        `y` may be a function that makes the multipliers from F(x). The norms of J's rows are dear, so they
+        are copied from `near` if that is given.
         """
         f, rows_at = self.functions(x, kink_side)
         smooth, gradient = jax.value_and_grad(f)(x)

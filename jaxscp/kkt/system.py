@@ -111,9 +111,7 @@ class KKT(abc.ABC):
         """Factor the whole matrix, and return the function that solves with it."""
 
     def _scale(self, diagonals: Diagonals, scale: Array) -> Array:
-        """The scale, with zeros for what is held. A cone's slack direction has a huge D, which must not
-        count.
-        """
+        """The scale, with zeros for what is held. The huge D of a cone's slack direction must not count."""
         blocks = self.lifting.cones.blocks
         first = self.lifting.size + self.lifting.span(BLOCK).start
         if blocks:

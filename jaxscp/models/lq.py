@@ -186,7 +186,7 @@ def _admit(network: Network, term: LqHinge, options: Options) -> Admission:
     network = cast(network, network.gains.dtype)
     A, b = network.normalised()
     # The model is stated in units of a typical need, so generous budgets do not change it. A need
-    # or an interference that alone rules a link out is capped: its size would only add stiffness.
+    # or an interference that alone rules a link out is capped: its size would only harm the conditioning.
     unit = stop_gradient(jnp.median(jnp.minimum(b, 1)))
     coupling = jnp.maximum(A, -jnp.minimum(2 / b, 100))
     needs = jnp.minimum(b, 2) / unit

@@ -58,10 +58,10 @@ def in_python(function: Callable[..., Sequence[Any]], inputs: Sequence[Any], lik
 
 
 def rarely(condition: Any, general: Callable[[], T], usual: Callable[[], T]) -> T:
-    """`general()`, which gives the same as `usual()` unless `condition` holds. Each must be a stage of its
-    own.
+    """`general()`, which gives the same as `usual()` unless `condition` holds.
 
-    A driven program compiles the general one only once it is needed. Any other has only that one.
+    Each must be a stage of its own. A driven program compiles the general one only once it is needed, and any
+    other program has only that one.
     """
     return jax.lax.cond(condition, rare(general), usual) if is_driven() else general()
 

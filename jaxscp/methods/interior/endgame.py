@@ -32,7 +32,7 @@ def unless_centring(
     values = state.values
     cost = jnp.minimum(jnp.abs(values.objective), inner(jnp.abs(values.gradient), jnp.abs(state.it.v)))
     gap = state.mu * barrier.pair_count / jnp.maximum(cost, _LEAST_COST)
-    # Where large forces cancel, only the scaled error shows that nothing but rounding is left.
+    # Where large slopes cancel, only the scaled error shows that nothing but rounding is left.
     is_stationary = (assessment.stationarity <= assessment.tol) | (
         errors.dual <= tolerances.scaled_rounding(miss)
     )

@@ -73,7 +73,7 @@ class Polish(NamedTuple):
     ratios: Array
     means: Array
     tried: Array  # the mean product at the last attempt
-    outward: Array  # a force that pushes the entries that are on their bounds against them
+    outward: Array  # how far the last step would have gone past the bounds, which keeps those active
     errors: Array  # the least residual of this attempt, and its least violation
     steps: Array
     slow_steps: Array  # steps that gained too little

@@ -94,8 +94,8 @@ def _solve_bounded_residual(
 
     It starts from `x`, with the multipliers of `first`, a solution at a larger delta.
     """
-    stiffness = 1 / 2 if data.loss == "squares" else 1 / data.gamma**2
-    radius = safe_sqrt(data.delta / stiffness)
+    loss_factor = 1 / 2 if data.loss == "squares" else 1 / data.gamma**2
+    radius = safe_sqrt(data.delta / loss_factor)
     unit = stop_gradient(positive_or(norm(1.0 * data.b), 1))
 
     def residual(x: Array, _: None) -> Array:
@@ -103,7 +103,7 @@ def _solve_bounded_residual(
 
     bound = Inequality(lambda x, _: -radius / unit, nonsmooth=L2().of(residual))
     problem = Problem(nonsmooth=data.objective, constraints=[bound])
-    dual = stop_gradient(2 * stiffness * first.multipliers[0] * unit**2 * to_real(residual(first.x, None)))
+    dual = stop_gradient(2 * loss_factor * first.multipliers[0] * unit**2 * to_real(residual(first.x, None)))
     warm = first._warm_start._replace(
         y=jnp.where(first.success, jnp.concatenate([norm(dual)[None], dual]), 0)
     )
@@ -114,8 +114,8 @@ def _solve_bounded_residual(
     reached = radius + second.residuals.violation * unit
     return replace(
         second,
-        multipliers=(second.multipliers[0] / unit / positive_or(2 * stiffness * radius, 1),),
-        residuals=replace(second.residuals, violation=stop_gradient(stiffness * (reached**2 - radius**2))),
+        multipliers=(second.multipliers[0] / unit / positive_or(2 * loss_factor * radius, 1),),
+        residuals=replace(second.residuals, violation=stop_gradient(loss_factor * (reached**2 - radius**2))),
         stats=replace(second.stats, method=first.stats.method).after(
             first.stats.steps, first.stats.accepted_steps
         ),
