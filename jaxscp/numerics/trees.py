@@ -17,7 +17,6 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 def replace(module: T, **changes: Any) -> T:
     """A copy of an Equinox module with some fields changed, without running its constructor."""
-    assert changes.keys() <= vars(module).keys(), changes.keys()
     copy = object.__new__(type(module))
     copy.__dict__.update(vars(module), **changes)
     return copy
