@@ -59,6 +59,7 @@ def certified(
     """
 
     def one_round(rounds: _Rounds) -> _Rounds:
+        # Restate the problem in the units that the last verdict chose, and evaluate its start there.
         last = rounds.last.opened()
         factors = 1 if last.factors is None else last.factors
         is_first = last.number == 0
@@ -84,6 +85,8 @@ def certified(
             run = entered(
                 run, jnp.where(last.phase == feasibility.FAILED, last.run.status, RUNNING), run.steps
             )
+
+        # Run the route, unless this round only measures the units.
         is_measuring = jnp.array(False)
         if measures and entry.is_warm is not True:
             is_cold = (
@@ -94,6 +97,7 @@ def certified(
         run = with_infeasibility(own, solving(own, run, limited, ~last.is_fresh))
         run, entries = _at_tight_point(own, run, is_first)
         own = replace(own, entries=entries.filled_from(own.entries))
+
         # The verdict fills in the three fields that are left out here.
         outcome = last._replace(run=run._replace(history=None), units=units, start=start, is_fresh=is_first)
         outcome = outcome._replace(factors=None, entry_units=None, warm=None)

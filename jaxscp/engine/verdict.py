@@ -72,6 +72,8 @@ def verdict(
     status, point = run.status, run.point
     holds = (status == Status.CONVERGED) & (jnp.max(found.residuals) <= run.assessment.tol)
     run = _judged(run, found, holds | (may_be_ray and _ray_holds(form, run, found, start)))
+
+    # Decide whether another round could do better.
     changes = None if outcome.units is None else rescaling(form, found, run)
     is_rescaled = changes is not None and jnp.any(changes != 1)
     # Without new units or tighter bounds, a method that has given up would only do so again.
@@ -92,6 +94,8 @@ def verdict(
         number=outcome.number + 1,
         is_fresh=limits.is_measuring,
     )
+
+    # A ray calls for a search for a feasible point, and a saddle for a push.
     is_usual: Any = True
     if outcome.phase is not None:
         goes_on &= outcome.phase != feasibility.FAILED
@@ -106,6 +110,7 @@ def verdict(
         leaves &= is_usual & may_go_on & (run.steps < limits.max_steps)
         judged = select(leaves, _pushed_off(form, judged, found), select(returns, _back(judged), judged))
         goes_on |= returns | leaves
+
     # The Jacobian may be large, and the next round has no use for it.
     run = judged.run._replace(point=judged.run.point._replace(jacobian=None))
     warm = judged.warm._replace(kink_side=point.kink_side / (1 if judged.factors is None else judged.factors))

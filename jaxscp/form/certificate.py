@@ -202,6 +202,7 @@ class _Certifier:
         scaled = jnp.stack([self._uncertainty(sizes, least_x), jnp.maximum(sizes, least_x)])
         rows = seen(old.rows, self.jacobian.apply, x_signs * scaled)
 
+        # The unit of each entry of the gradient.
         own = jnp.maximum(hessian_x_sizes, self.first_gradient)
         curved = jnp.where(self.is_farkas, curved, jnp.clip(own, 1e-2 * curved, curved))
         # Where the curvature is not finite, a variable's own size stands for its reach.
@@ -211,6 +212,8 @@ class _Certifier:
         balanced = jnp.minimum(slopes, jnp.maximum(cost, jnp.maximum(self.fall, self.objective)) / sizes)
         rounding = slopes + hessian_x_sizes + jnp.sqrt(self.objective / cost_change) * hessian_sizes
         units = jnp.maximum(ROOM * jnp.maximum(balanced, curved), self.noise * rounding)
+
+        # The unit of each row.
         # A row of zeros may be all rounding error, of x or of its data. Its multiplier tells what that costs.
         has_multiplier = jnp.abs(point.y) > MEMORY * self.largest_multipliers
         cost_size = jnp.maximum(cost, jnp.minimum(self.fall, self.objective))
@@ -219,6 +222,8 @@ class _Certifier:
         row_units = form.pool(
             jnp.maximum(jnp.maximum(rows[0], row_noise), point.row_spreads) + jnp.abs(point.rows)
         )
+
+        # Each variable's natural length, from which the next round may take its units.
         # Neither a steep variable that has come to zero nor a huge multiplier sets the others' lengths.
         present = largest(jnp.abs(point.x) * (jnp.abs(self.gradient) + hessian_x_sizes)) + self.terms
         present = jnp.clip(present, cost, cost_change)

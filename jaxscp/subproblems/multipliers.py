@@ -181,6 +181,8 @@ class _Solver:
         jac_t_y = model.jacobian.transpose(y)
         gradient = model.gradient + it.h_move + self.diagonal(it, y) * it.move + jac_t_y + w
         size = norm(gradient)
+
+        # An update would change the multipliers by `change`, since the exact parts are missed by `gap`.
         y_change = jnp.where(model.exact, y - it.y_center, 0)
         change = jnp.sqrt(jnp.sum((w - it.w_center) ** 2) + jnp.sum(y_change**2 / model.weights))
         gap = change / it.inner_penalty

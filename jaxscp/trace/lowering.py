@@ -65,12 +65,14 @@ def lower(
     if is_restated:
         domain = as_one_polyhedron([domain], layout)
 
+    # P takes the terms whose joint prox is exact. Each of the others becomes a block.
     convex = [part for part in objective if part.summand.needs_prox]
     plain = [(part.summand, part.selection) for part in convex if part.selection]
     prox, left_over = JointProx.gather(plain, domain, layout.select(domain.where if domain else None))
     lifted = [_Placed(summand, part.take, part) for summand, part in left_over]
     lifted += [part for part in convex if not part.selection]
 
+    # The rows of F, in order: constraints, terms, balls, bounds on kinks, and the polyhedron.
     constraints = [lowering.constraint(index, each) for index, each in enumerate(problem.constraints)]
     groups = [(block, rows) for block, rows, _ in constraints] + [*map(lowering.term_block, lifted)]
     groups += [ball_rows(ball, layout) for ball in balls]

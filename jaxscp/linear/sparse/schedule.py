@@ -53,6 +53,7 @@ class Schedule:
         self.step_count = sum(map(len, tables))
         self.widest = int((pivots + boundary).max())
 
+        # Each front's first entry in the workspace, its first slot, and its padded pivots and rows.
         start, first, height, width = np.zeros((4, len(pivots)), np.int64)
         diagonal = []
         for table, (p, r), entry, slot in zip(tables, shapes, entries, slots, strict=False):
@@ -71,6 +72,7 @@ class Schedule:
         self.nodes = np.full(self.slot_count, size, np.int32)
         self.nodes[self.slots] = np.arange(size)
 
+        # The slots of all the boundaries, sorted by front and then by slot.
         holders = np.repeat(np.arange(len(pivots)), boundary)
         keys = np.sort(holders * self.slot_count + self.slots[fronts.boundaries.indices])
         edges = keys % self.slot_count
@@ -81,11 +83,13 @@ class Schedule:
             beyond = height[front] + np.searchsorted(keys, front * self.slot_count + slot) - offsets[front]
             return np.where(slot < first[front] + height[front], slot - first[front], beyond)
 
+        # An entry of the matrix lies in the front that eliminates the earlier of its two nodes.
         early, late = np.sort(self.slots[np.stack([rows, columns])], axis=0)
         front = owners[self.nodes[early]]
         targets = start[front] + (early - first[front]) * width[front] + place(front, late)
         self.targets = np.concatenate([targets, *map(np.ravel, diagonal)]).astype(np.int32)
 
+        # An entry of a front's update is added to its parent.
         parent = fronts.parents[holders]
         above = place(parent, edges)
         per_edge = np.stack([edges, start[parent] + above * width[parent], above])

@@ -1,7 +1,7 @@
 """The primal-dual interior method. Equation numbers are those of Wächter and Biegler (2006).
 
 IPOPT's nested loops are one loop here, in which each pass evaluates the functions once. `State.stage` says
-what the point is that the oracle has been asked about, and `method.py` leads from one stage to the next:
+what happens next, and `method.py` leads from one stage to another:
 
     COLD, WARM   a start, which `start.py` scales            → ESTIMATE, or POLISH if it is warm
     ESTIMATE     least-squares multipliers are computed      → REFRESH

@@ -151,6 +151,7 @@ class InteriorSteps(LiftedProblem):
                 self.barrier(state), state, trial, values, is_finite, not self.structure.is_affine
             )
 
+        # Only the filter's trials are judged. A start is scaled, and any other point is accepted as it is.
         branch = jnp.where(stage <= WARM, 0, 1 + ((stage == SEARCH) & ~state.is_convex))
         following = switch(
             branch, (started, taken, searched), state._replace(derivatives=None, step_kind=0 * stage)
@@ -166,6 +167,7 @@ class InteriorSteps(LiftedProblem):
         is_feasible = jnp.all(violation <= tolerances.real_violation(tol) * state.length * point.row_norms)
         is_first_seen = is_feasible & is_finite & (following.feasibility == UNSEEN)
 
+        # The derivatives that are kept are those at the iterate, and not those of a refused trial.
         is_here = accepted | (stage <= WARM)
         is_exact = has_settled(state.values.objective, values.objective)
         is_exact = jnp.where(accepted & (stage == SEARCH), is_exact, state.query.is_exact)
@@ -176,6 +178,8 @@ class InteriorSteps(LiftedProblem):
             secant=state.secant and select(is_here, (point.x, point.gradient), state.secant),
             log=self._logged(state, following.step_kind),
         )
+
+        # What the engine is told. An optimal point does not end the solve while a polish is still to come.
         exhausted = (following.stall_count > PATIENCE) | (~is_finite & ((stage <= REFRESH) | state.is_convex))
         is_polished = (stage == POLISH) & accepted
         awaits_polish = (

@@ -30,6 +30,10 @@ _TAU_MIN = 0.99
 # Shifted factors cannot follow a steeper fall of mu than this, or a step that goes nearer to the boundary.
 _STEEPEST_FALL = 1e-3
 _TAU_MAX = 0.9999
+# A direction is refined until its residual is this share of the optimality error.
+_FORCING = 1e-3
+# The convex steps lower that error much faster, and have no line search to correct them.
+_CONVEX_FORCING = 1e-5
 
 
 def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> State:
@@ -38,6 +42,8 @@ def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> Sta
     it, values, trials = state.it, state.values, state.trials
     # A Hessian that may be indefinite has no place in a least-squares estimate.
     kkt = problem.kkt(state, (state.stage != ESTIMATE) | state.is_convex)
+
+    # A direction is fresh unless it is a second-order correction, or follows a step of the watchdog.
     is_fresh = (state.stage == DIRECTION) & (trials.corrections == 0) & (trials.tentative == 0)
     errors = barrier.errors(it, values, state.mu)
     state = _with_lower_mu(state, errors, is_fresh)
@@ -46,6 +52,7 @@ def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> Sta
     damping = barrier.damping(jnp.where(is_convex, 0, mu))
     rows = barrier.relaxed(values.rows) + trials.correction
     system = NewtonSystem(barrier, kkt, it, barrier.grad_lag(it, values, mu), rows, damping)
+
     state = polish.when_due(system, state, errors, is_fresh, assessment)
     state = state._replace(origin=state.origin._replace(it=select(is_fresh, it, state.origin.it)))
     on_path = state.stage == DIRECTION
@@ -61,18 +68,22 @@ def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> Sta
         face, *sides = polish.on_face(system, kkt, state)
         return face.diagonals, *sides, face.v, face.y
 
+    # Each stage gives its own diagonals, and all but DIRECTION their right sides too.
     branches = lambda: (*start.estimating(barrier, state), it.v, it.y), along_path, on_face
     diagonals, first, second, face_v, face_y = jax.lax.switch(state.stage - ESTIMATE, branches)
     tau = jnp.clip(1 - mu, _TAU_MIN, _TAU_MIN if barrier.cones.count else _TAU_MAX)
     # The filter needs a step to lower the violation, even where that is the least of the errors.
     error = jnp.minimum(errors.largest, 1)
-    accuracy = jnp.where(is_convex, 1e-5 * error, 1e-3 * jnp.clip(errors.primal, 1e-6 * error, error))
+    accuracy = jnp.where(
+        is_convex, _CONVEX_FORCING * error, _FORCING * jnp.clip(errors.primal, 1e-6 * error, error)
+    )
     accuracy = jnp.where(on_path, accuracy, 0)
     stabiliser = jnp.where(state.stage == POLISH, polish.stabiliser(barrier, diagonals, second), 0)
 
     like = predictor_corrector.Advance(state.search, state.kappa, state.ray)
 
     def attempt(delta_w: Array, delta_c: Array) -> Any:
+        """Factor with this regularisation, and solve. Algorithm IC calls it until the inertia is right."""
         damped = diagonals._replace(primal=diagonals.primal + jnp.where(is_convex, 0, delta_w))
         shifts = general_shifts(kkt, damped, it.v, jnp.maximum(delta_c, stabiliser), barrier.is_restoring)
         if problem.may_be_convex:

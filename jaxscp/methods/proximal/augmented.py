@@ -73,6 +73,8 @@ class Augmented(Method):
 
         move = trial.x - point.x
         squared_move = inner(move, move)
+
+        # Accept a step that lowers the augmented Lagrangian, and take Barzilai and Borwein's curvature.
         before, after = penalised(form, state.center, penalties, point.rows, trial.rows)
         blocks = form.block_value(trial.rows) - form.block_value(point.rows)
         change = objective_change(point, trial, assessment.length) - blocks + (after - before)

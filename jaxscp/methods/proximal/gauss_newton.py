@@ -96,6 +96,8 @@ class GaussNewton(Method):
         is_crawling = state.is_slow & is_damped & ~state.is_exact
         accelerated = reached if form.lacks_curvature else only_if(is_crawling, with_acceleration, reached)
         trial = form.evaluate(accelerated, point.y, point.kink_side)
+
+        # The ratio of the actual decrease to the predicted one (section 4).
         slope = inner(point.gradient, move) + form.prox.value(reached) - form.prox.value(x)
         predicted = slope + inner(move, matmul(hessian, move)) / 2
         actual = objective_change(point, trial, assessment.length)
