@@ -20,10 +20,6 @@ from benchmarks.timing import release_programs_if_crowded
 jax.config.update("jax_enable_x64", True)
 
 
-def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="has no effect: every test always runs")
-
-
 def pytest_collection_finish():
     """The imported libraries stay, so no collection of garbage need visit them."""
     gc.freeze()

@@ -29,10 +29,10 @@ _STEPS = 300
 
 class _Tilted(eqx.Module):
     smooth: Callable[[Array, Any], Array]
-    rhs: Array
+    tilt: Array
 
     def __call__(self, x: Array, remainders: Any) -> Array:
-        return self.smooth(x, remainders) - inner(self.rhs, x)
+        return self.smooth(x, remainders) - inner(self.tilt, x)
 
 
 def follows_tilts(

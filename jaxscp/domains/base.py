@@ -14,7 +14,7 @@ from ..numerics.trees import replace
 
 
 class Domain(Checked):
-    """A closed convex set that the variables are kept in. `Polyhedron` says where its rows may be left."""
+    """A closed convex set that the variables are kept in, with the exceptions that the manual lists."""
 
     where: Where | None = eqx.field(default=None, static=True, kw_only=True)
 

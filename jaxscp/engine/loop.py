@@ -225,7 +225,7 @@ def warm_start(run: Run, end: Snapshot, status: Array, units: Array | None = Non
 def _status(
     form: StandardForm, point: Point, assessment: Assessment, scales: Scales, exhausted: Array
 ) -> Array:
-    """The status that the norms suggest. `verdict.py` checks any claim in it before users see it."""
+    """The status that the norms suggest. Except in a `sparse_recovery`, `verdict.py` then checks it."""
     horizon = tolerances.runaway(point.x)
     size = jnp.maximum(scales.start_length, 1)
     fall = scales.start_objective - point.objective

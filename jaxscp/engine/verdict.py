@@ -25,7 +25,8 @@ from .loop import Run, Snapshot, warm_start
 from .perturbation import Perturbation, lacks_slope, pushed
 from .units import rescaling
 
-# A solve has at most this many rounds, or twice as many once it has been pushed off a saddle.
+# A claim is tried in at most this many rounds, or twice as many after a push off a saddle. Each phase of
+# `feasibility` starts the count again.
 _ROUNDS = 5
 
 

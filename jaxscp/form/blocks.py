@@ -56,7 +56,7 @@ class Block(eqx.Module):
         return rows
 
     def finite(self, rows: Array) -> Array:
-        """`rows` without infinities. A row such as x − inf ≤ 0 always holds, so −1 can stand for it."""
+        """`rows`, with a finite stand-in for any −inf that always holds, as in x − inf ≤ 0."""
         return rows
 
     def gaps(self, rows: Array, y: Array) -> Array:

@@ -318,9 +318,9 @@ def _conflicting_rows(form: StandardForm, point: Point, length: Array) -> tuple[
         return y, jac_t_y, repair_rate(form, point.x, jac_t_y, length)
 
     shares = tolerances.farkas(point.x) ** np.array([0.5, 1, 2], point.x.dtype)
-    ys, jac_t_sizes, rates = jax.lax.map(kept, shares)
+    ys, jac_t_ys, rates = jax.lax.map(kept, shares)
     best = jnp.argmin(rates)
-    return ys[best], jac_t_sizes[best]
+    return ys[best], jac_t_ys[best]
 
 
 def _finite(sizes: Array) -> Array:

@@ -73,7 +73,7 @@ class SparseKKT(KKT):
         )
 
     def factor(self, diagonals: Diagonals, shifts: Shifts) -> Solve:
-        """The rows of `BlockFamily` are turned into their frames, in which D is diagonal.
+        """The rows of each `BlockFamily` are turned into their frames, in which D is diagonal.
 
         A second-order cone may be long. It has two unknowns more, which carry the rest of its D.
         """

@@ -102,8 +102,8 @@ class KKT(abc.ABC):
     def least_row_shifts(self, inverse_curvatures: Array, balance: Array) -> Array:
         """The least shift of each row that this algebra can factor with.
 
-        `inverse_curvatures` are one over the curvatures that barriers give the variables, and `balance` is
-        the ratio of the variables' shift to the rows'.
+        `inverse_curvatures` are one over the curvatures that barriers give the variables. The variables'
+        shift is multiplied by `balance`, and the rows' is divided by it.
         """
 
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""Ready models. Each takes the keywords of `solve`."""
+"""Ready models. Each takes the keywords of `solve`, though most refuse `time_limit` and `callback`."""
 
 from .completion import complete_matrix
 from .fitting import fit

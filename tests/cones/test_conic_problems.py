@@ -118,7 +118,9 @@ def test_cones_of_curved_functions_from_an_infeasible_start(dtype, tolerance, mo
     )
 
     def solved(r):
-        x = scp.solve(problem, start, r).x
+        solution = scp.solve(problem, start, r)
+        assert solution.stats.method == "interior"
+        x = solution.x
         return jnp.r_[x["disc"], x["bell"], x["mean"]]
 
     def exact(r):

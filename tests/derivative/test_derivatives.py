@@ -112,6 +112,8 @@ def test_second_derivatives():
     expected = central_difference(
         lambda p: slope_and_curvature(p)[0], np.ones(3), np.array([1, -0.5, 0.7]), 1e-4
     )
+    # A failed solve has a derivative of zero, which its differences would confirm.
+    assert np.abs(expected).max() > 1e-2
     assert_close(slope_and_curvature(np.ones(3))[1], expected, 1e-5)
 
 
@@ -244,5 +246,6 @@ def test_large_recovery_on_its_support_and_when_that_overflows():
 
     for point in (np.zeros(2), np.array([0, 0.1])):
         expected = [central_difference(lambda p: score(p, A)[0], point, e, 1e-7) for e in np.eye(2)]
+        assert np.abs(expected).min() > 1e-4
         assert_close(score(point, A)[1], expected, 1e-5)
     assert not score(np.zeros(2), A * np.nan)[1].any()

@@ -66,7 +66,9 @@ def test_a_papers_method_is_held_to_the_same_verdict():
         constraints=scp.Inequality(lambda x, _: 1e8 * x[1] - 5),
     )
     solution = scp.solve(problem, np.array([3e8, 3e-8]), method=scp.SCPls(), throw=False, max_steps=300)
-    assert bool(solution.success) == (solution.objective < 1e-6)
+    # One step size cannot serve both variables. The norms are met once the steep one is right.
+    assert np.isclose(1e8 * solution.x[1], 2) and solution.objective > 1
+    assert solution.status in (scp.Status.STALLED, scp.Status.MAX_STEPS)
 
 
 @pytest.mark.parametrize(
@@ -95,8 +97,9 @@ def test_a_far_point_that_takes_two_rows_to_reach():
 
 def test_no_point_is_near_enough_to_a_pole():
     problem = scp.Problem(lambda x, _: jnp.log(x).sum(), domain=scp.Box(0, 1))
-    status = scp.solve(problem, np.full(2, 0.5), throw=False, max_steps=200).status
-    assert status in (scp.Status.STALLED, scp.Status.MAX_STEPS)
+    solution = scp.solve(problem, np.full(2, 0.5), throw=False, max_steps=200)
+    assert solution.status in (scp.Status.STALLED, scp.Status.MAX_STEPS)
+    assert solution.objective < -10
 
 
 def test_a_falling_ray_does_not_hide_a_conflict_between_rows():

@@ -64,9 +64,10 @@ def test_each_member_of_a_batch_has_its_own_status_and_indices_in_args_their_own
         assert_close(batch.objective[2], cvxpy_minimum(peer), 1e-7)
 
 
-def test_ilpa_factors_its_dual():
+def test_ilpa_factors_its_dual(printed):
     problem, x0, target, peer = everyday.trend_filter(1500)
-    solution = scp.solve(problem, x0, target, method=scp.ILPA(), tol=1e-10, max_steps=100)
+    solution = scp.solve(problem, x0, target, method=scp.ILPA(), tol=1e-10, max_steps=100, verbose=True)
+    assert "The duals are sparse" in printed()
     assert_close(solution.objective, cvxpy_minimum(peer.objective.expr), 1e-7)
 
 

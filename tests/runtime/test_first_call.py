@@ -76,7 +76,7 @@ def test_each_route_traces_its_functions_once_and_compiles_few_kernels(route):
     )
     assert (lowered.out_info.stats.method, len(traces)) == (name, 1)
     kernels = lowered.compile().as_text().count(" fusion(")
-    assert kernels <= cap
+    assert cap / 2 < kernels <= cap
 
 
 def test_a_gradient_adds_a_small_program():
@@ -86,7 +86,7 @@ def test_a_gradient_adds_a_small_program():
     alone, both = (
         jax.jit(f).lower(jnp.ones(10)).as_text().count(" = stablehlo.") for f in (solve, jax.grad(solve))
     )
-    assert both <= 1.1 * alone
+    assert 0 < both <= 1.1 * alone
 
 
 def test_the_manuals_persistent_cache_serves_a_second_process(tmp_path):

@@ -37,7 +37,8 @@ def test_a_callback_sees_each_step_and_may_stop_the_solve():
 def test_a_time_limit_returns_the_best_point():
     late = scp.solve(PROBLEM, START, time_limit=0)
     assert late.status == scp.Status.TIME_LIMIT
-    assert np.isfinite(late.x).all()
+    assert np.all((late.x >= 1) & (late.x <= 5))
+    assert_close(late.objective, PROBLEM.smooth(late.x, None))
     assert scp.solve(PROBLEM, START, time_limit=1e4).success
 
 

@@ -56,6 +56,7 @@ def test_value_and_prox(name):
 @pytest.mark.parametrize("domain", DOMAINS)
 def test_whatever_joins_the_prox_is_exact(domain):
     rng = np.random.default_rng(1)
+    joined = 0
     for names in [
         *([name] for name in CONVEX),
         *([name, other] for name in CONVEX for other in ("weighted l1", "l2")),
@@ -63,10 +64,13 @@ def test_whatever_joins_the_prox_is_exact(domain):
         target = 2 * rng.standard_normal((3, 4))
         form = lower(problem_of(names, domain), Layout(target), target)
         if not form.blocks:
+            joined += 1
             joint = form.prox(jnp.asarray(target.ravel()), 1.0)
             assert_close(joint, reference_prox(names, domain, target)[1].ravel(), 1e-4)
             slope = form.prox.subgradient(jnp.zeros(12), jnp.asarray(target.ravel()), 1.0)
             assert_close(slope, target.ravel() - joint, 1e-12)
+    # No term composes exactly with a ball that is off the origin.
+    assert (joined > 0) == (domain != "shifted ball")
 
 
 @pytest.mark.parametrize(

@@ -82,6 +82,7 @@ def test_jacobians_and_hessians(name):
     found, true = found_and_true(function)
     assert (found >= true).all()
     assert name in SUPERSETS or (found == true).all()
+    assert name not in ("where", "fft") or not found.all()
     found, true = found_and_true(jax.grad(lambda x: jnp.sum(jnp.cos(function(x)))))
     assert (found >= true).all()
     assert name in SUPERSETS or (np.triu(found & found.T, 1) == np.triu(true, 1)).all()

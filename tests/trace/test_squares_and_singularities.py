@@ -80,7 +80,7 @@ def test_derivatives_are_finite_and_right_where_the_value_is(name):
 
     @jax.jit
     def derivatives(b, x):
-        f = lowered(cost, x).smooth_part
+        f = lowered(cost, x).user.smooth_part
         return f(b), jax.grad(f)(b), jax.hessian(f)(b), jax.hessian(cost)(b, x)
 
     value, gradient, hessian, unguarded = derivatives(AT, DOSES)

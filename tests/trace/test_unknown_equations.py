@@ -44,7 +44,7 @@ def test_a_constant_that_passes_through_one_is_still_read():
     pattern = Product(lambda x: reverse(jnp.asarray(mask)) * x, jax.ShapeDtypeStruct((3,), float)).pattern(
         1000
     )
-    assert pattern.toarray()[2, 2]
+    np.testing.assert_array_equal(pattern.toarray(), np.diag([False, False, True]))
 
 
 def test_a_kink_is_left_alone():

@@ -41,7 +41,7 @@ class Cones:
 
     @property
     def blocks(self) -> list[tuple[int, BlockFamily, slice]]:
-        """Each family of `BlockFamily`, with its number and its rows."""
+        """Each `BlockFamily`, with its number and its rows."""
         ends = np.cumsum(self.sizes).tolist()
         return [
             (index, family, slice(end - size, end))

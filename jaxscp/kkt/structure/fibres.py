@@ -1,4 +1,4 @@
-"""The entries that a family of `BlockFamily` has in a sparse Jacobian.
+"""The entries that a `BlockFamily` has in a sparse Jacobian.
 
 Turning a cone's rows into its frame mixes them. So a column that meets one of them has an entry in all, and
 those entries are a *fibre*.

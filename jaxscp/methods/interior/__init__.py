@@ -1,7 +1,7 @@
 """The primal-dual interior method. Equation numbers are those of Wächter and Biegler (2006).
 
 IPOPT's nested loops are one loop here, in which each pass evaluates the functions once. `State.stage` says
-what happens next, and `method.py` leads from one stage to another:
+what happens next. These are the usual ways from one stage to another:
 
     COLD, WARM   a start, which `start.py` scales            → ESTIMATE, or POLISH if it is warm
     ESTIMATE     least-squares multipliers are computed      → REFRESH
@@ -10,6 +10,10 @@ what happens next, and `method.py` leads from one stage to another:
     SEARCH       a trial, which `line_search.py` judges      → DIRECTION, SEARCH or FAILED
     FAILED       `restoration.py` begins, or begins again    → REFRESH
     POLISH       a Newton step on the face (`polish.py`)     → POLISH, or REFRESH if it is dropped
+
+A convex step is accepted without a line search. FAILED also follows if no regularisation gives a direction,
+or if a feasible point must be sought first. COLD follows if a warm start's polish is dropped, or if the steps
+jam or run away.
 """
 
 from .method import Interior

@@ -52,7 +52,10 @@ class Search(NamedTuple):
 
 
 class NewtonSystem:
-    """The optimality conditions at an iterate, with the pairs eliminated. `damping` is `Barrier.damping`."""
+    """The optimality conditions at an iterate, with the pairs eliminated.
+
+    `damping` is the result of `BarrierProblem.damping`.
+    """
 
     def __init__(
         self, barrier: BarrierProblem, kkt: KKT, it: Iterate, grad_lag: Array, rows: Array, damping: Any

@@ -30,9 +30,9 @@ _TAU_MIN = 0.99
 # Shifted factors cannot follow a steeper fall of mu than this, or a step that goes nearer to the boundary.
 _STEEPEST_FALL = 1e-3
 _TAU_MAX = 0.9999
-# A direction is refined until its residual is this share of the optimality error.
+# The filter's direction is refined until its residual is this share of the violation.
 _FORCING = 1e-3
-# The convex steps lower that error much faster, and have no line search to correct them.
+# A convex step has no line search to correct it, and is refined to this share of the optimality error.
 _CONVEX_FORCING = 1e-5
 
 

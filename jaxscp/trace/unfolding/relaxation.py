@@ -66,7 +66,7 @@ class Relaxation:
         self._monotonicity = Monotonicity(graph)
         self._size = graph.types[0].size
         self.end = first
-        self._plans: dict[tuple[int, int], Polarities] = {}
+        self._of_parts: dict[tuple[int, int], Polarities] = {}
         self._spans: dict[int, slice] = {}
         self._norms = {
             value: partial(_safe_norm, graph, value, kink)
@@ -84,7 +84,7 @@ class Relaxation:
         weights |= self._fold_weights
         self.pieces = [self._piece(value, kink, weights[value]) for value, kink in taken.items()]
         self._rests = {value: self._rest(value, kink) for value, kink in taken.items()}
-        self.left = [site for plan in (self._main, *self._plans.values()) for site in plan.left]
+        self.left = [site for found in (self._main, *self._of_parts.values()) for site in found.left]
 
     @property
     def has_folds(self) -> bool:
@@ -98,12 +98,12 @@ class Relaxation:
 
     def __call__(self, v: Array, has_remainders: Any = True) -> Array:
         """What is left of the function without `pieces`, and maybe without the folds' remainders."""
-        plan = self._main
+        found = self._main
         rests = {value: rest(v) for value, rest in self._rests.items()}
-        exact = self._exact([*plan.folds], v)
+        exact = self._exact([*found.folds], v)
         folded = {}
         terms: Any = 0
-        for value, fold in plan.folds.items():
+        for value, fold in found.folds.items():
             weights = self._fold_weights[value]
             least = fold.least()
             # On the kink the term has all of the slope, which may be infinite in the function itself.
@@ -112,11 +112,11 @@ class Relaxation:
             terms += fold.kink.convexity * jnp.sum(
                 weights * jnp.where(weights > 0, folded[value] - rests[value], 0)
             )
-        relaxed = self._relaxed(plan, v, {value: rests[value] for value in plan.terms}, folded)
-        return relaxed - terms if plan.folds else relaxed
+        relaxed = self._relaxed(found, v, {value: rests[value] for value in found.terms}, folded)
+        return relaxed - terms if found.folds else relaxed
 
-    def _add_bounds(self, plan: Polarities) -> None:
-        for value, kink in plan.bounded.items():
+    def _add_bounds(self, found: Polarities) -> None:
+        for value, kink in found.bounded.items():
             if value not in self._spans:
                 self._bound(value, kink)
 
@@ -142,10 +142,10 @@ class Relaxation:
 
     def _side(self, part: Part, aim: int, sign: int) -> Map:
         key = part.value, aim
-        if key not in self._plans:
-            self._plans[key] = Polarities(self._monotonicity, *key, takes_terms=False)
-            self._add_bounds(self._plans[key])
-        return lambda v: sign * part.spread(self._relaxed(self._plans[key], v, {})).astype(v.dtype)
+        if key not in self._of_parts:
+            self._of_parts[key] = Polarities(self._monotonicity, *key, takes_terms=False)
+            self._add_bounds(self._of_parts[key])
+        return lambda v: sign * part.spread(self._relaxed(self._of_parts[key], v, {})).astype(v.dtype)
 
     def _pieces(self, kink: Kink) -> Map:
         """The pieces whose norm, or else whose maximum, is the kink times its convexity."""
@@ -253,18 +253,18 @@ class Relaxation:
 
     def _weights(self) -> dict[int, Array]:
         """The function's slopes in the kinks that enter it linearly, as magnitudes."""
-        plan = self._main
+        found = self._main
         types = self._graph.types
-        zeros = {value: jnp.zeros(types[value].shape, types[0].dtype) for value in plan.terms}
-        slopes = jax.grad(lambda stand_ins: jnp.sum(self._relaxed(plan, None, stand_ins)))(zeros)
-        return {value: plan.polarities[value] * slope for value, slope in slopes.items()}
+        zeros = {value: jnp.zeros(types[value].shape, types[0].dtype) for value in found.terms}
+        slopes = jax.grad(lambda stand_ins: jnp.sum(self._relaxed(found, None, stand_ins)))(zeros)
+        return {value: found.polarities[value] * slope for value, slope in slopes.items()}
 
     def _exact(self, wanted: list[int], v: Array, given: dict[int, Array] | None = None) -> dict[int, Any]:
         return self._graph.evaluate(wanted, v[: self._size], self._norms | standing_in(given or {}))
 
     def _relaxed(
         self,
-        plan: Polarities,
+        found: Polarities,
         v: Array | None,
         stand_ins: dict[int, Array],
         folded: dict[int, Array] | None = None,
@@ -273,14 +273,14 @@ class Relaxation:
         graph = self._graph
         types = self._graph.types
         relaxed = dict(stand_ins)
-        for value, kink in plan.bounded.items():
+        for value, kink in found.bounded.items():
             t = jnp.zeros(types[value].size) if v is None else v[self._spans[value]]
             relaxed[value] = kink.convexity * t.reshape(types[value].shape)
         relaxed = {value: array.astype(types[value].dtype) for value, array in relaxed.items()}
         changed = []
-        needed = {plan.root} - set(relaxed)
+        needed = {found.root} - set(relaxed)
         reached = set(relaxed)
-        for value in sorted(plan.carriers):
+        for value in sorted(found.carriers):
             step = graph.makers[value]
             if reached.intersection(step.inputs):
                 slopes = self._monotonicity.slopes(value)
@@ -295,16 +295,16 @@ class Relaxation:
         else:
             exact = self._exact(sorted(needed), v, folded)
         for value in changed:
-            relaxed[value] = self._step(plan, value, relaxed, exact)
-        return jnp.asarray(relaxed[plan.root] if plan.root in relaxed else exact[plan.root])
+            relaxed[value] = self._step(found, value, relaxed, exact)
+        return jnp.asarray(relaxed[found.root] if found.root in relaxed else exact[found.root])
 
-    def _step(self, plan: Polarities, value: int, relaxed: dict[int, Any], exact: dict[int, Any]) -> Array:
+    def _step(self, found: Polarities, value: int, relaxed: dict[int, Any], exact: dict[int, Any]) -> Array:
         step = self._graph.makers[value]
         operands = [relaxed[i] if i in relaxed else exact[i] for i in step.inputs]
         signs, _, factor, edge = self._monotonicity.slopes(value)
         power = power_of(self._graph, value)
         # A bound from above keeps a whole power's base on its side of zero, and the power a polynomial.
-        is_safe = power and power[1] >= 1 and power[1] % 1 == 0 and plan.polarities[value] > 0
+        is_safe = power and power[1] >= 1 and power[1] % 1 == 0 and found.polarities[value] > 0
         if edge is not None and not is_safe and kink_at(self._graph, value) is None:
             moving = next(i for i in step.inputs if i in relaxed)
             return _continued(
