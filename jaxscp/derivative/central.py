@@ -25,6 +25,7 @@ from ..methods.interior.direction import NewtonSystem
 from ..methods.interior.start import near_start, pushed
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite, largest
+from ..numerics.flat import join
 from ..numerics.trees import select, stop_gradient
 from ..runtime.turns import taking_turns
 from .system import Anchor
@@ -170,11 +171,12 @@ def central_moves(
     from_bounds = jnp.sum(jnp.where(barrier.is_paired[:, :size], (it.z / it.s)[:, :size] * bounds, 0), axis=0)
     carried = jnp.where(barrier.is_fixed[:size], bounds[0], 0)
     kkt = path.kkt(*path.unscaled(it))
-    rhs = jnp.concatenate([from_bounds - grad_lag - kkt.hprod(carried), -rows - kkt.jprod(carried)])
+    rhs = join([from_bounds - grad_lag - kkt.hprod(carried), -rows - kkt.jprod(carried)], x.dtype)
 
     def respond(_: Any, rhs: Array) -> Array:
         def solved() -> Array:
-            return jnp.concatenate(path.factored(it)[1](rhs[:size], rhs[size:], 0 * path.mu)[:2])
+            dv, dy, *_ = path.factored(it)[1](rhs[:size], rhs[size:], 0 * path.mu)
+            return join([dv, dy], x.dtype)
 
         move = taking_turns(solved)
         move = eqx.error_if(move, converged & ~is_found, _NO_PATH) if throw else move

@@ -74,7 +74,9 @@ class DenseKKT(KKT):
         if lorentz.count:
             _, along, across, against = frames[0]
             dual_diagonal = [dual_diagonal[0], along, lorentz.on_tails(across), *dual_diagonal[1:], against]
-        diagonal = jnp.concatenate([self.diagonal + diagonals.primal, -join(dual_diagonal, lifting.dtype)])
+        diagonal = join(
+            [self.diagonal + diagonals.primal, -join(dual_diagonal, lifting.dtype)], lifting.dtype
+        )
         shifts = shifts._replace(scale=self._scale(diagonals, shifts.scale))
         shifts = Shifts(*(jnp.append(each, each[size + first_cone :][: lorentz.count]) for each in shifts))
         above = jnp.where(jnp.eye(size, dtype=bool), 0, self.hessian)
@@ -86,7 +88,7 @@ class DenseKKT(KKT):
         )
 
         def solved(first: Array, second: Array, tolerance: Array) -> Outcome:
-            unknowns, *rest = solve(jnp.concatenate([first, turned(second)]), tolerance)
+            unknowns, *rest = solve(join([first, turned(second)], first.dtype), tolerance)
             return Outcome(unknowns[:size], jax.linear_transpose(turned, second)(unknowns[size:])[0], *rest)
 
         return solved

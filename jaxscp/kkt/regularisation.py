@@ -12,6 +12,7 @@ from jax import Array
 
 from ..numerics import tolerances
 from ..numerics.arrays import largest, positive_or, typical
+from ..numerics.flat import join
 from .system import KKT, Diagonals, Shifts
 
 # This share of a shift stays in the system, so that refinement cannot run far along a null space.
@@ -83,10 +84,10 @@ def general_shifts(
         lifting.pooled(jnp.maximum(jnp.sqrt(dual_diagonal * balance), kkt.row_sizes(columns))), 1
     )
     rows = jnp.minimum(rows, _LARGEST_SCALE)
-    scale = jnp.concatenate([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)])
+    scale = join([columns / jnp.sqrt(balance), rows * jnp.sqrt(balance)], v.dtype)
 
     row_shifts = jnp.maximum(tolerances.least_shift(v), kkt.least_row_shifts(0 * v, jnp.ones_like(balance)))
-    factored = jnp.concatenate([jnp.full_like(v, tolerances.variable_shift(v)), row_shifts])
+    factored = join([jnp.full_like(v, tolerances.variable_shift(v)), row_shifts], v.dtype)
     return Shifts(
         scale, factored, jnp.pad(jnp.maximum(_TRACE * row_shifts, delta_c * scale[size:] ** 2), (size, 0))
     )

@@ -108,7 +108,7 @@ class SparseKKT(KKT):
             return join([rows[:first_block], self._turned_blocks(frames, rows)], rows.dtype)
 
         def solved(first: Array, second: Array, tolerance: Array) -> Outcome:
-            unknowns, *rest = solve(jnp.pad(jnp.concatenate([first, turned(second)]), extra), tolerance)
+            unknowns, *rest = solve(jnp.pad(join([first, turned(second)], first.dtype), extra), tolerance)
             dy = jax.linear_transpose(turned, second)(unknowns[size : size + lifting.row_count])[0]
             return Outcome(unknowns[:size], dy, *rest)
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from ..numerics import tolerances
 from ..numerics.arrays import all_finite
+from ..numerics.flat import join
 from ..numerics.stacks import cholesky
 from .base import Algebra, Linear, Solver, Symmetric
 from .maps import matmul
@@ -37,7 +38,7 @@ class Condensed(Algebra):
         def apply(unknowns: Array) -> Array:
             v, y = unknowns[: len(entries.primal)], unknowns[len(entries.primal) :]
             first = matmul(entries.primal, v) + matmul(y, entries.jacobian)
-            return diagonal * unknowns + jnp.concatenate([first, matmul(entries.jacobian, v)])
+            return diagonal * unknowns + join([first, matmul(entries.jacobian, v)], v.dtype)
 
         return apply
 
@@ -79,7 +80,7 @@ class Condensed(Algebra):
                 half -= matmul(carried, border_factor)
             v = divide(half, trans=1)
             y = weights * (matmul(jacobian, v) - second)
-            return jnp.concatenate([v, carried / rest, y[count:]])
+            return join([v, carried / rest, y[count:]], v.dtype)
 
         return refining(system.apply, inverse, is_sound)
 

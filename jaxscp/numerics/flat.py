@@ -9,17 +9,17 @@ from jax import Array
 
 
 def join(arrays: list[Array], dtype: Any) -> Array:
-    """The concatenation of flattened arrays; the list may be empty."""
+    """The concatenation of flattened arrays; the list may be empty.
+
+    Empty arrays stay out of the program. If a concatenation ends with one and is then sliced there, jaxlib
+    0.10 to 0.12 crashes, or fails to compile calls to LAPACK and to the host.
+    """
     parts = [jnp.ravel(a).astype(dtype) for a in arrays if np.size(a)]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
 def split(flat: Array, sizes: list[int]) -> list[Array]:
-    """Consecutive parts of a vector.
-
-    Empty parts stay out of the program: after an empty slice of a concatenation, jaxlib 0.10 fails to
-    compile host callbacks.
-    """
+    """Consecutive parts of a vector. Empty ones stay out of the program, as in `join`."""
     filled = [size for size in sizes if size]
     parts = iter(jax.lax.split(flat, filled) if len(filled) > 1 else [flat])
     return [next(parts) if size else jnp.zeros(0, flat.dtype) for size in sizes]

@@ -1,5 +1,7 @@
 """The smoothed derivative, against barrier problems that are written out, and layers that use it."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -62,6 +64,31 @@ def test_it_is_the_central_points_for_each_kind_of_barrier():
     assert_close(x["kink"], -5 * (own["kink"] - np.clip(own["kink"], -1.5, 1.5)), 1e-7)
     with pytest.raises(TypeError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(solved), costs)
+
+
+def test_it_is_the_central_points_for_a_cost_that_is_not_quadratic():
+    prices, mu = np.array([0.5, 2, 4]), 0.05
+    problem = scp.Problem(lambda x, prices: jnp.exp(x).sum() - prices @ x, domain=scp.Box(0, 1))
+    slope = jax.grad(lambda prices: scp.solve(problem, np.full(3, 0.5), prices, smoothing=mu).x.sum())(prices)
+    barrier = minimised(
+        lambda x: problem.smooth(x, prices) / mu - jnp.log(x * (1 - x)).sum(), np.full(3, 0.5)
+    )
+    assert_close(slope, 1 / (mu * np.diag(barrier[1])), 1e-4)
+
+
+@pytest.mark.parametrize("size", [3, 2000], ids=["dense", "sparse"])
+def test_without_rows_no_concatenation_is_sliced_at_an_empty_end(size):
+    """Whether jaxlib crashes on that depends on the rest of the program, so the text is read."""
+    problem = scp.Problem(lambda x, cost: cost @ x + jnp.sum(jnp.diff(x) ** 2), domain=scp.Box(0, 1))
+    slope = jax.grad(lambda cost: scp.solve(problem, np.zeros(size), cost, smoothing=0.1).x[0])
+    text, makers = jax.jit(slope).lower(np.ones(size)).as_text(), {}
+    empty_slices = []
+    for name, operation in re.findall(r"(%\w+) = (.*)", text):
+        if sliced := re.match(r"stablehlo\.slice (%\w+) .*-> tensor<0x", operation):
+            empty_slices.append(makers.get(sliced[1], ""))
+        makers[name] = operation
+    assert empty_slices
+    assert not any(re.match(r"stablehlo\.concatenate.*tensor<0x\w+>\) ->", each) for each in empty_slices)
 
 
 def test_a_layer_over_a_capped_simplex_in_float32_shows_its_failures():
