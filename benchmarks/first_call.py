@@ -65,7 +65,7 @@ def calls():
 
 
 def in_this_process(name, cache):
-    """Print the seconds of the call, and of each stage. JAX reports no event for some of the tracing."""
+    """Print the seconds of the call, and of each stage. Pieces compile side by side, so these overlap."""
     jax.config.update("jax_enable_x64", True)
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
@@ -79,7 +79,7 @@ def in_this_process(name, cache):
 
     jax.monitoring.register_event_duration_secs_listener(record)
     total = once(call)[1]
-    print(json.dumps([total, total - seconds.total(), *(seconds[stage] for stage in STAGES)]))
+    print(json.dumps([total, *(seconds[stage] for stage in STAGES)]))
 
 
 def in_fresh_process(name, cache=""):
@@ -94,9 +94,7 @@ def main():
     options = arguments.parse_args()
     if options.one:
         return in_this_process(options.one, options.cache)
-    table = Table(
-        "first_call", "call", "s", "trace and run", *STAGES, "over Optimistix", "the same with a warm cache"
-    )
+    table = Table("first_call", "call", "s", *STAGES, "over Optimistix", "the same with a warm cache")
     names = ["Optimistix", *calls()][: 2 if options.quick else None]
     with tempfile.TemporaryDirectory() as folder:
 
