@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxscp as scp
 
@@ -29,6 +30,24 @@ def test_domains_that_overlap_and_domains_on_parts():
     cvxpy_minimum(cp.sum_squares(z - target["round"]), [cp.norm(z) <= 1, z[0] <= 0.5])
     assert_close(solution.x["round"], z.value, 1e-5)
     assert solution.multipliers == ()
+
+
+def test_two_boxes_keep_the_tighter_bounds():
+    problem = scp.Problem(distance, domain=[scp.Box(0, 2), scp.Box(np.array([-1, 1, -1]), 1.5)])
+    assert_close(scp.solve(problem, np.zeros(3), np.array([-3.0, 0, 3])).x, [0, 1, 1.5])
+
+
+def test_a_sparse_polyhedron_on_a_part_joins_dense_ones():
+    steps, row = np.diff(np.eye(4), axis=0), np.array([[1.0, 0, 0, 2, 0, 1]])
+    target = np.array([0.9, -0.2, 0.5, 0.1, 0.8, 0.7])
+    domains = [
+        scp.Polyhedron(row, 0.6),
+        scp.Polyhedron(scipy.sparse.csr_array(steps), np.zeros(3)).on(lambda x: x[2:]),
+        scp.Simplex(),
+    ]
+    x = cp.Variable(6)
+    cvxpy_minimum(cp.sum_squares(x - target), [row @ x <= 0.6, steps @ x[2:] <= 0, x >= 0, cp.sum(x) == 1])
+    assert_close(scp.solve(scp.Problem(distance, domain=domains), np.zeros(6), target).x, x.value, 1e-5)
 
 
 def test_a_list_holds_only_domains():

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import jaxscp as scp
 from benchmarks.instances import recovery_instance
+from jaxscp.inputs.foreign import as_args
 
 from ..helpers import assert_close, distance, least_squares, regression
 
@@ -50,6 +51,21 @@ def test_scipy_matrices_in_args_with_a_gradient(wrap):
     A, b = regression(6, 3)
     slopes = jax.jacrev(lambda b: scp.solve(scp.Problem(least_squares), np.zeros(3), (wrap(A), b)).x)(b)
     assert_close(slopes, np.linalg.pinv(A))
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+def test_an_operator_multiplies_as_its_matrix_does(unit):
+    A, b = regression(4, 3)
+    A, block = A + unit * A[::-1], jnp.arange(6.0).reshape(3, 2)
+    operator, y = as_args(aslinearoperator(A)), jnp.asarray(b + unit)
+    assert_close(operator @ block, A @ block)
+    assert_close(operator.rmatvec(y), A.conj().T @ y)
+    assert_close(y @ operator, y @ A)
+    if np.iscomplexobj(A):
+        with pytest.raises(TypeError, match="Use `.H`"):
+            operator.T @ y
+    else:
+        assert_close(operator.T @ y, A.T @ y)
 
 
 def test_a_complex_operator():

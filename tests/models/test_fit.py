@@ -145,6 +145,20 @@ def test_a_constraint_gives_the_errors_of_the_model_without_its_variable():
     assert_close(result.standard_errors**2 / np.diag(covariance)[[0, 1, 0]], 1, 1e-5)
 
 
+def test_an_active_cone_gives_the_errors_of_the_model_on_its_edge():
+    disc = scp.Conic(lambda b, _: jnp.append(b[::2], 2.9), scp.SecondOrderCone())
+    result = fit(decay, X, Y, START, constraints=[disc])
+
+    def on_edge(b):
+        return jnp.array([2.9 * jnp.cos(b[0]), b[1], 2.9 * jnp.sin(b[0])])
+
+    best, covariance = by_scipy(X, Y, lambda b, x: decay(on_edge(b), x), np.array([0.2, 1]))
+    tangents = jax.jacfwd(on_edge)(best)
+    assert_close(result.parameters, on_edge(best))
+    assert_close(result.standard_errors**2 / np.diag(tangents @ covariance @ tangents.T), 1, 1e-4)
+    assert repr(result) == result.report()
+
+
 def test_a_penalty_gives_exact_zeros_that_meet_its_conditions():
     def model(b, x):
         return decay(b, x) + b[3] * jnp.sin(9 * x)

@@ -67,7 +67,8 @@ def test_a_table_of_ids(fit, capsys):
     named = pickle.loads(pickle.dumps(complete(table, progress=True)))
     assert "penalties" in capsys.readouterr().err
     assert_close(named.predict(table.user, table.film), fit.predict(ROWS, COLS), 1e-9)
-    assert named.row_ids[0] == "user 0"
+    assert (named.row_ids[0], named.col_ids[0]) == ("user 0", 10**12)
+    assert jax.tree.structure(pickle.loads(pickle.dumps(named))) == jax.tree.structure(named)
     whole = fit.U @ fit.V.T
     assert_close(
         named.predict(["nobody", "user 3", "nobody"], [10**12, 5, 5]),

@@ -4,6 +4,7 @@ import dataclasses
 import types
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -67,6 +68,10 @@ class Slotted:
     def __call__(self):
         return self.doubled / 2
 
+    @staticmethod
+    def target():
+        return SETTINGS["target"]
+
 
 def test_closures_globals_and_tables(monkeypatch):
     array, table, slotted, rebound = (
@@ -75,6 +80,7 @@ def test_closures_globals_and_tables(monkeypatch):
         Slotted(1.0),
         jnp.ones(()),
     )
+    namespace = types.SimpleNamespace(unnamed=1.0)
     functions = [
         lambda: array[1],
         lambda: table["y"].sum(),
@@ -82,12 +88,16 @@ def test_closures_globals_and_tables(monkeypatch):
         lambda: SETTINGS["target"],
         FromGlobal(),
         slotted,
+        lambda: Slotted.target(),
+        lambda: sum(vars(namespace).values()),
+        jax.tree_util.Partial(lambda: SETTINGS["target"]),
     ]
     program = compiled(lambda f: jnp.asarray(f()))
-    assert [program(each) for each in functions] == [1] * 6
+    assert [program(each) for each in functions] == [1] * len(functions)
     array[1], table.loc[0, "y"], slotted.value, rebound = 2, 2, 2.0, jnp.full((), 2.0)
+    namespace.unnamed = 2.0
     monkeypatch.setitem(SETTINGS, "target", 2.0)
-    assert [program(each) for each in functions] == [2] * 6
+    assert [program(each) for each in functions] == [2] * len(functions)
 
 
 def test_an_equal_frozen_object_reuses_the_program():

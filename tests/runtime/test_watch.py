@@ -33,6 +33,11 @@ def test_a_callback_sees_each_step_and_may_stop_the_solve():
     assert_close(stopped.residuals.violation, min(each.violation for each in seen[:4]))
     assert_close(scp.solve(PROBLEM, stopped).objective, OPTIMUM)
 
+    def impatient(_):
+        raise StopIteration
+
+    assert scp.solve(PROBLEM, START, callback=impatient).status == scp.Status.STOPPED
+
 
 def test_a_time_limit_returns_the_best_point():
     late = scp.solve(PROBLEM, START, time_limit=0)

@@ -1,6 +1,7 @@
 """Values against NumPy, and proxes, alone and joint, against CVXPY."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ CONVEX = {
     "weighted l1": (scp.L1(WEIGHTS), lambda x: cp.sum(cp.multiply(WEIGHTS, cp.abs(x)))),
     "l2": (scp.L2(1.5), lambda x: 1.5 * cp.norm(x, "fro")),
     "linf": (scp.LInf(2), lambda x: 2 * cp.max(cp.abs(x))),
+    "max": (scp.Max(0.6), lambda x: 0.6 * cp.max(x)),
     "rows": (scp.GroupL2(1.2), lambda x: 1.2 * cp.sum(cp.norm(x, axis=1))),
     "labels": (scp.GroupL2(0.9, LABELS), lambda x: 0.9 * sum(cp.norm(x[g == LABELS]) for g in range(4))),
     "nuclear": (scp.Nuclear(1.1), lambda x: 1.1 * cp.normNuc(x)),
@@ -111,6 +113,16 @@ def test_folded_penalties_against_a_grid():
     for x, (term, penalty) in zip(solution.x, FOLDED, strict=True):
         assert_close(term(target), penalty(np.abs(target)).sum(), 1e-12)
         assert_close(x, grid[np.argmin((grid - target) ** 2 / 2 + penalty(np.abs(grid)), axis=0), 0], 1e-4)
+
+
+def test_a_subtracted_cap_holds_an_entry_on_its_kink():
+    target = np.array([0.2, -1.6, 3])
+    assert_close(scp.solve(scp.Problem(distance, -scp.CappedL1(0.5, 2)), target, target).x, [0.7, -2, 3])
+
+
+def test_labels_may_be_traced():
+    prox = jax.jit(lambda labels: scp.GroupL2(0.9, labels).prox(jnp.asarray(WEIGHTS), 1.0))
+    assert_close(prox(LABELS), reference_prox(["labels"], "none", WEIGHTS)[1], 1e-4)
 
 
 def test_algebra():

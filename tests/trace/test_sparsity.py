@@ -39,6 +39,7 @@ EXACT = {
     "cumsum": lambda x: jnp.append(jnp.cumsum(x.reshape(6, 4), 1), jax.lax.cumsum(x[:5], reverse=True)),
     "gather": lambda x: jnp.prod(x[INDICES], 1) + x.at[INDICES[:, 0] + 10].get(mode="fill", fill_value=0),
     "scatter": lambda x: x.at[INDICES[:, 0]].add(x[:7] ** 2).at[np.array([3, 9])].set(x[-2:]),
+    "window": lambda x: jax.lax.dynamic_update_slice(x**2, x[:3] * x[9:12], (4,)),
     "segments": lambda x: jax.ops.segment_sum(x**2, np.arange(SIZE) % 7, 5),
     "mask": lambda x: jnp.triu(x.reshape(4, 6)).ravel() + (np.arange(SIZE) % 2) * x[::-1],
     "constant matrix": lambda x: jnp.append(MATRIX @ x, x @ MATRIX.T),
@@ -65,6 +66,8 @@ SUPERSETS = {
     ),
     "sort": lambda x: jnp.sort(x.reshape(6, 4), 1).ravel() ** 2,
     "moving index": lambda x: jax.lax.dynamic_slice(x.reshape(6, 4), (jnp.argmax(x[:4]), 1), (2, 2)).ravel(),
+    "moving window": lambda x: jax.lax.dynamic_update_slice(x**2, x[:3], (jnp.argmax(x[:4]),)),
+    "varying kernel": lambda x: jnp.convolve(x[3:], x[:3]),
     "fft": lambda x: jnp.fft.rfft(x.reshape(4, 6)).real.ravel() ** 2,
     "unknown": lambda x: jax.lax.reduce_window(x, 0.0, jax.lax.add, (3,), (1,), "VALID") ** 2,
 }

@@ -86,6 +86,21 @@ def test_kinks_in_constraints_of_one_row_and_of_many():
     assert_close(solution.multipliers[1]["box"], limits[1].dual_value, 1e-5)
 
 
+def test_kinks_of_complex_variables_under_an_equality():
+    target = np.outer(TARGET[:3], [1, 1j]) + np.array([[0.5j, 1], [0, -1], [2, 0.3j]])
+
+    def cost(z, _):
+        length = jnp.sqrt(jnp.sum((z[0] * z[0].conj()).real))
+        kinks = length + 0.3 * abs(z).sum() + jnp.linalg.norm(z[1:], "nuc")
+        return jnp.sum(abs(z - target) ** 2) + kinks
+
+    problem = scp.Problem(cost, constraints=[scp.Equality(lambda z, _: z.sum() - 1)])
+    solution, z = scp.solve(problem, np.zeros((3, 2), complex)), cp.Variable((3, 2), complex=True)
+    kinks = cp.norm(z[0]) + 0.3 * cp.sum(cp.abs(z)) + cp.normNuc(z[1:])
+    assert_close(solution.objective, cvxpy_minimum(cp.sum_squares(z - target) + kinks, [cp.sum(z) == 1]))
+    assert_close(solution.x, z.value, 1e-4)
+
+
 def test_nonconvex_nestings():
     problem = side_by_side([lambda x: jnp.minimum(abs(x), 1).sum(), lambda x: 0.7 * abs(abs(x) - 1).sum()])
     assert_close(scp.solve(problem, np.tile(TARGET, (2, 1)), TARGET).x, [[3, 0, 0, -2], [2.3, -1, 1, -1.3]])
