@@ -28,7 +28,7 @@ def spgl1_loop(count, shared, dtype, opt_tol, part=slice(None)):
 
 def batches(count):
     table = Table(
-        "batches",
+        "recovery_batches",
         "A",
         "dtype",
         "ms an instance",
