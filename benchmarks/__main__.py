@@ -24,6 +24,7 @@ SELF_CONTAINED = [
     "batches",
     "fits",
     "first_call",
+    "counts",
 ]
 
 

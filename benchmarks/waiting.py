@@ -24,7 +24,11 @@ def hs71(_):
 
 
 def grid(folder):
-    case = power_flow.case(power_flow.read(folder, "118_ieee"))
+    return subsidised(power_flow.read(folder, "118_ieee"))
+
+
+def subsidised(network):
+    case = power_flow.case(network)
     stated = nonlinear.as_problem(case)[0]
     rows = [type(each)(lambda x, _, each=each: each.function(x, None)) for each in stated.constraints]
     problem = scp.Problem(lambda x, subsidy: stated.smooth(x, None) - subsidy @ x, None, rows, stated.domain)

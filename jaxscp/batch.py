@@ -13,11 +13,12 @@ from .engine.options import Options
 from .inputs.foreign import as_args
 from .inputs.variables import is_number_list
 from .problem import Problem, require_problem
-from .runtime.mapping import leaf_axes, map_members
+from .runtime.mapping import leaf_axes, map_members, one_member
 from .runtime.settings import own_settings
 from .solution import Solution, raise_on_failure
 from .solver import as_start, attempt, finishing_lazily, with_sparse_rows
 from .status import Status
+from .trace.snapshots import snapshot
 
 
 @own_settings()
@@ -55,8 +56,11 @@ def solve_batch(
     if in_axes[1] is not None:
         args = jax.tree.map(lambda a: np.asarray(a) if is_number_list(a) else a, args, is_leaf=is_number_list)
     warm_axis = None if in_axes[0] is None else 0
-    arguments = with_sparse_rows(problem), x, warm, args, options
-    axes = leaf_axes(arguments, (None, in_axes[0], warm_axis, in_axes[1], None))
+    own_axes = leaf_axes((x, args), tuple(in_axes))
+    problem, as_data = snapshot(with_sparse_rows(problem), *one_member((x, args), own_axes))
+    args_axes = as_data(list(leaf_axes(args, in_axes[1])))
+    arguments = problem, x, warm, as_data(jax.tree.leaves(args)), options
+    axes = leaf_axes(arguments, (None, in_axes[0], warm_axis, [*args_axes[:-1], None], None))
     solutions, remarks = finishing_lazily(
         lambda *given: map_members(attempt, given, (*axes, None), mesh, progress), arguments, mesh
     )

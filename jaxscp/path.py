@@ -12,9 +12,10 @@ from .inputs.foreign import as_args
 from .inputs.variables import is_number_list
 from .numerics.trees import replace
 from .problem import Problem
+from .runtime.compilation import runs_at_once
 from .runtime.mapping import leaf_axes
 from .runtime.settings import is_eager, own_settings
-from .solution import Solution, raise_on_failure
+from .solution import MaybeWarm, Solution, raise_on_failure
 from .solver import as_start, solve
 from .status import Status
 
@@ -75,8 +76,11 @@ def along(solve_at: Callable[[Any, Any], Solution], x0: Any, values: Any) -> Sol
         return replace(solution, x=x), solution
 
     def at(index: Any) -> Any:
-        return jax.tree.map(lambda a: a[index], values)
+        # A function that closes over one of JAX's scalars takes it as data, and so compiles only once.
+        return jax.tree.map(lambda a: jnp.asarray(a[index]), values)
 
+    if not runs_at_once((x0, values)) and x0 is not None:
+        return _scanned(step, x0, values)
     start, first = step(x0, at(0))
     head, fixed = eqx.partition(first, eqx.is_array)
     if is_eager():
@@ -91,3 +95,24 @@ def along(solve_at: Callable[[Any, Any], Solution], x0: Any, values: Any) -> Sol
 
     rest = jax.lax.scan(arrays_step, eqx.filter(start, eqx.is_array), at(slice(1, None)))[1]
     return eqx.combine(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), head, rest), fixed)
+
+
+def _scanned(step: Callable[[Any, Any], tuple[Solution, Solution]], x0: Any, values: Any) -> Solution:
+    """The path with one copy of the solver, whose first start is cold only as data."""
+    like = eqx.filter_eval_shape(lambda: step(x0, jax.tree.map(lambda a: a[0], values))[1])
+    blank = jax.tree.map(
+        lambda a: jnp.zeros(a.shape, a.dtype) if isinstance(a, jax.ShapeDtypeStruct) else a, like
+    )
+    x, warm = as_start(x0)
+    is_warm = warm is not None and eqx.tree_equal(*jax.tree.map(np.shape, (warm, blank._warm_start))) is True
+    first = replace(blank, x=x, _warm_start=warm) if is_warm else replace(blank, x=x)
+    arrays, fixed = eqx.partition(blank, eqx.is_array)
+    arrays = jax.tree.map(lambda like, a: jnp.asarray(a, like.dtype), arrays, eqx.filter(first, eqx.is_array))
+
+    def member(carry: tuple[Any, Any], value: Any) -> Any:
+        start = eqx.combine(carry[0], fixed)
+        start = replace(start, _warm_start=MaybeWarm(start._warm_start, carry[1]))
+        following, solution = eqx.filter(step(start, value), eqx.is_array)
+        return (following, True), solution
+
+    return eqx.combine(jax.lax.scan(member, (arrays, is_warm), values)[1], fixed)

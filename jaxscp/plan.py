@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 
 from .cones import ExponentialCone, NormCone, PowerCone, PSDCone
+from .core import structure as core
 from .form import StandardForm
 from .form.blocks import Block
 from .form.cone_block import ConeBlock
 from .form.recovery import SparseRecovery
-from .kkt.lifting import NoBarrier
+from .kkt.lifting import Lifting, NoBarrier
 from .kkt.structure import SparseStructure, Structure, find_structure
 from .kkt.structure.base import hessian_product, jacobian_product
 from .linear.choice import for_models
@@ -41,10 +42,13 @@ class Plan(NamedTuple):
     patterns: tuple[tuple[str, Factoring | NoPattern], ...] = ()
     start_solves: bool = False  # the methods seldom have anything left to do
     algebra: str = ""
+    core: Any = (
+        None  # the `core.Structure` of a problem with no cone, which the other fields then leave aside
+    )
 
     @property
     def name(self) -> str:
-        return "+".join(method.name for method in self.methods)
+        return "+".join(method.name for method in self.methods) or self.route
 
     def equipped(self, form: StandardForm) -> StandardForm:
         """`form`, with the structure and the patterns that this route's methods will use."""
@@ -61,7 +65,7 @@ class Plan(NamedTuple):
             for name, each in self.patterns
         ]
         head = f"Route: {self.route} ({self.name}), since {self.reason}.", f"Algebra: {self.algebra}."
-        return "\n".join([*head, *filter(None, [str(self.structure or "")]), *notes])
+        return "\n".join([*head, *filter(None, [str(self.core or self.structure or "")]), *notes])
 
 
 def plan(form: StandardForm, method: Method | None, is_polish: bool = False) -> Plan:
@@ -73,10 +77,25 @@ def plan(form: StandardForm, method: Method | None, is_polish: bool = False) -> 
         chosen = _working_set(form, None if is_polish else start, is_polish)
     else:
         try:
-            chosen = _interior(form)
+            if (structure := _core_structure(form)) is not None:
+                return _by_core(structure)
+            chosen = _by_engine(form)
         except NoPattern as error:
             chosen = _by_prox(form, error)
     return _with_algebra(form, chosen)
+
+
+def interior_plan(form: StandardForm) -> Plan | None:
+    """The default plan if that is the pass of `core/`, and else None, without working out another."""
+    try:
+        structure = None if _start(form, None) or form.user.recovery else _core_structure(form)
+    except NoPattern:
+        return None
+    return None if structure is None else _by_core(structure)
+
+
+def _by_core(structure: core.Structure) -> Plan:
+    return Plan("interior", "every piece has a barrier", (), algebra=structure.name, core=structure)
 
 
 def with_barriers(form: StandardForm) -> StandardForm:
@@ -164,8 +183,33 @@ def _refuse_if_models_suit(form: StandardForm) -> None:
         raise NoBarrier("the problem is small and has no curved constraint, so its models keep them whole")
 
 
-def _interior(form: StandardForm) -> Plan:
-    """The plan that uses the interior method. It raises `NoPattern`, with the cause, if another is better."""
+def _core_structure(form: StandardForm) -> core.Structure | None:
+    """None if `_by_engine` is to decide. It raises `NoPattern`, with the cause, if prox steps suit."""
+    if form.hinges is not None or form.rows_have_kinks:
+        raise NoBarrier(
+            "LqHinge has no barrier" if form.hinges else "a constraint subtracts a term with kinks"
+        )
+    groups: dict[int, Any] = {}
+    lifting = Lifting(form, groups)
+    if lifting.cones.count:
+        return None
+    if form.lacks_curvature:
+        raise NoPattern(form.lacks_curvature)
+    is_fit = _is_fit(form)
+    if form.is_small and is_fit:
+        raise NoBarrier("the problem is a small sum of squares with no constraint")
+    is_large = is_fit or form.layout.size > limits.DENSE_VARIABLES
+    structure = core.Structure(
+        form, lifting, groups, form.user.has_barrier or not (is_large and _has_cheap_steps(form))
+    )
+    if form.domain_row_count and form.blocks[-2].size and not structure.is_quadratic:
+        # Newton's models keep such functions inside the Polyhedron, and hand over within the engine's loop.
+        return None
+    return structure
+
+
+def _by_engine(form: StandardForm) -> Plan:
+    """The plan for cones or a Polyhedron. It raises `NoPattern`, with the cause, if prox steps suit."""
     if form.is_small and _is_fit(form):
         raise NoBarrier("the problem is a small sum of squares with no constraint")
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.

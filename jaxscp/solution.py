@@ -123,6 +123,13 @@ class WarmStart(NamedTuple):
         )
 
 
+class MaybeWarm(NamedTuple):
+    """In place of a `WarmStart`, it lets one program take both a cold start and a warm one."""
+
+    warm: WarmStart
+    is_warm: Array
+
+
 class Solution(eqx.Module):
     """The result of `solve`. Pass it in place of `x0` to warm-start another solve."""
 

@@ -1,14 +1,18 @@
 """`solve`, the entry point."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .core import run as core
+from .core.driver import Driver
 from .derivative import check_system, with_derivative
 from .domains import Polyhedron
 from .domains.intersection import as_domain, parts_of
@@ -16,7 +20,7 @@ from .engine.homotopy import final_smoothing, hinge_epsilon
 from .engine.loop import Run, Settings, conclude, warm_start
 from .engine.options import Options
 from .engine.stages import run_methods
-from .engine.table import show_head
+from .engine.table import print_head, show_head
 from .form import StandardForm
 from .form.horizon import RowLayout
 from .form.layout import Layout
@@ -26,18 +30,24 @@ from .methods import Method
 from .numerics.arrays import largest
 from .numerics.probes import probe_like
 from .numerics.trees import cast, flat_unless, is_traced, replace, stop_gradient
-from .plan import Plan, check, plan, with_barriers
+from .plan import Plan, check, interior_plan, plan, with_barriers
 from .problem import Problem, require_problem
 from .recovery.graduated import graduated_start
-from .runtime.arguments import keep_floats_fixed, signature, with_fixed_floats_if_need_be
-from .runtime.compilation import compiled, runs_at_once
+from .runtime.arguments import combine, keep_floats_fixed, owned, separate, signature
+from .runtime.cache import PROGRAMS
+from .runtime.compilation import at_hand, compiled, is_local, runs_at_once, types_of
+from .runtime.devices import default_device
 from .runtime.driver import frozen, in_python
+from .runtime.indices import Indices, indices_of
+from .runtime.jaxprs import traced_apart
 from .runtime.settings import own_settings
 from .runtime.turns import taking_turns
+from .runtime.waiting import waiting_for
 from .runtime.watch import Progress, Watch, current_watch, refuse_watch
-from .solution import Remarks, Residuals, Solution, Stats, WarmStart, raise_on_failure
+from .solution import MaybeWarm, Remarks, Residuals, Solution, Stats, WarmStart, raise_on_failure
 from .status import Status
 from .trace import lower
+from .trace.snapshots import snapshot
 
 # The hashes of the signatures of calls for which a start alone was not enough (see `finishing_lazily`).
 _FINISHED: set[int] = set()
@@ -78,8 +88,8 @@ def solve(
         verbose: Print an iteration table.
         history: How many iterates to record in `solution.history`.
         keep_iterates: Record `x` in the history too.
-        check_derivative: Fill `solution.derivative_check`, at the cost of one linear solve or, where
-            that leaves a doubt, of two warm solves too.
+        check_derivative: Fill `solution.derivative_check`, at the cost of one linear solve. Off the
+            interior route, a doubt costs two warm solves too.
         smoothing: Take the derivatives of `x` and the multipliers on the central path, where each slack
             times its multiplier is this much of the cost. The solution itself stays exact. Use it to
             train through a linear programme, whose exact derivative is zero.
@@ -105,15 +115,18 @@ def solve(
     watch = Watch(time_limit, callback, verbose, warm)
 
     def run(problem: Problem, x: Any, args: Any, options: Options, is_lazy: bool) -> tuple[Solution, Remarks]:
-        result = _compiled_attempt.driven(
-            problem, x, _WATCHED, args, options._replace(verbose=False), is_lazy
-        )
+        quiet = options._replace(verbose=False)
+        result = _by_python_loop((problem, x, args, quiet), watch)
+        result = result or _compiled_attempt.driven(problem, x, _WATCHED, args, quiet, is_lazy)
         if result is None:
             refuse_watch()
         return result or _compiled_attempt(problem, x, warm, args, options, is_lazy)
 
-    arguments = with_sparse_rows(problem), x, as_args(args), options
-    solution, remarks = finishing_lazily(run, arguments, watch=watch)
+    args = as_args(args)
+    problem, as_data = snapshot(with_sparse_rows(problem), x, args)
+    solution, remarks = finishing_lazily(
+        run, (problem, x, as_data(jax.tree.leaves(args)), options), watch=watch
+    )
     return raise_on_failure(solution, remarks.on_kinks) if throw else solution
 
 
@@ -143,12 +156,12 @@ def finishing_lazily(
     is_lazy = mesh is None and runs_at_once(arguments)
     is_lazy &= not (_FINISHED and hash(signature(arguments)) in _FINISHED)
     with (watch := watch or Watch()).kept():
-        solution, remarks = with_fixed_floats_if_need_be(run, *arguments, is_lazy)
+        solution, remarks = run(*arguments, is_lazy)
         if remarks.is_partial and (
             is_traced(solution.status) or np.isin(solution.status, [Status.STALLED, Status.INFEASIBLE]).any()
         ):
             _FINISHED.add(hash(signature(arguments)))
-            solution, remarks = with_fixed_floats_if_need_be(run, *arguments, False)
+            solution, remarks = run(*arguments, False)
     if watch.stop is not None and solution.status == Status.MAX_STEPS:
         solution = replace(solution, status=jnp.int32(watch.stop))
     return solution, remarks
@@ -184,18 +197,28 @@ def attempt(
     If `is_lazy`, a route whose start usually solves the problem ends with that start. A solve that
     `is_polish` begins where another ended, and is not worth the search for a pattern.
     """
+    warm, is_warm = warm if isinstance(warm, MaybeWarm) else (warm, True)
     form = _lowered(problem, Layout(x0), args, options.method)
     form = form.with_functions(is_valid=form.user.is_valid & is_valid)
     start = form.layout.flatten(x0), warm if warm is _WATCHED else usable_warm_start(form, warm)
     # The methods get `fixed`, which has no derivative. Only the implicit rule in `_report` reads `form`.
     fixed, method, (x, warm), settings = frozen((form, options.method, start, options.settings(form)))
+    warm, is_warm = _watched_warm_start(fixed) if warm is _WATCHED else (warm, warm is not None and is_warm)
     route = plan(fixed, method, is_polish)
+    if route.core is not None:
+        remarks = Remarks(False, form.user.kinks_left)
+        show_head(settings, _head(route, remarks))
+        given = (
+            core.Start(x)
+            if warm is None
+            else core.Start(x, warm.y, is_warm, warm.curvatures.penalty, warm.kink_side)
+        )
+        return core.solved(form, route.core, given, options), remarks
     form = route.equipped(form)
     fixed = route.equipped(fixed)
     is_partial = is_lazy and route.start_solves and not form.has_kinks
     remarks = Remarks(is_partial, form.user.kinks_left)
-    show_head(settings, "\n".join(filter(None, [str(route), remarks.on_kinks])))
-    warm, is_warm = _watched_warm_start(fixed) if warm is _WATCHED else (warm, warm is not None)
+    show_head(settings, _head(route, remarks))
     if fixed.hinges is not None:
         mu = final_smoothing(fixed.hinges, fixed.prox.project(x), settings.tol)
         form, fixed = (replace(each, hinges=replace(each.hinges, mu=mu)) for each in (form, fixed))
@@ -206,6 +229,58 @@ def attempt(
 
 
 _compiled_attempt = compiled(attempt)
+
+
+def _head(route: Plan, remarks: Remarks) -> str:
+    return "\n".join(filter(None, [str(route), remarks.on_kinks]))
+
+
+def _by_python_loop(
+    arguments: tuple[Problem, Any, Any, Options], watch: Watch
+) -> tuple[Solution, Remarks] | None:
+    """The solve by `core/driver.py`, or None if it takes another route or its data are not at hand."""
+    if arguments[-1].method is not None:
+        return None
+    data, rest = separate(arguments)
+    with at_hand(data) as values:
+        if values is None:
+            return None
+        with indices_of(values, rest) as indices:
+            key = Driver, rest, types_of(values), indices, jax.enable_x64.value, default_device()
+            found = PROGRAMS.get(key, lambda: (_driver(values, rest, indices), 0))
+        if found is None:
+            return None
+        driver, head, remarks = found
+        if watch.verbose:
+            print_head(head)
+        return driver.solve(
+            owned(data) if is_traced(data) else data, values, stop_gradient(watch.warm), watch
+        ), remarks
+
+
+def _driver(data: list[Any], rest: Any, indices: Indices | None) -> tuple[Driver, str, Remarks] | None:
+    """Lower the problem once. The `Driver`'s programs replay that, and do not call the user's code again."""
+    found: list[Any] = []
+
+    def lowered(data: list[Any]) -> Any:
+        with indices.tracing(data) if indices else contextlib.nullcontext():
+            problem, x0, args, options = combine(data, rest)
+            form = _lowered(problem, Layout(x0), args, None)
+            moving, fixed = eqx.partition((form, form.layout.flatten(x0), options), is_traced)
+            found.extend([interior_plan(form), fixed, Remarks(False, form.user.kinks_left)])
+        return moving
+
+    with waiting_for("tracing the solve"):
+        jaxpr, constants, returns = traced_apart(lowered, data)
+        route, fixed, remarks = found
+        if route is None or is_traced(constants) or not is_local(jax.tree.leaves((constants, fixed))):
+            return None
+
+        def statement(data: list[Any]) -> Any:
+            moving = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(data))
+            return eqx.combine(jax.tree.unflatten(jax.tree.structure(returns), moving), fixed)
+
+        return Driver(statement, route.core, data), _head(route, remarks), remarks
 
 
 def _watched_warm_start(form: StandardForm) -> tuple[WarmStart, Array]:

@@ -1,4 +1,7 @@
+import contextlib
+
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -33,3 +36,18 @@ def assert_close(actual, expected, tolerance=1e-6):
     """Within `tolerance` of the expected values' size, or absolutely where they are below one."""
     scale = max(1.0, np.max(np.abs(expected), initial=0))
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxscp as scp
 
-from .helpers import assert_close, distance, least_squares, regression
+from .helpers import assert_close, compilations, distance, least_squares, regression
 
 METHODS = [None, scp.SCPls()]
 
@@ -83,18 +83,20 @@ def test_infinite_bounds_and_empty_constraints():
     assert_close(solution.multipliers[0], 4.275)
 
 
-def test_new_numbers_cause_no_new_trace():
-    traces = []
+def test_new_numbers_compile_nothing():
+    counts = []
 
     def objective(x, args):
-        traces.append(1)
         return distance(x, args["target"]) * args["scale"]
 
     for weight, tol, upper in [(1, 1e-6, 5), (0.25, 1e-9, np.float64(7)), (jnp.asarray(0.5), 1e-7, 6.0)]:
         problem = scp.Problem(objective, scp.L1(weight), domain=scp.Box(-1, upper))
         args = {"target": np.full(3, 2.0 + weight), "scale": 1.0 + 0 * tol}
-        assert_close(scp.solve(problem, np.zeros(3), args, tol=tol, max_steps=int(1e3 * upper)).x, 2, 1e-5)
-    assert len(traces) == 1
+        with compilations() as compiled:
+            x = scp.solve(problem, np.zeros(3), args, tol=tol, max_steps=int(1e3 * upper)).x
+        counts.append(len(compiled))
+        assert_close(x, 2, 1e-5)
+    assert counts[1:] == [0, 0]
 
 
 def test_float32_data_with_x64_on():

@@ -23,9 +23,9 @@ _SHRINK = 0.25  # the σ of the SSQP paper
 # The first stages choose among the local minima, so this many are each taken in two halves.
 _CAREFUL_STAGES = 3
 # The solves with tangents and without the subtracted terms only give starts, so they get this many steps.
-_ROUGH_STEPS = 100
+ROUGH_STEPS = 100
 # The second solve, from such a start, gets this many.
-_RESTART_STEPS = 500
+RESTART_STEPS = 500
 
 
 def _in_phases(start: Any, stop: Any, phase: Callable[[Array, Any], Any], carry: Any) -> Any:
@@ -80,6 +80,26 @@ def hinge_epsilon(form: StandardForm, run: Run) -> Array:
     return jnp.maximum(form.hinges.mu, norm(residual))
 
 
+def with_tangents(form: StandardForm, weights: list[Array], is_tangent: Array) -> StandardForm:
+    """`form`, in which if it `is_tangent` a term of these weights replaces each concave penalty."""
+
+    def is_folded(node: Any) -> bool:
+        return isinstance(node, FoldedTerm)
+
+    def reweighted(node: Any) -> Any:
+        if not is_folded(node):
+            return node
+        own = node.term.weight
+        weight = jnp.where(is_tangent, weights[node.number].reshape(own.shape), own).astype(own.dtype)
+        return replace(node, term=replace(node.term, weight=weight))
+
+    # The constraints' own blocks come first, and keep their terms.
+    count = len(form.user.constraint_layouts)
+    prox, blocks = jax.tree.map(reweighted, (form.prox, form.blocks[count:]), is_leaf=is_folded)
+    current = replace(form, prox=prox, blocks=form.blocks[:count] + blocks)
+    return current.with_functions(remainders=jnp.logical_not(is_tangent).astype(form.layout.dtype))
+
+
 def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settings, is_warm: Array) -> Run:
     """Solve with each concave function of a kink replaced by its tangent at the start, and then as it is.
 
@@ -89,26 +109,10 @@ def from_tangents(route: Solving, form: StandardForm, run: Run, settings: Settin
     assert form.user.fold_weights_at is not None
     weights = form.user.fold_weights_at(form.prox.unscaled(run.point.x))
 
-    def is_folded(node: Any) -> bool:
-        return isinstance(node, FoldedTerm)
-
     def phase(index: Array, last: Run) -> Run:
         is_tangent = index == 0
-
-        def reweighted(node: Any) -> Any:
-            if not is_folded(node):
-                return node
-            own = node.term.weight
-            weight = jnp.where(is_tangent, weights[node.number].reshape(own.shape), own).astype(own.dtype)
-            return replace(node, term=replace(node.term, weight=weight))
-
-        # The constraints' own blocks come first, and keep their terms.
-        count = len(form.user.constraint_layouts)
-        prox, blocks = jax.tree.map(reweighted, (form.prox, form.blocks[count:]), is_leaf=is_folded)
-        remainders = jnp.where(is_tangent, 0, jnp.ones_like(run.point.objective))
-        current = replace(form, prox=prox, blocks=form.blocks[:count] + blocks)
-        current = current.with_functions(remainders=remainders)
-        budget = jnp.minimum(settings.max_steps // 2, run.steps + _ROUGH_STEPS)
+        current = with_tangents(form, weights, is_tangent)
+        budget = jnp.minimum(settings.max_steps // 2, run.steps + ROUGH_STEPS)
         limited = settings._replace(
             tol=jnp.where(is_tangent, settings.tol**0.5, settings.tol),
             max_steps=jnp.where(is_tangent, budget, settings.max_steps),
@@ -141,9 +145,7 @@ def restart_from_relaxation(
         first, last = carry
         relaxed = index == 1
         current = form.with_functions(kink_weight=jnp.where(relaxed, 0, form.user.kink_weight))
-        budget = jnp.minimum(
-            settings.max_steps, last.steps + jnp.where(relaxed, _ROUGH_STEPS, _RESTART_STEPS)
-        )
+        budget = jnp.minimum(settings.max_steps, last.steps + jnp.where(relaxed, ROUGH_STEPS, RESTART_STEPS))
         limit = jnp.where(
             index == 0, settings.max_steps, jnp.where(first.status == Status.CONVERGED, budget, 0)
         )

@@ -86,5 +86,10 @@ def show(settings: Settings, printing: Callable[..., Any], *values: Array) -> No
         jax.debug.callback(printing, *values)
 
 
+def print_head(head: str) -> None:
+    erase_notice()
+    print(f"{head}\n{_COLUMNS}")
+
+
 def show_head(settings: Settings, head: str) -> None:
-    show(settings, partial(print, f"{head}\n{_COLUMNS}"))
+    show(settings, partial(print_head, head))

@@ -103,6 +103,11 @@ class Operator(eqx.Module):
     def is_dense(self) -> bool:
         return eqx.is_array(self.action) or isinstance(self.action, _HostMatrix)
 
+    @property
+    def has_code(self) -> bool:
+        """Whether a product traces a function of the user's."""
+        return callable(self.action) and not isinstance(self.action, HostOperator)
+
     def without_copy(self) -> "Operator":
         """This operator, reading a NumPy matrix in place if its layout allows."""
         A = self.action

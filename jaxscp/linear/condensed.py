@@ -50,39 +50,53 @@ class Condensed(Algebra):
 
     def factor(self, system: Symmetric) -> Solver:
         assert system.entries is not None
-        (primal, jacobian), diagonal, signs, shift = system.entries
-        size = len(primal)
-        count = self.equalities
-        diagonal = diagonal + signs * shift
-        dual_diagonal = -diagonal[size:]
-        softening = tolerances.condensed_softening(diagonal)
-        weights = 1 / dual_diagonal.at[:count].add(softening)
-        # XLA would fold the transpose into the product, which then takes nearly twice as long on a CPU.
-        normal = matmul(jax.lax.optimization_barrier(jacobian.T * weights), jacobian)
-        lower, border_factor = _bordered(
-            _shifted(primal + normal, diagonal[:size], normal.diagonal()), jacobian[:count]
-        )
-        divide = partial(jax.scipy.linalg.solve_triangular, lower, lower=True)
-        # The share of each equality's multiplier that its weight does not carry.
-        rest = softening * weights[:count]
-        is_sound = all_finite(lower.diagonal())
-        if count:
-            gram = matmul(border_factor, border_factor.T)
-            schur = cholesky(_shifted(gram, dual_diagonal[:count] / rest, gram.diagonal()))
-            is_sound &= all_finite(schur.diagonal())
+        blocks, diagonal, signs, shift = system.entries
+        factors, is_sound = factored(blocks, diagonal + signs * shift, self.equalities)
+        return refining(system.apply, partial(substituted, factors, blocks.jacobian), is_sound)
 
-        def inverse(right_side: Array) -> Array:
-            second = right_side[size:]
-            half = divide(right_side[:size] + matmul(weights * second, jacobian))
-            carried = second[:count]
-            if count:
-                carried = jax.scipy.linalg.cho_solve((schur, True), matmul(border_factor, half) - carried)
-                half -= matmul(carried, border_factor)
-            v = divide(half, trans=1)
-            y = weights * (matmul(jacobian, v) - second)
-            return join([v, carried / rest, y[count:]], v.dtype)
 
-        return refining(system.apply, inverse, is_sound)
+class Factors(NamedTuple):
+    lower: Array  # of P + Jᵀ W J
+    weights: Array  # W
+    border: Array  # the equalities' rows of J, times the inverse of `lower`'s transpose
+    schur: Array  # the Cholesky factor of their Schur complement
+    rest: Array  # the share of each equality's multiplier that its weight does not carry
+
+
+def factored(blocks: DenseBlocks, diagonal: Array, equalities: int) -> tuple[Factors, Array]:
+    """The factors, and whether the matrix has the inertia of a minimum."""
+    primal, jacobian = blocks
+    size = len(primal)
+    dual_diagonal = -diagonal[size:]
+    softening = tolerances.condensed_softening(diagonal)
+    weights = 1 / dual_diagonal.at[:equalities].add(softening)
+    # XLA would fold the transpose into the product, which then takes nearly twice as long on a CPU.
+    normal = matmul(jax.lax.optimization_barrier(jacobian.T * weights), jacobian)
+    lower, border = _bordered(
+        _shifted(primal + normal, diagonal[:size], normal.diagonal()), jacobian[:equalities]
+    )
+    rest = softening * weights[:equalities]
+    is_sound = all_finite(lower.diagonal())
+    schur = gram = matmul(border, border.T)
+    if equalities:
+        schur = cholesky(_shifted(gram, dual_diagonal[:equalities] / rest, gram.diagonal()))
+        is_sound &= all_finite(schur.diagonal())
+    return Factors(lower, weights, border, schur, rest), is_sound
+
+
+def substituted(factors: Factors, jacobian: Array, right_side: Array) -> Array:
+    lower, weights, border, schur, rest = factors
+    size, equalities = len(lower), len(rest)
+    divide = partial(jax.scipy.linalg.solve_triangular, lower, lower=True)
+    second = right_side[size:]
+    half = divide(right_side[:size] + matmul(weights * second, jacobian))
+    carried = second[:equalities]
+    if equalities:
+        carried = jax.scipy.linalg.cho_solve((schur, True), matmul(border, half) - carried)
+        half -= matmul(carried, border)
+    v = divide(half, trans=1)
+    y = weights * (matmul(jacobian, v) - second)
+    return join([v, carried / rest, y[equalities:]], v.dtype)
 
 
 def _shifted(matrix: Array, diagonal: Array, summed: Array) -> Array:

@@ -11,6 +11,13 @@ FEW_UNKNOWNS = 96
 # A nuclear norm's barrier has a variable for each entry of two matrices. Their orders may add up to this.
 NUCLEAR_ORDER = 40
 
+# Flat loops over a table factor a sparse matrix with up to this many updates.
+FLAT_UPDATES = 2**20
+# So they do if the fronts are small, with at most this many updates for each entry of the factors.
+FLAT_UPDATES_EACH = 16
+# But no table is longer than this, which takes 128 MB.
+FLAT_TABLE = 2**23
+
 # Dense algebra for the convex models.
 # This few rows are cheaper to differentiate once than to apply in every product.
 FEW_ROWS = 16

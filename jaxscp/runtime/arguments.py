@@ -10,9 +10,7 @@ import numpy as np
 from ..numerics.trees import Keyed
 
 T = TypeVar("T")
-_DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
-# The hashes of the signatures of calls that could be traced only with their modules' floats fixed.
-_NEEDS_FIXED_FLOATS: set[int] = set()
+_DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex, jax.ShapeDtypeStruct)
 
 
 class _FixedFloat(float):
@@ -26,7 +24,8 @@ def keep_floats_fixed(tree: T) -> T:
 def with_fixed_floats_if_need_be(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, tried again with the floats of Equinox modules as part of the program.
 
-    Most are data, but a module may branch on one, as dropout does on its rate.
+    Most are data, but a module may branch on one, as dropout does on its rate. `function` must only trace,
+    since any error makes it run again.
     """
 
     def is_module(node: Any) -> bool:
@@ -37,16 +36,12 @@ def with_fixed_floats_if_need_be(function: Callable[..., T], *arguments: Any) ->
             lambda a: keep_floats_fixed(a) if is_module(a) else a, arguments, is_leaf=is_module
         )
 
-    if _NEEDS_FIXED_FLOATS and hash(signature(arguments)) in _NEEDS_FIXED_FLOATS:
-        return function(*fixed())
     try:
         return function(*arguments)
     except Exception:
         if signature(fixed()) == signature(arguments):
             raise
-    result = function(*fixed())
-    _NEEDS_FIXED_FLOATS.add(hash(signature(arguments)))
-    return result
+    return function(*fixed())
 
 
 class _Fixed(Keyed):

@@ -1,7 +1,7 @@
 """Compiling a function of pytrees so that new numbers never cause a new trace."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from functools import wraps
 from typing import Any, Generic, TypeVar
 
@@ -12,10 +12,10 @@ import numpy as np
 from ..numerics.trees import is_traced, stop_gradient
 from . import driver
 from .arguments import combine, owned, separate
-from .devices import default_device
+from .cache import PROGRAMS, equation_count
+from .devices import default_device, explicit_mesh
 from .indices import Indices, indices_of
 from .settings import is_eager, own_settings
-from .versions import version_of
 from .waiting import announce, one_call, waiting_for
 from .watch import current_watch, refuse_watch
 
@@ -34,8 +34,7 @@ class _Result(eqx.Module):
 
 def _with_automatic_sharding(function: Callable[[list[Any]], T], data: list[Any]) -> T:
     """`function(data)`. On a mesh with explicit axes, every product would have to name its sharding."""
-    meshes = [jax.typeof(array).sharding.mesh for array in data if array is not None]
-    mesh = next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes), None)
+    mesh = explicit_mesh(data)
     if mesh is None:
         return function(data)
     with jax.sharding.use_abstract_mesh(mesh):
@@ -55,22 +54,38 @@ def _only_device(data: list[Any]) -> Any:
     return len(devices) <= 1 and jax.sharding.get_abstract_mesh().empty and next(iter(devices), None)
 
 
-def _is_local(arrays: list[Any]) -> bool:
+def is_local(arrays: list[Any]) -> bool:
     device = _only_device(arrays)
     return device is None or device == default_device()
 
 
-def _jitted(function: Callable[..., Any], name: str) -> Any:
-    """`function` under `jit`. For a driven call it returns a `Program` in place of results.
+@contextlib.contextmanager
+def at_hand(data: list[Any]) -> Iterator[list[Any] | None]:
+    """The values of `data`, with their device as the default. It is None unless they are known and on one."""
+    if jax.config.jax_disable_jit or not runs_at_once(data):  # type: ignore[attr-defined]
+        yield None
+        return
+    values = data if is_eager() else stop_gradient(data)
+    device = _only_device(values)
+    with one_call(), jax.default_device(device) if device else contextlib.nullcontext():
+        yield None if device is False else values
 
-    So `jit`'s own cache decides when a driven function must be traced again.
-    """
 
-    def program(data: list[Any], rest: Any, indices: Indices | None, version: int, driven: bool) -> _Result:
-        def traced(data: list[Any]) -> _Result:
-            with indices.tracing(data) if indices else contextlib.nullcontext(), driver.tracing(driven):
-                return _Result(*separate(function(*combine(data, rest))))
+def types_of(data: list[Any]) -> Hashable:
+    return tuple(None if each is None else jax.typeof(each) for each in data)
 
+
+def _jitted(
+    function: Callable[..., Any], name: str, data: list[Any], rest: Any, indices: Indices | None, driven: bool
+) -> Any:
+    """`function` of such `data` under `jit`. For a driven call it returns a `Program` in place of results."""
+    driven_equations = [0]
+
+    def traced(data: list[Any]) -> _Result:
+        with indices.tracing(data) if indices else contextlib.nullcontext(), driver.tracing(driven):
+            return _Result(*separate(function(*combine(data, rest))))
+
+    def program(data: list[Any]) -> _Result:
         if not driven:
             announce("compiling")
             return _with_automatic_sharding(traced, data)
@@ -82,10 +97,22 @@ def _jitted(function: Callable[..., Any], name: str) -> Any:
             def opened(moving: list[Any], data: list[Any]) -> list[Any]:
                 return jax.core.eval_jaxpr(closed.jaxpr, eqx.combine(moving, fixed), *jax.tree.leaves(data))
 
-            whole = jax.make_jaxpr(opened)(moving, data) if is_traced(moving) else closed
-            return _Result(jax.tree.leaves(moving), (driver.Program(whole, name), like, _is_local(fixed)))
+            whole = driver.Program(
+                jax.make_jaxpr(opened)(moving, data) if is_traced(moving) else closed, name
+            )
+            driven_equations[0] = whole.equations
+            return _Result(jax.tree.leaves(moving), (whole, like, is_local(fixed)))
 
-    return jax.jit(program, static_argnums=(1, 2, 3, 4))
+    def made() -> tuple[Any, int]:
+        jitted = jax.jit(program)
+        count = equation_count(jitted.trace(data).jaxpr.jaxpr) + driven_equations[0]
+        # A stage counts with each program that holds it.
+        return jitted, count * (name == _WHOLE)
+
+    return PROGRAMS.get((function, rest, types_of(data), indices, driven), made)
+
+
+_WHOLE = "the solve"
 
 
 def stage(name: str, fixes_constants: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -96,12 +123,10 @@ def stage(name: str, fixes_constants: bool = False) -> Callable[[Callable[..., T
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        jitted = _jitted(function, name)
-
         @wraps(function)
         def call(*arguments: Any) -> T:
             data, rest = separate(arguments, fixes_constants and driver.is_driven())
-            result = jitted(data, rest, None, 0, driver.is_driven())
+            result = _jitted(function, name, data, rest, None, driver.is_driven())(data)
             if driver.is_driven():
                 program, like, _ = result.rest
                 if not driver.is_rare():
@@ -119,23 +144,21 @@ def stage(name: str, fixes_constants: bool = False) -> Callable[[Callable[..., T
 class compiled(Generic[T]):
     """`jit`, with arrays and Python floats as data and every other leaf fixed.
 
-    If data that a fixed leaf can read have changed, the function is traced again. Once a call returns,
-    nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes floats too, and waits
-    for the result on every call.
+    A user's function among the arguments must be a `Snapshot`, or have a `Version` beside it. Once a call
+    returns, nothing reads the NumPy arrays that it was given. `equinox.filter_jit` fixes floats too, and
+    waits for the result on every call.
     """
 
     def __init__(self, function: Callable[..., T]):
-        self._program = _jitted(function, "the solve")
-
-    def _version(self, arguments: Any, rest: Any) -> contextlib.AbstractContextManager[int]:
-        return version_of(arguments, [each.leaf for each in rest[1] if each is not None], (self, rest))
+        self._function = function
 
     @own_settings()
     def __call__(self, *arguments: Any) -> T:
         data, rest = separate(arguments)
-        with one_call(), indices_of(data, rest) as indices, self._version(arguments, rest) as version:
+        with one_call(), indices_of(data, rest) as indices:
             # A transformation may keep an argument for later, as a reverse pass does.
-            result = self._program(data if is_eager() else owned(data), rest, indices, version, False)
+            inputs = data if is_eager() else owned(data)
+            result = _jitted(self._function, _WHOLE, inputs, rest, indices, False)(inputs)
         return _finished(result, data)
 
     def driving(self, *arguments: Any) -> T:
@@ -150,16 +173,15 @@ class compiled(Generic[T]):
     def driven(self, *arguments: Any) -> T | None:
         """The result by `driver.py`, or None if the data are not at hand on one device."""
         data, rest = separate(arguments)
-        if jax.config.jax_disable_jit or not runs_at_once(data):  # type: ignore[attr-defined]
-            return None
-        values = data if is_eager() else stop_gradient(data)
-        if (device := _only_device(values)) is False:
-            return None
-        with one_call(), jax.default_device(device) if device else contextlib.nullcontext():
-            with indices_of(values, rest) as indices, self._version(arguments, rest) as version:
-                traced = self._program(values, rest, indices, version, True)
-            program, like, is_local = traced.rest
-            if not (is_local and runs_at_once(traced.data) and _is_local(stop_gradient(traced.data))):
+        with at_hand(data) as values:
+            if values is None:
+                return None
+            with indices_of(values, rest) as indices:
+                traced = _jitted(self._function, _WHOLE, values, rest, indices, True)(values)
+            program, like, has_local_constants = traced.rest
+            if not (
+                has_local_constants and runs_at_once(traced.data) and is_local(stop_gradient(traced.data))
+            ):
                 return None
             inputs = jax.tree.leaves(data if is_eager() else owned(data))
             outputs = program(*traced.data, *driver.on_device(inputs))
@@ -172,8 +194,8 @@ class compiled(Generic[T]):
         JAX's settings are local to a thread, and nearly all act when a program is traced.
         """
         data, rest = separate(like)
-        with one_call(), indices_of(data, rest) as indices, self._version(like, rest) as version:
-            executable = self._program.lower(data, rest, indices, version, False).compile()
+        with one_call(), indices_of(data, rest) as indices:
+            executable = _jitted(self._function, _WHOLE, data, rest, indices, False).lower(data).compile()
         x64 = jax.enable_x64.value
 
         def call(*arguments: Any) -> T:

@@ -18,6 +18,12 @@ def is_accelerator() -> bool:
     return (jax.default_backend() if jax.default_device.value is None else default_device().platform) != "cpu"
 
 
+def explicit_mesh(data: list[Any]) -> Any:
+    """The mesh of the context or of the data, if it has explicit axes."""
+    meshes = [jax.typeof(array).sharding.mesh for array in data if array is not None]
+    return next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes), None)
+
+
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

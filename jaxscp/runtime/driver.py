@@ -20,8 +20,10 @@ from jax.extend import core
 from ..numerics import limits
 from ..numerics.branches import only_if
 from ..numerics.trees import is_traced, stop_gradient
+from .cache import equation_count
 from .pieces import Piece
 from .settings import set_to
+from .sources import equations_in
 
 T = TypeVar("T")
 
@@ -96,6 +98,10 @@ class Program:
     def __init__(self, closed: Any, name: str, known: Sequence[Any] = ()):
         jaxpr = closed.jaxpr
         self._name = name
+        stages = (eqn.params["function"] for eqn in equations_in(jaxpr) if eqn.primitive is _pause)
+        self.equations: int = equation_count(jaxpr) + sum(
+            a.equations for a in set(stages) if isinstance(a, Program)
+        )
         given = [*zip(jaxpr.constvars, closed.consts, strict=True), *zip(jaxpr.invars, known, strict=False)]
         self._constants = {var: value for var, value in given if value is not None}
         self._slots: dict[Any, int] = {var: slot for slot, var in enumerate(jaxpr.invars)}

@@ -31,7 +31,7 @@ class Indices:
         return set_to(_TRACING, (self, {id(data[position]): position for position in self.given}))
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=128)
 def _variants(signature: Any) -> list[Indices]:
     return []
 

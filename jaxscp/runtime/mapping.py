@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from .compilation import compiled
 from .devices import batch_entries, core_count, is_accelerator
 from .groups import mapped_in_groups, padded
 from .settings import is_eager
+from .snapshot import Version
 from .watch import refuse_watch
 
 T = TypeVar("T")
@@ -35,22 +36,44 @@ def leaf_axes(tree: Any, prefix: Any) -> Axes:
     )
 
 
+def one_member(tree: Any, axes: Axes) -> Any:
+    """`tree`, with the type of one member in place of each leaf that has a batch axis."""
+
+    def typed(leaf: Any, axis: int) -> jax.ShapeDtypeStruct:
+        if not -leaf.ndim <= axis < leaf.ndim:
+            raise ValueError(
+                f"in_axes asks for axis {axis} of an array of shape {leaf.shape}; use None for shared values."
+            )
+        like = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(
+            np.delete(like.shape, axis).tolist(), like.dtype, weak_type=like.weak_type
+        )
+
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, axes, strict=True)
+    return jax.tree.unflatten(
+        structure, [leaf if axis is None else typed(leaf, axis) for leaf, axis in pairs]
+    )
+
+
 def map_members(
     function: Callable[..., T],
     arguments: tuple[Any, ...],
     axes: Axes,
     mesh: Mesh | None = None,
     progress: bool = False,
+    probe: Callable[..., Any] | None = None,
 ) -> T:
-    """`function(*arguments)` for each member, stacked. `function` must not be a fresh closure."""
+    """`function(*arguments)` for each member, stacked. `function` must not be a fresh closure.
+
+    If the arguments hold a user's code as it was given, `probe` calls all of it on one member's.
+    """
     refuse_watch()
+    member = one_member(arguments, axes)
+    function = _versioned(function, probe, member)
     leaves, structure = jax.tree.flatten(arguments)
     own: list[Any] = []
     for leaf, axis in zip(leaves, axes, strict=True):
-        if axis is not None and not -leaf.ndim <= axis < leaf.ndim:
-            raise ValueError(
-                f"in_axes asks for axis {axis} of an array of shape {leaf.shape}; use None for shared values."
-            )
         library = np if isinstance(leaf, np.ndarray) else jnp
         own.append(None if axis is None else library.moveaxis(leaf, axis, 0) if axis else leaf)
     shapes = [a.shape for a in own if a is not None]
@@ -74,6 +97,18 @@ def map_members(
     if is_eager() and count > chunk and not is_accelerator() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _in_threads(function, shared, own, chunk, progress)
     return _compiled_in_chunks(function, shared, own, chunk)
+
+
+class _Versioned(NamedTuple):
+    function: Callable[..., Any]
+    version: Version
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def _versioned(function: Callable[..., T], probe: Callable[..., Any] | None, arguments: Any) -> Any:
+    return function if probe is None else _Versioned(function, Version(probe, *arguments))
 
 
 class _Own(eqx.Module):
@@ -170,6 +205,7 @@ def map_leading_axes(
     mesh: Mesh | None = None,
     progress: bool = False,
     drives: bool = True,
+    probe: Callable[..., Any] | None = None,
 ) -> T:
     """`function` over the axes that the leaves have before their last `ranks`, broadcast together.
 
@@ -181,6 +217,7 @@ def map_leading_axes(
         for leaf, rank in zip(leaves, ranks, strict=True)
     ]
     if not any(batches):
+        function = _versioned(function, probe, arguments)
         return (_compiled_call.driving if drives else _compiled_call)(function, *arguments)
     try:
         shape = np.broadcast_shapes(*batches)
@@ -205,6 +242,7 @@ def map_leading_axes(
         tuple(0 if batch else None for batch in batches),
         mesh,
         progress,
+        probe,
     )
     if len(shape) == 1:
         return result

@@ -59,7 +59,6 @@ class FunctionWrapper:
 
 def _traced(function: Callable[..., Any], args: tuple[Any, ...], has_jac: bool, x0: Any) -> TracedFunction:
     """With the floats and arrays of `args` as data if that works, so that new ones need no new program."""
-    origin = getattr(function, "__code__", type(function))
     data: list[Any] = []
     _with_data(args, lambda leaf: data.append(leaf))
 
@@ -70,8 +69,8 @@ def _traced(function: Callable[..., Any], args: tuple[Any, ...], has_jac: bool, 
 
     if data:
         with contextlib.suppress(Exception):
-            return TracedFunction(call, x0, data, origin)
-    return TracedFunction(call, x0, [], origin)
+            return TracedFunction(call, x0, data)
+    return TracedFunction(call, x0, [])
 
 
 def _with_data(value: Any, replaced: Callable[[Any], Any]) -> Any:

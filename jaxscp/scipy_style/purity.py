@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..runtime.captures import SCALARS, Captures, code_objects, is_library, is_own_function
+from .captures import SCALARS, Captures, code_objects, is_library, is_own_function
 
 # These catch errors, which a tracer may raise, or write to something that outlives the call.
 _EFFECTS = (

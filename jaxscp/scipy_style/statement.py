@@ -85,7 +85,7 @@ class Translation:
             function = self._functions.of(constraint.fun, (), constraint.jac)
         else:
             matrix = as_args(constraint.A.astype(self._x0.dtype))
-            function = TracedFunction(lambda x: matrix @ x, self._x0, [], None)
+            function = TracedFunction(lambda x: matrix @ x, self._x0, [])
         size = int(np.prod(function.shape))
         lower, upper = (
             np.broadcast_to(np.asarray(a, float).ravel(), size) for a in (constraint.lb, constraint.ub)

@@ -30,11 +30,9 @@ from ..terms import Expression, LqHinge, Summand
 from .domains import as_one_polyhedron, ball_rows, fitted_domain, polyhedron_rows
 from .hoisting import Hoisted
 from .unfolding import Bound, FoundTerm
-from .user_functions import FlatMap, Traced, UserFunctions
+from .user_functions import MAP, OBJECTIVE, FlatMap, Traced, UserFunctions, constraint_name
 
 Rows = Callable[[Array, Array], Array]
-
-_OBJECTIVE = "The objective `smooth`"
 
 
 class _Placed(NamedTuple):
@@ -94,7 +92,7 @@ def lower(
         own = lowering.smooth.smooth(x) if folds is None else folds.smooth(x, remainders)
         return own.reshape(()).astype(x.dtype) + differentiable(x)
 
-    squares = functions.squares(_OBJECTIVE, lowering.smooth)
+    squares = functions.squares(OBJECTIVE, lowering.smooth)
     has_others = bool(hinges) or not all(part.summand.needs_prox for part in objective)
 
     def rows(x: Array, kink_side: Array) -> Array:
@@ -159,19 +157,15 @@ def _linearised(parts: list[_Placed]) -> tuple[FlatMap, Rows]:
     return (lambda x: total(x, False)), kinked
 
 
-def _name(index: int, constraint: Constraint) -> str:
-    return f"Constraint {index} ({type(constraint).__name__})"
-
-
 class _Lowering:
     def __init__(self, problem: Problem, layout: Layout, functions: UserFunctions):
         self.functions = functions
         self.rows_have_kinks = False
-        self._maps: dict[int, Traced] = {}
+        self._maps: dict[Any, Traced] = {}
         # These come first, since their kinks decide how many variables there are.
         self.smooth = self._objective(problem.smooth)
         self._constraints = [
-            functions.traced(_name(index, each), each.function, isinstance(each, Inequality))
+            functions.traced(constraint_name(index, each), each.function, isinstance(each, Inequality))
             for index, each in enumerate(problem.constraints)
         ]
         self.layout = layout.extended(functions.size)
@@ -185,7 +179,7 @@ class _Lowering:
     def _objective(self, smooth: Callable[[Any, Any], Any] | None) -> Traced:
         if smooth is None:
             return Traced(lambda x: jnp.zeros((), x.dtype), None)
-        traced = self.functions.traced(_OBJECTIVE, smooth, is_kept_low=True)
+        traced = self.functions.traced(OBJECTIVE, smooth, is_kept_low=True)
         like = traced.returns
         if not isinstance(like, jax.ShapeDtypeStruct) or like.size != 1 or like.dtype.kind == "c":
             found = jax.tree.map(lambda leaf: f"{leaf.dtype} with shape {leaf.shape}", like)
@@ -240,9 +234,11 @@ class _Lowering:
             selection = self.layout.select(part.where)
             return _Placed(summand, selection.take, selection)
         # The summands of one term share their map, which is traced once for them all.
-        if id(function) not in self._maps:
-            self._maps[id(function)] = self.functions.traced("The map given to `.of`", function)
-        traced = self._maps[id(function)].smooth
+        leaves, structure = jax.tree.flatten(function)
+        key = structure, *map(id, leaves)
+        if key not in self._maps:
+            self._maps[key] = self.functions.traced(MAP, function)
+        traced = self._maps[key].smooth
         return _Placed(summand, lambda x: cast(as_one_array(traced(x)), x.dtype), None)
 
     def _found(self, piece: FoundTerm) -> _Placed:
@@ -280,7 +276,7 @@ class _Lowering:
         return ConeBlock(values.size, cast(cone, self.layout.dtype), shape)
 
     def constraint(self, index: int, constraint: Constraint) -> tuple[Block, Rows, Layout | None]:
-        name = _name(index, constraint)
+        name = constraint_name(index, constraint)
         function, returns, pieces, *_ = self._constraints[index]
         if not sum(leaf.size for leaf in jax.tree.leaves(returns)):
             return Zero(0), lambda x, kink_side: x[:0], None

@@ -22,6 +22,9 @@ from .unfolding import Bound, FoundTerm, Relaxation, may_have_kinks
 # Their slopes are infinite somewhere. What a callback does is unknown.
 _STEEP = {"log", "log1p", "sqrt", "rsqrt", "cbrt", "pow", "lgamma", "asin", "acos", "pure_callback"}
 
+OBJECTIVE = "The objective `smooth`"
+MAP = "The map given to `.of`"
+
 # Its argument is x, followed by the variables that bound kinks.
 FlatMap = Callable[[Array], Any]
 
@@ -61,7 +64,9 @@ class UserFunctions:
 
     def traced(self, name: str, function: Callable[[Any, Any], Any], is_kept_low: bool = False) -> Traced:
         """Kinks are taken out only of a function that `is_kept_low`: the objective, or an inequality's."""
-        whole = self._hoisted(lambda x: self._called(name, function, x), self._layout.size)
+        whole = self._hoisted(
+            lambda x: called(name, function, self._layout.unflatten(x), self._args), self._layout.size
+        )
         likes = jax.tree.leaves(whole.returns)
         names = {each.primitive.name for each in equations_in(whole.jaxpr)}
         self.may_be_steep |= bool(names & _STEEP)
@@ -140,21 +145,27 @@ class UserFunctions:
         size = function.jaxpr.invars[0].aval.size
         return lambda v: supported(v if v.size == size else v[:size])
 
-    def _called(self, name: str, function: Callable[[Any, Any], Any], x: Array) -> Any:
-        try:
-            value = function(self._layout.unflatten(x), self._args)
-        except TypeError as error:
-            unset = ", and no `args` was given" if self._args is None else ""
-            error.add_note(f"{name} is called with (x, args){unset}. It must use jax.numpy.")
-            raise
-        if value is None:
-            raise TypeError(f"{name} returned None.")
-        if any(map(_is_boolean, jax.tree.leaves(value))):
-            raise TypeError(
-                f"{name} returned a comparison's result, not a number. State a <= b as an "
-                "Inequality that returns a - b, and a == b as an Equality that returns a - b."
-            )
-        return as_variables(value)
+
+def constraint_name(index: int, constraint: Any) -> str:
+    return f"Constraint {index} ({type(constraint).__name__})"
+
+
+def called(name: str, function: Callable[[Any, Any], Any], x: Any, args: Any) -> Any:
+    """The function's value as arrays, or an error that names it."""
+    try:
+        value = function(x, args)
+    except TypeError as error:
+        unset = ", and no `args` was given" if args is None else ""
+        error.add_note(f"{name} is called with (x, args){unset}. It must use jax.numpy.")
+        raise
+    if value is None:
+        raise TypeError(f"{name} returned None.")
+    if any(map(_is_boolean, jax.tree.leaves(value))):
+        raise TypeError(
+            f"{name} returned a comparison's result, not a number. State a <= b as an "
+            "Inequality that returns a - b, and a == b as an Equality that returns a - b."
+        )
+    return as_variables(value)
 
 
 def _is_boolean(leaf: Any) -> bool:

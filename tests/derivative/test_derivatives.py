@@ -179,8 +179,10 @@ def test_objective_derivative_has_no_linear_solve():
             .as_text()
         )
 
-    assert "gesdd" in program(lambda solution: solution.x.sum())
-    assert "gesdd" not in program(lambda solution: solution.objective)
+    alone = jax.jit(lambda p: scp.solve(problem, jnp.zeros(3), p, throw=False).x).lower(np.ones(3)).as_text()
+    texts = alone, program(lambda solution: solution.objective), program(lambda solution: solution.x.sum())
+    solving, of_objective, of_x = (text.count("stablehlo.while") for text in texts)
+    assert solving == of_objective < of_x
 
 
 def test_failed_members_add_nothing_to_a_shared_gradient():

@@ -16,7 +16,7 @@ from jaxscp.kkt import assembled
 from jaxscp.plan import plan
 from jaxscp.trace import lower
 
-from ..helpers import assert_close, central_difference, cvxpy_minimum, distance
+from ..helpers import assert_close, central_difference, compilations, cvxpy_minimum, distance
 
 SIZE = 120
 TARGET = np.sin(np.arange(SIZE) / 9) + 0.5 * np.random.default_rng(0).standard_normal(SIZE)
@@ -159,8 +159,9 @@ def test_nonlinear_programmes_reach_their_known_optima_in_few_passes(name, size,
     assert violation <= 1e-7
 
 
-def test_the_general_solve_replaces_factors_that_answer_badly(monkeypatch):
-    problem = scp.Problem(smooth, constraints=[scp.Equality(lambda x, _: x[::2] - x[1::2])])
+def test_the_general_solve_replaces_the_factors_of_a_cone_problem_that_answer_badly(monkeypatch):
+    rows = [scp.Equality(lambda x, _: x[::2] - x[1::2])]
+    problem = scp.Problem(smooth, constraints=rows, domain=scp.Ball(1e3))
     solve, direction = lambda t: scp.solve(problem, np.zeros(SIZE), t).x, np.cos(np.arange(SIZE))
     # The solution is linear in the target.
     expected = solve(direction)
@@ -333,10 +334,7 @@ def test_a_warm_start_takes_a_few_steps():
 
 
 def test_indices_in_args_are_part_of_the_program_and_values_are_not():
-    traces = []
-
     def rows(x, data):
-        traces.append(1)
         return data["matrix"] @ x - data["labels"]
 
     def solved(seed, scale, label):
@@ -353,9 +351,10 @@ def test_indices_in_args_are_part_of_the_program_and_values_are_not():
         assert_close(solution.x, np.linalg.lstsq(matrix.toarray(), data["labels"])[0])
 
     problem = scp.Problem(lambda x, _: x @ x, constraints=[scp.Equality(rows)])
-    for arguments, count in [((0, 1.0, 1), 1), ((0, 2.0, 3), 1), ((1, 1.0, 1), 2), ((0, 3.0, 2), 2)]:
-        solved(*arguments)
-        assert len(traces) == count
+    for arguments, is_new in [((0, 1.0, 1), 1), ((0, 2.0, 3), 0), ((1, 1.0, 1), 1), ((0, 3.0, 2), 0)]:
+        with compilations() as compiled:
+            solved(*arguments)
+        assert bool(compiled) == is_new
 
 
 def test_the_tables_head_tells_the_structure_or_what_destroyed_it():
@@ -364,13 +363,14 @@ def test_the_tables_head_tells_the_structure_or_what_destroyed_it():
         return str(plan(lower(scp.Problem(cost, constraints=rows), Layout(np.zeros(size)), TARGET), None))
 
     printed = head(smooth, SIZE) + head(lambda x, _: jnp.sum((x - x.mean()) ** 4), 3000)
-    assert "Jacobian 4×120: 126 entries from 3 products, constant" in printed
+    assert "Jacobian: 126 entries, constant" in printed
     assert "at test_interior.py" in printed
     assert "makes the Hessian dense" in printed
 
 
 def test_factors_that_would_not_fit_are_seen_beforehand(monkeypatch, capsys):
     monkeypatch.setattr("jaxscp.numerics.limits.LARGEST_FACTORS", 100)
+    monkeypatch.setattr("jaxscp.numerics.limits.FLAT_TABLE", 100)
     problem = scp.Problem(distance, constraints=[scp.Equality(lambda x, _: x[::2] - x[1::2])])
     solution = scp.solve(problem, np.zeros(SIZE), TARGET, verbose=True)
     jax.effects_barrier()

@@ -44,24 +44,34 @@ def test_a_solve_and_its_gradient_trace_each_function_once(method, size):
     assert traces == [distance, in_ball]
 
 
+class OwnNorm(scp.Term):
+    """A user's term has no barrier."""
+
+    def value(self, x):
+        return jnp.abs(x).sum()
+
+    def prox(self, x, step):
+        return x - jnp.clip(x, -step, step)
+
+
 BALL = scp.Problem(distance, scp.L1(), [scp.Inequality(in_ball)])
 CHAIN = scp.Problem(distance, constraints=[scp.Inequality(lambda x, _: jnp.diff(x) ** 2 - 1)])
 DESIGN = np.random.default_rng(0).standard_normal((200, 400))
 LASSO = scp.Problem(lambda x, b: jnp.sum((DESIGN @ x - b[:200]) ** 2), scp.L1())
 # A problem, its size, the method asked for, the one that runs, and a cap a tenth above its count of kernels.
 ROUTES = {
-    "interior, dense": (BALL, 10, None, "interior", 750),
-    "interior, sparse": (CHAIN, 200, None, "interior", 1170),
+    "interior, dense": (BALL, 10, None, "interior", 270),
+    "interior, sparse": (CHAIN, 200, None, "interior", 270),
     "interior, convex": (
         scp.Problem(distance, scp.L1().of(lambda x, _: jnp.diff(x))),
         200,
         None,
         "interior",
-        1170,
+        270,
     ),
-    "proximal Newton": (scp.Problem(distance), 10, None, "newton", 325),
+    "proximal Newton": (scp.Problem(distance, OwnNorm()), 10, None, "newton", 325),
     "sum of squares": (scp.Problem(lambda x, b: distance(jnp.exp(x), b)), 10, None, "gauss-newton", 300),
-    "first-order": (BALL, 200, None, "elastic+newton", 890),
+    "first-order": (BALL, 2000, None, "elastic+newton", 890),
     "working set": (LASSO, 400, None, "elastic+newton", 890),
     "named": (BALL, 10, scp.SCPls(), "SCPls", 530),
 }

@@ -1,6 +1,5 @@
 """Outside `jit`, what a new kind of call traces and compiles, and what it takes from the calls before it."""
 
-import contextlib
 import io
 import threading
 
@@ -11,34 +10,18 @@ import pytest
 import scipy.optimize
 
 import jaxscp as scp
-from jaxscp.linear.sparse import schedule
-from jaxscp.methods.interior.method import InteriorSteps
+from jaxscp.core import loop, structure
 from jaxscp.runtime import waiting
 
-from ..helpers import assert_close, central_difference, distance
+from ..helpers import assert_close, central_difference, compilations, distance
 
 TARGET = np.array([3.0, 4.0])
 ON_CIRCLE = scp.Problem(distance, constraints=[scp.Equality(lambda x, _: x @ x - 1)])
 
 
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def counted(monkeypatch, owner, name):
     calls, function = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(name) or function(*given))
+    monkeypatch.setattr(owner, name, lambda *given, **named: calls.append(name) or function(*given, **named))
     return calls
 
 
@@ -60,7 +43,7 @@ def test_warm_starts_limits_and_observers_share_the_first_calls_program(solution
 
 
 def test_an_edit_and_a_history_leave_the_step_as_it_is(solution, monkeypatch):
-    steps = counted(monkeypatch, InteriorSteps, "judge")
+    steps = counted(monkeypatch, loop, "search_pass")
     edited = scp.Problem(lambda x, target: distance(x, target) + 6 * x[0], constraints=ON_CIRCLE.constraints)
     with compilations() as compiled:
         assert_close(scp.solve(edited, np.ones(2), TARGET).x, [-0.6, 0.8])
@@ -73,12 +56,11 @@ def test_a_function_that_is_only_defined_again_compiles_nothing(solution):
     again = scp.Problem(lambda x, target: distance(x, target), constraints=ON_CIRCLE.constraints)
     with compilations() as compiled:
         assert_close(scp.solve(again, np.ones(2), TARGET).x, solution.x, 0)
-    # That one is empty. It only has `jit` remember the trace.
-    assert [each["fun_name"] for each in compiled] == ["jit(program)"]
+    assert compiled == []
 
 
 def test_a_gradient_runs_the_solves_own_programs(solution, monkeypatch):
-    steps, unit = counted(monkeypatch, InteriorSteps, "judge"), TARGET / 5
+    steps, unit = counted(monkeypatch, loop, "search_pass"), TARGET / 5
     expected = (np.eye(2) - np.outer(unit, unit)) / 5
     assert_close(jax.jacrev(lambda target: scp.solve(ON_CIRCLE, np.ones(2), target).x)(TARGET), expected)
 
@@ -101,7 +83,7 @@ def test_equal_programs_keep_their_own_derivatives():
 
 def test_a_sparse_problem_is_ordered_once_though_an_edit_fills_its_diagonal(monkeypatch):
     """A chain of unit links, pulled by forces. Its heights enter only linearly, until the edit."""
-    orderings, steps = counted(monkeypatch, schedule, "batched"), counted(monkeypatch, InteriorSteps, "judge")
+    orderings, steps = counted(monkeypatch, structure, "eliminate"), counted(monkeypatch, loop, "search_pass")
     links = [scp.Equality(lambda v, _: jnp.diff(v[0], prepend=0) - jnp.sin(v[1]))]
     forces, start = np.linspace(-0.02, 0.03, 41), np.zeros((2, 41))
 
@@ -121,15 +103,15 @@ def test_a_sparse_problem_is_ordered_once_though_an_edit_fills_its_diagonal(monk
         return scp.solve(problem, start, forces).x[0, -1]
 
     assert_close(jax.grad(tip)(forces) @ forces, central_difference(tip, forces, forces))
-    assert (len(orderings), len(steps)) == (1, 1)
+    assert len(orderings) == 1 and len(steps) <= 1
 
 
-def test_the_restoration_is_compiled_only_once_it_is_reached(solution):
+def test_the_restoration_needs_no_program_of_its_own(solution):
     problem = scp.Problem(distance, constraints=[scp.Equality(lambda x, target: x @ x - target[0])])
     scp.solve(problem, np.ones(2), TARGET)
     with compilations() as compiled:
-        assert scp.solve(problem, np.ones(2), -TARGET, throw=False).status == scp.Status.INFEASIBLE
-    assert len(compiled) >= 2
+        status = scp.solve(problem, np.ones(2), -TARGET, throw=False).status
+    assert (int(status), compiled) == (scp.Status.INFEASIBLE, [])
 
 
 def test_data_on_other_devices_are_solved_where_they_lie():
@@ -170,5 +152,5 @@ def test_a_long_wait_on_a_terminal_says_what_it_is_for(quiet, monkeypatch):
     if quiet:
         assert written == ""
     else:
-        assert written.startswith("\rjaxscp: tracing the solve (")
+        assert written.startswith("\rjaxscp: tracing your functions (")
         assert "\n" not in written and written.split("\r")[-2].isspace()

@@ -9,6 +9,7 @@ from jax import Array
 from ...domains import Ball, Box, Simplex
 from ...form.blocks import Block, Epigraph, Nonpositive, TermBlock, Zero
 from ...form.cone_block import ConeBlock
+from ...form.layout import Selection
 from ...form.standard import StandardForm
 from ...numerics.arrays import norm
 from ...numerics.flat import join, to_real
@@ -23,6 +24,7 @@ from .builder import (
     TAIL,
     Builder,
     Duals,
+    Links,
     Multipliers,
     NoBarrier,
     Rows,
@@ -48,7 +50,7 @@ class Lifting:
         for index, (summand, part) in enumerate(zip(form.prox.summands, form.prox.parts, strict=True)):
             operand = Operand(part.like, self._first_x + part.indices, _part_of_prox(index, part.indices))
             costs += add_term(builder, summand, operand)
-        lower, upper = self._add_domain(builder, form.prox.domain_part.indices)
+        lower, upper = self._add_domain(builder, form.prox.domain_part)
         self._assemble(builder, costs)
         self.is_elastic = np.isin(np.arange(self.size), self.elastic)
         free = np.where(self.is_elastic, 0, np.inf)[self.x_size :].astype(self.dtype)
@@ -59,19 +61,19 @@ class Lifting:
             units = jnp.pad(form.units, (self._first_x, self.cost.size), constant_values=1)
             self.coefficients *= take(units, self.sources)
 
-    def _add_domain(self, builder: Builder, indices: np.ndarray) -> tuple[Array, Array]:
+    def _add_domain(self, builder: Builder, part: Selection) -> tuple[Array, Array]:
         """Add the rows of a simplex or a ball, and return the bounds on x."""
-        domain = self.domain
+        domain, indices = self.domain, part.indices
         free = jnp.full(self.x_size, jnp.inf, self.dtype)
         sources = self._first_x + indices
         duals = _part_of_prox(-1, indices)
         if isinstance(domain, Box):
-            return (-free).at[indices].set(domain.lower.ravel()), free.at[indices].set(domain.upper.ravel())
+            return part.put(-free, domain.lower), part.put(free, domain.upper)
         if isinstance(domain, Simplex):
             builder.link(
                 builder.add(Rows(EQUAL, 1, lambda given: jnp.max(duals(given)), -domain.total)), 0, sources
             )
-            return (-free).at[indices].set(0), free
+            return jnp.where(part.mask, 0, -free), free
         if isinstance(domain, Ball):
             center = 0.0 if domain.center is None else to_real(domain.center)
             cone = builder.new_second_order_cones(1)
@@ -97,6 +99,7 @@ class Lifting:
         self.size = builder.end - self._first_x
         self.row_count = kinds.size
         self._entries = builder.entries
+        self._links = [[each for each in links if each.piece == index] for index in order]
         self.first_cone = self.span(HEAD).start
         self.rows = _joined([starts[each.piece] + each.rows for each in links])
         self.sources = _joined([each.sources for each in links])
@@ -144,6 +147,23 @@ class Lifting:
         """R, from F and v."""
         offsets = join([jnp.broadcast_to(piece.offset, (piece.size,)) for piece in self._pieces], self.dtype)
         return self.linear_part(rows, v, self.coefficients) + offsets
+
+    def by_pieces(self, rows: Array, v: Array) -> Array:
+        """`values` for a form without units. It takes slices where it can, whose derivatives are cheap."""
+
+        def linked(link: Links, size: int) -> Array:
+            is_of_v = link.sources.min() >= rows.size
+            source = take(v, link.sources - rows.size) if is_of_v else take(rows, link.sources)
+            is_plain = isinstance(link.coefficients, float) and link.coefficients == 1
+            return summed(
+                source if is_plain else source * jnp.asarray(link.coefficients, v.dtype), link.rows, size
+            )
+
+        parts = [
+            sum((linked(link, piece.size) for link in links), piece.offset)
+            for piece, links in zip(self._pieces, self._links, strict=True)
+        ]
+        return join(parts, self.dtype)
 
     def pulled_back(self, y: Array) -> tuple[Array, Array]:
         """The multipliers of F, and the part of Jᵀy in v that does not go through F."""

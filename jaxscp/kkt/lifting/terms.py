@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -54,6 +55,8 @@ def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Linea
         raise NoBarrier(f"{kind.__name__} has no barrier")
     if kind is Hinge and operand.multiplier is not None:
         return _add_bounded_hinge(builder, summand, operand, operand.multiplier)
+    # The term itself knows best what is wrong with a weight's shape.
+    jax.eval_shape(term.value, like)
     weights = summand.scale * term.weight
     labels = _labels(builder, term, like)
     count = (kind is GroupL2 and term.group_count) or int(labels.max()) + 1
@@ -75,6 +78,8 @@ def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Linea
     if kind in (L1, Hinge) and is_real and operand.multiplier is None:
         builder.add(Rows(KINK, sources.size, own.shares, labels=-int(kind is L1)), sources, weights)
         return []
+    if kind is L1 and is_real:
+        return _add_magnitudes(builder, own)
     if kind in (Max, LInf):
         return _add_maximum(builder, own, (1, -1) if kind is LInf else (1,))
     if kind is TopK:
@@ -118,6 +123,20 @@ def _add_norms(builder: Builder, own: _Weighted, labels: np.ndarray, count: int)
     builder.add(Rows(HEAD, count, lambda duals: -own.multiplier(duals), labels=cones), norms)
     builder.add(Rows(TAIL, labels.size, own.shares, labels=cones[labels]), own.sources, own.weights)
     return [LinearBound(norms, 1.0)]
+
+
+def _add_magnitudes(builder: Builder, own: _Weighted) -> list[LinearBound]:
+    """Each entry's magnitude is the least bound on both the entry and its negative."""
+
+    def shares(sign: int, duals: Duals) -> Array:
+        return (own.multiplier(duals) + sign * own.shares(duals)) / 2
+
+    size = own.sources.size
+    bounds = builder.new_auxiliary(size, lambda sources: jnp.abs(own.values(sources)))
+    for sign in (1, -1):
+        piece = builder.add(Rows(BELOW, size, partial(shares, sign)), own.sources, sign * own.weights)
+        builder.link(piece, np.arange(size), bounds, -1.0)
+    return [LinearBound(bounds, 1.0)]
 
 
 def _add_below(builder: Builder, own: _Weighted, signs: tuple[int, ...], *ceilings: np.ndarray) -> None:

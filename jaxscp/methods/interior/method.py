@@ -94,8 +94,8 @@ class InteriorSteps(LiftedProblem):
             mu=zero + start.FIRST_MU,
             first_mu=never,
             kappa=zero,
-            endgame=Endgame(it, never, never, never, no) if self.is_embedded else None,
-            ray=0 * v if self.is_embedded else None,
+            endgame=Endgame(it, never, never, never, no) if self.may_be_convex else None,
+            ray=0 * v if self.may_be_convex else None,
             search=search,
             origin=Origin(it, values, search, Reference(never, zero, zero), zero),
             trials=Trials.none(y),
@@ -207,7 +207,7 @@ class InteriorSteps(LiftedProblem):
         """The second half of a pass: factor the matrix if a new direction is due, and make the next query."""
         derivatives = state.derivatives
         state = polish.reviewed(state, assessment)
-        state = embedding.along_ray(self, state) if self.is_embedded else state
+        state = embedding.along_ray(self, state) if self.may_be_convex else state
 
         def plan(state: State) -> State:
             whole = self._as_traced(state)._replace(derivatives=derivatives)

@@ -57,7 +57,7 @@ def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> Sta
     state = state._replace(origin=state.origin._replace(it=select(is_fresh, it, state.origin.it)))
     on_path = state.stage == DIRECTION
     predicts = on_path & is_convex & (barrier.pair_count > 0)
-    if problem.is_embedded:
+    if problem.may_be_convex:
         state, predicts = endgame.unless_centring(barrier, state, errors, assessment, predicts)
 
     def along_path() -> Any:
@@ -103,8 +103,7 @@ def planned(problem: LiftedProblem, assessment: Assessment, state: State) -> Sta
         if not problem.may_be_convex:
             move, *outcome = solved(system.targets(mu), False)
             return like._replace(search=system.search(move, tau)), *outcome
-        steps = predictor_corrector.embedded if problem.is_embedded else predictor_corrector.corrected
-        return steps(system, solved, state, predicts, tau)
+        return predictor_corrector.embedded(system, solved, state, predicts, tau)
 
     delta_w, last = state.delta_w
     # A face that needs much more damping than the path did holds no minimum.

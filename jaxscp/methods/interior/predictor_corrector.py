@@ -1,8 +1,7 @@
 """Steps for a convex quadratic cost with affine rows: Mehrotra's (1992), with no line search.
 
-A problem with cones takes them in the homogeneous embedding, and any other takes its primal and its dual
-step apart. The proximal weight is that of Schwan and others (2023). Whether the cost is convex is data, so it
-is found out on the way. If it is not, or if the steps jam, the filter method starts.
+They are taken in the homogeneous embedding, with the proximal weight of Schwan and others (2023). Whether the
+cost is convex is found out on the way. If it is not, or if the steps jam, the filter method starts.
 """
 
 from collections.abc import Callable
@@ -29,9 +28,6 @@ from .state import DIRECTION, PATIENCE, SEARCH, State
 LARGEST_SHIFT = FIRST
 # A step this short counts as five without progress.
 _SHORT = 1e-4
-# After a shorter predictor its whole second-order term would block the corrector too, so it is damped.
-# The length is that of Salahi, Peng and Terlaky (2007).
-_TRUSTED_PREDICTOR = 0.1
 
 # From targets, and whether they are the predictor's, to the move and the rest of its `Outcome`.
 Solved = Callable[[Targets, Any], tuple[Iterate, Array, Array]]
@@ -62,7 +58,7 @@ def shifts(barrier: BarrierProblem, kkt: KKT, diagonals: Diagonals, state: State
     proximal = tolerances.first_proximal(least) * jnp.minimum(state.mu / state.first_mu, 1) * on_path
     v, y, *_ = state.it
     has_barrier = barrier.has_barrier & on_path
-    own = convex_shifts(kkt, diagonals, v, has_barrier, least, 1.0 if state.ray is None else typical(y))
+    own = convex_shifts(kkt, diagonals, v, has_barrier, least, typical(y))
     # The iterate must be free to grow by decades or to run along a ray, so a step of its size costs little.
     weights = jnp.concatenate(
         [jnp.full_like(each, proximal / jnp.maximum(largest(each), 1)) for each in (v, y)]
@@ -72,27 +68,8 @@ def shifts(barrier: BarrierProblem, kkt: KKT, diagonals: Diagonals, state: State
     )
 
 
-def corrected(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
-    """The corrector's step if it `predicts`, and else the plain one."""
-    mu = state.mu
-
-    def one_solve(carry: Any) -> Any:
-        left, targets, _ = carry
-        move, *outcome = solved(targets, left > 1)
-        search = system.search(move, jnp.where(left > 1, 1, tau))
-        predicted = system.barrier.mean_product(search.trial(system.barrier, system.it))
-        lower = jnp.maximum(mu * jnp.clip(predicted / mu, 0, 1) ** 3, tolerances.least_mu(mu))
-        share = jnp.minimum(jnp.minimum(search.alpha, search.alpha_z) / _TRUSTED_PREDICTOR, 1)
-        targets = system.targets(lower, jax.tree.map(lambda each: jnp.sqrt(share) * each, move))
-        return left - 1, targets, (Advance(search, state.kappa, None), *outcome)
-
-    # A loop of one or two trips keeps the program to one copy of the solve.
-    first = 1 + predicts.astype(jnp.int32), system.targets(jnp.where(predicts, 0, mu)), _blank(state)
-    return jax.lax.while_loop(lambda carry: carry[0] > 0, one_solve, first)[2]
-
-
 def embedded(system: NewtonSystem, solved: Solved, state: State, predicts: Array, tau: Array) -> Attempt:
-    """`corrected` in the homogeneous embedding. It solves for τ's move, the predictor and the corrector."""
+    """The plain step or, if it `predicts`, three solves: for τ's move, the predictor and the corrector."""
     embedding = Embedding(system, state.kappa)
     zero = jnp.zeros_like(state.mu)
     affine = jax.tree.map(jnp.zeros_like, embedding.tau_targets)
@@ -135,8 +112,6 @@ def unless_jammed(state: State, has_inertia: Array) -> State:
     is_short = state.is_convex & (state.stage == SEARCH) & (state.search.alpha < _SHORT)
     state = state._replace(stall_count=state.stall_count + 4 * is_short)
     gives_up = state.is_convex & (~has_inertia | (state.stall_count > 2 * PATIENCE // 3))
-    if state.ray is None:
-        return state.restarted(gives_up, has_inertia)
     # The least violation is a conic problem too. Its steps go on to their end.
     is_restoring = state.restoration.is_on
     state, has_ray = with_ray(state)

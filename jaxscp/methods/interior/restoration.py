@@ -36,7 +36,7 @@ def after_failure(problem: LiftedProblem, state: State) -> State:
     outer = state.filter.augmented(~is_sought, reference)
     left = Restoration(begins, anchor, theta * ~is_sought, outer, state.mu)
     # With affine rows the least violation is a conic problem, whose multipliers are as large as the penalty.
-    is_convex = begins & problem.is_embedded
+    is_convex = begins & problem.may_be_convex
     mu = jnp.where(begins, jnp.maximum(state.mu, worst * jnp.where(is_convex, RHO, 1)), state.mu)
     state = state._replace(
         restoration=select(was_on, state.restoration, left),

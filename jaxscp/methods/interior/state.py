@@ -167,7 +167,6 @@ class LiftedProblem:
         self.structure = form.structure
         self.lifting = Lifting(form, form.structure.groups)
         self.may_be_convex = form.structure.is_quadratic and not form.has_kinks
-        self.is_embedded = self.may_be_convex and self.lifting.cones.count > 0
 
     def sides(self, units: Units, is_restoring: Any) -> BoundPairs:
         return BoundPairs.of(self.lifting, self.structure.is_pinned, units, is_restoring)

@@ -26,7 +26,7 @@ from ...solver import as_start
 from ...terms import Expression
 from .losses import LOSSES
 from .result import Fit
-from .statement import Data, Model, Statement, fit_one
+from .statement import Data, Model, Statement, fit_one, probe
 
 
 @own_settings()
@@ -89,7 +89,7 @@ def fit(
     def run(statement: Statement, data: Data, start: Any, warm: Any) -> Fit:
         if in_axes is not None:
             arguments = statement, data, start, warm, options._replace(throw=bool(keywords.get("throw")))
-            return map_members(fit_one, arguments, _axes(arguments, *in_axes), mesh, progress)
+            return map_members(fit_one, arguments, _axes(arguments, *in_axes), mesh, progress, probe)
         ranks = _ranks(
             statement, data, start, warm, earlier.status.ndim if isinstance(earlier, Solution) else 0
         )
@@ -99,7 +99,9 @@ def fit(
         )
         own = options._replace(throw=bool(keywords.get("throw", not is_batch)))
         ranks += [None] * len(jax.tree.leaves(own))
-        return map_leading_axes(fit_one, (statement, data, start, warm, own), ranks, mesh, progress)
+        return map_leading_axes(
+            fit_one, (statement, data, start, warm, own), ranks, mesh, progress, probe=probe
+        )
 
     result = with_fixed_floats_if_need_be(run, statement, data, start, warm)
     if keywords.get("throw", not result.status.ndim):

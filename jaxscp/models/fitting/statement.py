@@ -19,7 +19,8 @@ from ...numerics.trees import cast, flat_unless, replace, stop_gradient
 from ...problem import Conic, Equality, Problem
 from ...solution import Solution
 from ...solver import solve_traced
-from ...trace.user_functions import UserFunctions
+from ...trace import snapshots
+from ...trace.user_functions import UserFunctions, called
 from . import losses
 from .result import Fit
 from .uncertainty import on_face
@@ -49,6 +50,12 @@ class Statement(NamedTuple):
     problem: Problem  # its `smooth` is the smooth part of the penalty
     scales_covariance: bool
     x_may_be_missing: bool
+
+
+def probe(statement: Statement, data: Data, start: Any, *_: Any) -> Any:
+    """A call of the model, and of each function of the constraints and the penalty."""
+    x = cast(data.x, Layout(start).dtype)
+    return called("The model", statement.model, start, x), snapshots.probe(statement.problem, start, x)
 
 
 def fit_one(statement: Statement, data: Data, start: Any, warm: Any, options: Options) -> Fit:

@@ -131,6 +131,11 @@ def _measurements(A: Operator, b: Any) -> Any:
     )
 
 
+def _probe(data: SparseRecovery, start: Any, *_: Any) -> Any:
+    dtype = precision_of(data.A, data.b) if start is None else start.dtype
+    return data.A(jnp.zeros(data.A.input_shape, dtype))
+
+
 def _recover_all(
     data: SparseRecovery,
     start: Any,
@@ -153,6 +158,7 @@ def _recover_all(
 
     def run(*given: Any) -> tuple[Solution, Remarks]:
         # A start alone has nothing to pause for, and the driver would add a quarter to a small one's time.
-        return map_leading_axes(recover, given, ranks, mesh, progress, drives=not (is_plain and given[-1]))
+        drives = not (is_plain and given[-1])
+        return map_leading_axes(recover, given, ranks, mesh, progress, drives, _probe if A.has_code else None)
 
     return finishing_lazily(run, (data, start, warm, options, may_be_exact), mesh, watch)[0]
