@@ -37,8 +37,8 @@ def lasso():
 
 
 def grid(folder):
-    """The grid of 118 buses or, without its data, a random one of 121."""
-    return solving(*(waiting.grid(folder) if folder else waiting.subsidised(power_flow.lattice(11))))
+    """The grid of 118 buses or, without its data, a random one whose factors are about as large."""
+    return solving(*(waiting.grid(folder) if folder else waiting.subsidised(power_flow.lattice(8))))
 
 
 def layer(task, **options):

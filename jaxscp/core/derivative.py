@@ -30,7 +30,9 @@ from .state import SUCCEEDED, Answer, Course, Marks, Programme, State, System, b
 from .structure import Structure
 
 # The derivative has no later step to correct it, so its solve may take this many refinements.
-_REFINEMENTS = 12
+_REFINEMENTS = 60
+# It goes on for as long as each leaves less than this share of the squared residual.
+_FALL = 0.999
 # An entry is about to switch if it is within this many tolerances of doing so.
 _WEAK = 10.0
 
@@ -69,14 +71,16 @@ class End(NamedTuple):
         cost_unit = phase.course[Course._fields.index("cost_unit")]
         barriers = search.point[1:] / gaps(w, phase.bounds, phase.has_barrier) * (cost_unit / units / units)
         is_found = search.marks[Marks._fields.index("outcome")] == SUCCEEDED
-        own = search.reached, search.is_held, w == phase.bounds[0], barriers
+        own = search.reached, search.is_held, w - phase.bounds[0] <= phase.bounds[1] - w, barriers
         return cls(programme.algebra, search.system, units, cost_unit, *own, kink_side, converged, is_found)
 
     def response(self, right_side: Array, omitted: Any = None) -> tuple[Array, Array]:
         """The scaled system's solution on the entries that are not held, and its weighted residual."""
         right_side = where(self.is_held | ~self.converged, 0, right_side)
         accuracy = tolerances.solve_rounding(right_side)
-        solve = partial(refined, self.algebra, self.system, right_side, accuracy, _REFINEMENTS, omitted)
+        solve = partial(
+            refined, self.algebra, self.system, right_side, accuracy, _REFINEMENTS, _FALL, omitted
+        )
         move, missed = taking_turns(solve, shares_products=False)
         return where(self.is_held, 0, move), missed
 
@@ -172,7 +176,7 @@ def _changes(form: StandardForm, tangent: Any, end: End, solution: Array, rule: 
     move = jax.lax.custom_linear_solve(product, where(is_held, 0, right_side), respond, symmetric=True)
     move = move if carried is None else move + carried
     if not rule.is_smoothed and (is_zero := here.is_zero(stop_gradient(solution))) is not None:
-        move = where(is_zero, 0, move)
+        move = where(is_zero & (solution == 0.0), 0, move)
     return where(converged, move, 0), where(converged, objective_change, 0)
 
 

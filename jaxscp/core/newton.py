@@ -39,11 +39,13 @@ def refined(
     right_side: Array,
     accuracy: float,
     most: int = _REFINEMENTS,
+    fall: float = 0.8,
     omitted: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """A solution and its weighted residual, by one solve and then generalised conjugate residuals.
 
-    `omitted` is the product with any part of the matrix that the system leaves out.
+    It stops at a step that leaves more than `fall` of the squared residual. `omitted` is the product with
+    any part of the matrix that the system leaves out.
     """
     weights = system.weights
     dtype = right_side.dtype
@@ -67,7 +69,7 @@ def refined(
         residual -= share * image
         (after,), _ = reduced([residual * residual])
         first = where(is_first, before, first)
-        goes_on = (after > accuracy**2 * first) & (is_first | (after < 0.8 * before)) & (count < float(most))
+        goes_on = (after > accuracy**2 * first) & (is_first | (after < fall * before)) & (count < float(most))
         basis = jnp.concatenate([inverse * jnp.stack([move, image]), basis[:-2]])
         return x + share * move, residual, basis, packed([count + 1.0, first, goes_on], dtype)
 

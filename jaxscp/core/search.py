@@ -115,7 +115,21 @@ def search_pass(
     residuals = residual(programme, state, course, z, gradient, mu)
     residuals = where(all_of(corrects, is_row), k.alpha * residuals + missed, residuals)
     request = _request(
-        programme, state, course, k, at, found, w, z, gradient, residuals, diagonal, mu, balance, predicts
+        programme,
+        state,
+        course,
+        k,
+        at,
+        found,
+        w,
+        z,
+        gradient,
+        residuals,
+        diagonal,
+        mu,
+        balance,
+        predicts,
+        settings.tol,
     )
     request = request._replace(
         is_wanted=any_of(accepted, corrects) & (kind != START),
@@ -214,6 +228,7 @@ def _request(
     mu: Array,
     balance: Array,
     predicts: Any,
+    tol: Array,
 ) -> Request:
     """The Newton system of the present phase."""
     phase, search = state
@@ -226,7 +241,9 @@ def _request(
     # A constraint that is only just active does not bind, so that curvature across it can show a saddle.
     least = where(is_row & (upper == np.inf), -found.allowed, found.allowed)
     presses = (sided(sign * gradient) > least) | (sided(search.trial[0] - phase.bounds) < 0.0)
-    is_held = (lower == upper) | (is_polish & either((w == phase.bounds) & presses))
+    # At a certified point, an entry that keeps a gradient is as good as on its bound.
+    is_pressed = (found.error <= tol) & (abs(gradient) > found.allowed)
+    is_held = (lower == upper) | (is_polish & (either((w == phase.bounds) & presses) | is_pressed))
 
     # In the restoration a variable is damped in proportion to its size, as in (29).
     gap = gaps(w, phase.bounds, phase.has_barrier)
@@ -246,7 +263,8 @@ def _request(
     by_path = where(
         all_of(predicts, on_path | is_estimate), tolerances.first_proximal(mu) * minimum(mu, 1), 0
     )
-    by_polish = where(is_polish, RELAXATION * minimum(at.natural, 1), by_path)
+    # The last factors serve the derivative, and must be those of the problem itself.
+    by_polish = where(is_polish & (found.error > tol), RELAXATION * minimum(at.natural, 1), by_path)
     return Request(
         is_wanted=None,
         w=w,

@@ -38,6 +38,8 @@ _TRUSTED = 1e3
 _RHO = 1e3
 # A gap or a multiplier is clearly the one to vanish if the next step takes this much more of it.
 _CLEAR_LEAD = 0.25
+# A multiplier of this many units presses firmly.
+_FIRM = 0.1
 # The restoration ends once the violation has fallen to this share of its first value.
 _KAPPA_RESTORE = 0.1
 
@@ -137,6 +139,8 @@ def _on_face(state: State) -> Array:
     z, move = search.point[1:], search.move
     lead = move[1:] / z - sided(move[:1]) / gap
     lead = where(phase.has_barrier, where(abs(lead) > _CLEAR_LEAD, lead, _CLEAR_LEAD * jnp.sign(z - gap)), 0)
+    # Where the rows leave no interior, a gap is closed from the start, and only its multiplier can fall.
+    lead = where(phase.has_barrier & (gap < tolerances.closed_gap(gap)) & (z > _FIRM), z, lead)
     lower, upper = jnp.unstack(lead)
     w = where(jnp.isfinite(search.trial[0]), search.trial[0], search.point[0])
     return first_of([((lower > 0.0) & (lower >= upper), -np.inf), (upper > 0.0, np.inf)], w)

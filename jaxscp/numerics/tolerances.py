@@ -86,6 +86,7 @@ least_error = _of_eps(1, 0.75)  # an optimality error that says no more about pr
 least_excuse = _of_eps(1, 0.3)  # the share of a curvature's excuse that is left beside small multipliers
 near_start = _of_eps(1, -0.25)  # within this, a relative violation is as telling as an absolute one
 pinned = _of_eps(1, 0.5)  # how much a variable that an equality fixes counts in the scale of a row
+closed_gap = _of_eps(1, 0.6)  # a gap this small cannot be seen to fall any further
 horizon = _of_eps(1, -0.5)  # a variable that has grown to this may be running along a ray
 far_out = _of_eps(1, -0.75)  # a variable this large leaves its rows few digits
 scaled_rounding = _of_eps(1, 0.7)  # a dual error that a path in float64 can always reach

@@ -135,7 +135,9 @@ def test_gradient_steps_go_first_on_a_large_dense_programme():
     size = 1001
     factor, target = RNG.standard_normal((size, size)) / size**0.5, RNG.standard_normal(size)
     balance = scp.Equality(lambda x, _: jnp.stack([x.sum(), x[0] - 1]))
-    problem = scp.Problem(lambda x, Q: x @ (Q @ x) / 2 - target @ x, constraints=[balance])
+    problem = scp.Problem(
+        lambda x, Q: x @ (Q @ x) / 2 - target @ x, constraints=[balance], domain=scp.Ball(1e9)
+    )
     rows, steps = np.stack([np.ones(size), np.eye(size)[0]]), []
     for ridge in (1.0, 1e-6):
         Q = factor @ factor.T + ridge * np.eye(size)

@@ -13,7 +13,7 @@ import jaxscp as scp
 from benchmarks.instances import recovery_instance
 from jaxscp.inputs.foreign import as_args
 
-from ..helpers import assert_close, distance, least_squares, regression
+from ..helpers import assert_close, compilations, distance, least_squares, regression
 
 
 def test_tables_as_start_data_and_parameters():
@@ -89,10 +89,12 @@ def test_the_floats_of_other_modules_stay_data():
     class Target(eqx.Module):
         value: float
 
-    traces = []
-    problem = scp.Problem(lambda x, target: traces.append(1) or distance(x, target.value))
-    assert_close([scp.solve(problem, 0.0, Target(value)).x for value in (1.0, 2.0)], [1, 2])
-    assert len(traces) == 1
+    problem = scp.Problem(lambda x, target: distance(x, target.value))
+    first = scp.solve(problem, 0.0, Target(1.0))
+    with compilations() as compiled:
+        second = scp.solve(problem, 0.0, Target(2.0))
+    assert_close([first.x, second.x], [1, 2])
+    assert compiled == []
 
 
 def test_strict_modes_change_no_answer():

@@ -96,14 +96,15 @@ def test_newton_finishes_an_ill_conditioned_problem():
         @ np.linalg.qr(rng.standard_normal((80, 80)))[0]
     )
     signal = rng.standard_normal(80)
-    solution = scp.solve(scp.Problem(least_squares), np.zeros(80), (A, A @ signal), tol=1e-11)
+    problem = scp.Problem(least_squares, domain=scp.Ball(100))
+    solution = scp.solve(problem, np.zeros(80), (A, A @ signal), tol=1e-11)
     assert solution.stats.method == "elastic+newton"
     assert solution.stats.steps < 2000
     assert_close(solution.x, signal, 1e-4)
 
 
 def test_verbose_prints_a_table_and_the_solution_a_summary(capsys):
-    solution = scp.solve(scp.Problem(distance, scp.L1()), np.zeros(2), 3.0, verbose=True)
+    solution = scp.solve(scp.Problem(distance, scp.L1(), domain=scp.Ball(9)), np.zeros(2), 3.0, verbose=True)
     jax.effects_barrier()
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].startswith("Route: proximal Newton (newton), since")

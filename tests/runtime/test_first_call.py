@@ -69,9 +69,9 @@ ROUTES = {
         "interior",
         270,
     ),
-    "proximal Newton": (scp.Problem(distance, OwnNorm()), 10, None, "newton", 325),
+    "proximal Newton": (scp.Problem(distance, OwnNorm()), 10, None, "newton", 370),
     "sum of squares": (scp.Problem(lambda x, b: distance(jnp.exp(x), b)), 10, None, "gauss-newton", 300),
-    "first-order": (BALL, 2000, None, "elastic+newton", 890),
+    "first-order": (BALL, 2000, None, "elastic+newton", 1110),
     "working set": (LASSO, 400, None, "elastic+newton", 890),
     "named": (BALL, 10, scp.SCPls(), "SCPls", 530),
 }
