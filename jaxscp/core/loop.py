@@ -33,6 +33,8 @@ from .state import (
 
 # A warm start that was cut short on its path goes on at a mu of at most this.
 _RESUMED_MU = 1e-2
+# A longer constant would cost more to compile than a kernel does.
+_SHORT = 4096
 
 
 class Start(NamedTuple):
@@ -99,18 +101,24 @@ def blank(lagrangian: Lagrangian, room: Room) -> tuple[Programme, State]:
         # It takes no memory, here or in a program that holds it.
         return np.broadcast_to(np.zeros((), dtype), shape)
 
-    # The first pass overwrites these. XLA copies a constant, but would make each array of zeros by a kernel.
-    vector = np.cos(np.arange(room.size), dtype=dtype)
+    def unread(length: int) -> Any:
+        # The first pass overwrites it. XLA copies a constant, but would make an array of zeros by a kernel.
+        return np.cos(np.arange(length), dtype=dtype)
+
+    def unread_if_short(length: int) -> Any:
+        return unread(length) if length <= _SHORT else zeros(length)
+
+    vector = unread(room.size)
     point = np.stack([vector] * 3)
     ones = zeros(room.size) + 1
     algebra = structure.algebra(room)
     entries = (
         DenseBlocks(zeros(size, size), zeros(room.size - size, size))
         if structure.seeds is None
-        else zeros(room.entries)
+        else unread_if_short(room.entries)
     )
     if structure.is_flat:
-        factors = zeros(room.size + room.fill)
+        factors = unread_if_short(room.size + room.fill)
     else:
         factors = jax.tree.map(
             lambda like: zeros(*like.shape), jax.eval_shape(algebra.factor, vector, entries)[0]
@@ -121,12 +129,12 @@ def blank(lagrangian: Lagrangian, room: Room) -> tuple[Programme, State]:
         move=point,
         gradient=vector,
         diagonal=vector,
-        system=System(vector, entries, vector, factors, ones),
+        system=System(vector, entries, vector, factors, 2 + vector),
         is_held=vector > 0.5,
         filter=zeros(2, line_search.SIZE),
         reached=vector,
         best=vector,
-        best_values=np.cos(np.arange(5), dtype=dtype),
+        best_values=unread(5),
         marks=None,
     )
     phase = Phase(None, zeros(2, room.size) > 0, ones, vector, point, None)

@@ -1,6 +1,6 @@
 """The measures of a trial: θ, φ and the optimality error (5) of Wächter and Biegler (2006)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jax import Array
 
 from ..numerics import tolerances
 from .certificate import Certificate, violations_of
-from .lean import maximum, minimum, quotients, reduced, where
+from .lean import all_of, maximum, minimum, quotients, reduced, where
 from .newton import gaps
 from .state import CENTRE, RESTORE, Answer, Course, Programme, State, both, either, sided
 
@@ -41,13 +41,14 @@ class Measures(NamedTuple):
     has_pairs: Array
 
 
-def scaled(programme: Programme, state: State, course: Course, answer: Answer) -> Answer:
+def scaled(programme: Programme, state: State, course: Course, answer: Answer, is_quadratic: Any) -> Answer:
     units = state.phase.units
     slopes = units / course.cost_unit
     w = answer.w / units
     gradient = answer.gradient * slopes
     # An infinite slope that holds an entry on its bound, as √x does at 0, counts as a finite one.
-    is_wall = either((w == state.phase.bounds) & (sided(gradient) == np.inf)) & ~programme.is_row
+    is_steep = either((w == state.phase.bounds) & (sided(gradient) == np.inf))
+    is_wall = all_of(~is_quadratic, is_steep, ~programme.is_row)
     return Answer(
         w,
         where(is_wall, jnp.sign(gradient), gradient),

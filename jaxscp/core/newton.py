@@ -122,6 +122,10 @@ class Step(NamedTuple):
     solves: Array  # that are still to be made
 
 
+# Its target is never read. With only zeros it would need a kernel.
+_NO_STEP = np.array([name == "target" for name in Step._fields])
+
+
 def newton_step(
     programme: Programme, request: Request, old: System, move: Array
 ) -> tuple[Array, Step, System, Array, Array]:
@@ -139,7 +143,8 @@ def newton_step(
     through, columns = algebra.products(old.entries, where(is_row, 1, freedom), jnp.square)
     schur = magnitudes + through
     couplings = where(is_row, 1, clip(columns, _LEAST_COUPLING, 1))
-    scales = where(is_row, where(schur > tiny(like), schur, 1.0 / balance), curvatures)
+    # A row whose variables are all held has only their traces.
+    scales = where(is_row, where(schur > tiny(like) ** 0.75, schur, 1.0 / balance), curvatures)
     weights = lax.rsqrt(scales)
     # There is no pivoting, so a variable without curvature gets some, which refinement then takes back.
     flat = where(is_row, 0, maximum(tolerances.variable_shift(like) * balance - magnitudes, 0))
@@ -166,7 +171,7 @@ def newton_step(
         return move, scalars, factors, packed([delta_w, has_inertia, next_w, next_c, goes_on], like.dtype)
 
     first = packed([request.first_delta_w, 1, request.first_delta_w, 0, request.is_wanted], like.dtype)
-    start = move, np.zeros(len(Step._fields), like.dtype), old.factors, first
+    start = move, _NO_STEP.astype(like.dtype), old.factors, first
     move, scalars, factors, found = lax.while_loop(lambda carry: carry[3][4] > 0.0, attempt, start)
     return (
         move,

@@ -68,7 +68,7 @@ def search_pass(
     is_opening = course.phases == 0.0
 
     # Measure the trial. A cost that steps do not change has no unit of its own.
-    answer = scaled(programme, state, course, given)
+    answer = scaled(programme, state, course, given, settings.is_quadratic)
     _, objective, violation = jnp.unstack(given.values)
     fall = abs(course.first_objective - objective) / course.cost_unit
     fall = where(
@@ -263,8 +263,7 @@ def _request(
     by_path = where(
         all_of(predicts, on_path | is_estimate), tolerances.first_proximal(mu) * minimum(mu, 1), 0
     )
-    # The last factors serve the derivative, and must be those of the problem itself.
-    by_polish = where(is_polish & (found.error > tol), RELAXATION * minimum(at.natural, 1), by_path)
+    by_polish = where(is_polish, RELAXATION * minimum(at.natural, 1), by_path)
     return Request(
         is_wanted=None,
         w=w,
