@@ -42,9 +42,7 @@ class Plan(NamedTuple):
     patterns: tuple[tuple[str, Factoring | NoPattern], ...] = ()
     start_solves: bool = False  # the methods seldom have anything left to do
     algebra: str = ""
-    core: Any = (
-        None  # the `core.Structure` of a problem with no cone, which the other fields then leave aside
-    )
+    core: Any = None  # the `core.Structure`, if that pass is the route
 
     @property
     def name(self) -> str:

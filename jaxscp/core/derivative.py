@@ -36,7 +36,7 @@ _FALL = 0.999
 # An entry is about to switch if it is within this many tolerances of doing so.
 _WEAK = 10.0
 
-_NO_PATH = (
+NO_PATH = (
     "The smoothed derivative failed: no point of the central path was found near the solution. The barrier "
     "may push the variables away without limit, or the cost may curve down. Bound the variables or lower "
     "`smoothing`, or pass throw=False to accept the approximation."
@@ -107,11 +107,11 @@ def _attached_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
 
 
 @jax.custom_jvp
-def _once(x: Array) -> Array:
+def differentiable_once(x: Array) -> Array:
     return x
 
 
-@_once.defjvp
+@differentiable_once.defjvp
 def _once_jvp(*_: Any) -> Any:
     raise TypeError(
         "A solve with `smoothing` has only first derivatives. Pass smoothing=None for higher ones."
@@ -138,7 +138,7 @@ def _changes(form: StandardForm, tangent: Any, end: End, solution: Array, rule: 
 
     # The Lagrangian is stationary, so the objective's derivative needs no linear solve.
     objective_change = changed(Lagrangian.value, solution)
-    w = _once(end.w[:size] + 0 * solution) if rule.is_smoothed else solution
+    w = differentiable_once(end.w[:size] + 0 * solution) if rule.is_smoothed else solution
     is_held, barriers = end.is_held[:size], end.barriers[:, :size]
     if jax.tree.leaves(change.prox.domain):
         # A bound that moves carries a held entry along, and pushes any other through its barrier.
@@ -170,7 +170,7 @@ def _changes(form: StandardForm, tangent: Any, end: End, solution: Array, rule: 
         scaled = (jnp.pad(right_side, padding) if padding[1] else right_side) * (end.units / end.cost_unit)
         move = (end.units * end.response(scaled, omitted if structure.omits_kinks else None)[0])[:size]
         if rule.is_smoothed and rule.throw:
-            move = eqx.error_if(move, converged & ~end.is_found, _NO_PATH)
+            move = eqx.error_if(move, converged & ~end.is_found, NO_PATH)
         return where(converged & jnp.isfinite(move), move, 0)
 
     move = jax.lax.custom_linear_solve(product, where(is_held, 0, right_side), respond, symmetric=True)

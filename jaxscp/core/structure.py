@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from ..form import StandardForm
 from ..kkt.lifting import EQUAL, Lifting
-from ..kkt.structure.base import hessian_product, jacobian_product, named_pattern
+from ..kkt.structure.base import hessian_product, jacobian_product
 from ..kkt.structure.dense import may_be_dense
-from ..kkt.structure.sparse import cheap_schedule
+from ..kkt.structure.sparse import cheap_schedule, sparse_patterns
 from ..linear.sparse import flat
 from ..linear.sparse.colouring import Colouring
 from ..linear.sparse.ordering import Fronts, TooLarge, eliminate
@@ -109,27 +109,8 @@ class Structure:
     def _find_pattern(
         self, form: StandardForm, lifting: Lifting, of_rows: Any, of_cost: Any, is_last_resort: bool
     ) -> None:
-        size, count = form.layout.size, form.row_count
-        budget = limits.pattern_budget(size + count, limits.PATTERN_ENTRIES_EACH)
-        jacobian = named_pattern("Jacobian", of_rows, budget)
-        try:
-            hessian = named_pattern("Hessian", of_cost, budget)
-            if form.has_kinks and hessian.nnz > limits.SPARSE_SHARE * size**2 + limits.FEW_ENTRIES:
-                raise NoPattern("the Hessian is dense")
-        except NoPattern:
-            if not form.has_kinks:
-                raise
-            # A subtracted norm couples all its entries. Its linearisation lies above it, and is sparse.
-            self.omits_kinks = True
-            hessian = named_pattern("Hessian", hessian_product(form.without_kinks()), budget)
-        hessian = hessian.multiply(hessian.T)
-        few = limits.FEW_ENTRIES * (is_last_resort and not may_be_dense(form, lifting))
-        if jacobian.nnz > limits.SPARSE_SHARE * size * count + limits.FEW_LINES * (size + count) + few:
-            raise NoPattern("the Jacobian is dense")
-        if jacobian.nnz + hessian.nnz > limits.SPARSE_SHARE * size * (size + count) + few:
-            raise NoPattern("the Jacobian and the Hessian are dense")
-        if not is_last_resort and not sp.triu(hessian, 1).nnz:
-            raise NoPattern("the Hessian is diagonal, which suits gradient steps")
+        jacobian, hessian, modelled, _ = sparse_patterns(form, lifting, of_rows, of_cost, is_last_resort)
+        self.omits_kinks = modelled is not of_cost
         try:
             self._analyse(lifting, jacobian, hessian, None if is_last_resort else form.user.width)
         except TooLarge as error:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.derivative import NO_PATH, differentiable_once
 from ..form import StandardForm
 from ..form.point import Derivatives, RowSizes
 from ..kkt import KKT, Units, assembled
@@ -36,12 +37,6 @@ _MOST_STEPS = 60
 _TAU = 0.99
 # The start moves off the boundary by at most this share.
 _LONGEST_PUSH = 0.1
-
-_NO_PATH = (
-    "The smoothed derivative failed: no point of the central path was found near the solution. The barrier "
-    "may push the variables away without limit, or the cost may curve down. Bound the variables or lower "
-    "`smoothing`, or pass throw=False to accept the approximation."
-)
 
 
 class _Centre(NamedTuple):
@@ -130,18 +125,6 @@ def _centre(
     return _Centre(units, it, change <= tolerances.central_step(x), change < jnp.inf)
 
 
-@jax.custom_jvp
-def _once(x: Array) -> Array:
-    return x
-
-
-@_once.defjvp
-def _once_jvp(*_: Any) -> Any:
-    raise TypeError(
-        "A solve with `smoothing` has only first derivatives. Pass smoothing=None for higher ones."
-    )
-
-
 def central_moves(
     form: StandardForm, change: Any, x: Array, y: Array, anchor: Anchor, converged: Array, throw: bool
 ) -> tuple[Array, Array]:
@@ -149,7 +132,7 @@ def central_moves(
     smoothing = anchor.smoothing
     assert smoothing is not None
     fixed = stop_gradient(form)
-    x = _once(x)
+    x = differentiable_once(x)
     units, it, is_found, is_usable = taking_turns(lambda: _centre(fixed, x, y, anchor, smoothing, converged))
     path = _Path(fixed, anchor.kink_side, smoothing, units)
     barrier = path.barrier
@@ -179,7 +162,7 @@ def central_moves(
             return join([dv, dy], x.dtype)
 
         move = taking_turns(solved)
-        move = eqx.error_if(move, converged & ~is_found, _NO_PATH) if throw else move
+        move = eqx.error_if(move, converged & ~is_found, NO_PATH) if throw else move
         return jnp.where(is_usable & jnp.isfinite(move), move, 0)
 
     # The matrix itself serves only higher derivatives, which are refused.

@@ -21,6 +21,37 @@ from .fibres import Fibres
 _DEARER = "gradient steps are cheaper than its factors"
 
 
+def sparse_patterns(
+    form: StandardForm, lifting: Lifting, of_rows: Product, of_cost: Product, is_last_resort: bool
+) -> tuple[Any, Any, Product, int]:
+    """The Jacobian's and the Hessian's patterns, the latter's product, and how many entries count as few.
+
+    It raises `NoPattern` unless they are worth a sparse factorisation.
+    """
+    size, count = form.layout.size, form.row_count
+    budget = limits.pattern_budget(size + count, limits.PATTERN_ENTRIES_EACH)
+    jacobian = named_pattern("Jacobian", of_rows, budget)
+    try:
+        hessian = named_pattern("Hessian", of_cost, budget)
+        if form.has_kinks and hessian.nnz > limits.SPARSE_SHARE * size**2 + limits.FEW_ENTRIES:
+            raise NoPattern("the Hessian is dense")
+    except NoPattern:
+        if not form.has_kinks:
+            raise
+        # A subtracted norm couples all its entries. Its linearisation lies above it, and is sparse.
+        of_cost = hessian_product(form.without_kinks())
+        hessian = named_pattern("Hessian", of_cost, budget)
+    hessian = hessian.multiply(hessian.T)
+    few = limits.FEW_ENTRIES * (is_last_resort and not may_be_dense(form, lifting))
+    if jacobian.nnz > limits.SPARSE_SHARE * size * count + limits.FEW_LINES * (size + count) + few:
+        raise NoPattern("the Jacobian is dense")
+    if jacobian.nnz + hessian.nnz > limits.SPARSE_SHARE * size * (size + count) + few:
+        raise NoPattern("the Jacobian and the Hessian are dense")
+    if not is_last_resort and not sp.triu(hessian, 1).nnz:
+        raise NoPattern("the Hessian is diagonal, which suits gradient steps")
+    return jacobian, hessian, of_cost, few
+
+
 class SparseStructure(Structure):
     """The KKT matrix's entries are H's above the diagonal, R's Jacobian, and those that tie each
     second-order cone's rows to its two unknowns."""
@@ -28,36 +59,13 @@ class SparseStructure(Structure):
     def __init__(self, form: StandardForm, is_last_resort: bool):
         groups: dict[int, np.ndarray] = {}
         lifting = Lifting(form, groups)
-        size = form.layout.size
         count = form.row_count
         super().__init__(lifting, groups)
-        budget = limits.pattern_budget(size + count, limits.PATTERN_ENTRIES_EACH)
-
-        def found(name: str, product: Product) -> tuple[Any, bool]:
-            return named_pattern(name, product, budget), product.is_constant
-
-        jacobian, self.is_affine = found("Jacobian", jacobian_product(form))
-        try:
-            hessian, is_constant = found("Hessian", hessian_product(form))
-            if form.has_kinks and hessian.nnz > limits.SPARSE_SHARE * size**2 + limits.FEW_ENTRIES:
-                raise NoPattern("the Hessian is dense")
-        except NoPattern:
-            if not form.has_kinks:
-                raise
-            # A subtracted norm couples all its entries. Its linearisation lies above it, and is sparse.
-            self.omits_kinks = True
-            hessian, is_constant = found("Hessian", hessian_product(form.without_kinks()))
-        hessian = hessian.multiply(hessian.T)
-        self.is_quadratic = is_constant and self.is_affine
-        entries = jacobian.nnz + hessian.nnz
-        is_diagonal = not sp.triu(hessian, 1).nnz
-        few = limits.FEW_ENTRIES * (is_last_resort and not may_be_dense(form, lifting))
-        if jacobian.nnz > limits.SPARSE_SHARE * size * count + limits.FEW_LINES * (size + count) + few:
-            raise NoPattern("the Jacobian is dense")
-        if entries > limits.SPARSE_SHARE * size * (size + count) + few:
-            raise NoPattern("the Jacobian and the Hessian are dense")
-        if is_diagonal and not is_last_resort:
-            raise NoPattern("the Hessian is diagonal, which suits gradient steps")
+        of_rows, of_cost = jacobian_product(form), hessian_product(form)
+        jacobian, hessian, modelled, few = sparse_patterns(form, lifting, of_rows, of_cost, is_last_resort)
+        self.omits_kinks = modelled is not of_cost
+        self.is_affine = of_rows.is_constant
+        self.is_quadratic = modelled.is_constant and self.is_affine
         self.jacobian = Colouring(jacobian)
         self.hessian = Colouring(hessian, is_symmetric=True)
         self._link(lifting, count)
