@@ -59,11 +59,13 @@ def scaled(programme: Programme, state: State, course: Course, answer: Answer, i
 
 
 def residual(
-    programme: Programme, state: State, course: Course, z: Array, gradient: Array, mu: Array
+    programme: Programme, state: State, course: Course, z: Array, gradient: Array, mu: Array, predicts: Any
 ) -> Array:
     """Of stationarity and of the rows, with the bounds' multipliers and the slacks."""
     lower, upper = jnp.unstack(state.phase.bounds)
-    damping = where(programme.is_row, RELAXATION * mu, where(course.kind == CENTRE, 0, _DAMPING * mu))
+    # Mehrotra's steps change mu so fast that a relaxation with it would move ill-conditioned rows too far.
+    relaxed = where(predicts, 0, RELAXATION * mu)
+    damping = where(programme.is_row, relaxed, where(course.kind == CENTRE, 0, _DAMPING * mu))
     pulls = both(sided(where(state.phase.has_barrier, damping, 0) - z))
     return where(lower < upper, gradient + programme.sign * pulls, 0)
 
@@ -89,7 +91,8 @@ def measured(
     row_sizes = where(is_row & is_free, found.by_variables + gradient, 0)
     damped = where(has_barrier & ~has_barrier[::-1], _DAMPING * gap, 0)
     logs = both(jnp.log(where(is_slack, z, gap)) - where(is_row, 0, damped))
-    products = gap * z
+    # A gap within rounding of its bound can close no further, and must not hold mu up.
+    products = where(gap > tolerances.sum_rounding(w) * w, gap * z, 0)
     # The multipliers of slack rows leave traces of curvature, and active bounds add a huge one.
     curvature = abs(answer.diagonal + both(z / gap))
     is_curved = ~is_row & is_free & (curvature > tolerances.flat_shift(w)) & (curvature < 1e3)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..numerics import tolerances
 from ..numerics.arrays import tiny
 from .algebra import Algebra
-from .lean import all_of, clip, maximum, minimum, opened, packed, quotients, reduced, where
+from .lean import all_of, any_of, clip, maximum, minimum, opened, packed, quotients, reduced, where
 from .state import Programme, System, both, either, sided
 
 # A shift distorts only a few modes, so this many refinements remove nearly all of its error.
@@ -100,6 +100,7 @@ class Request(NamedTuple):
     proximal: Array  # it stays on the diagonal, with each entry's sign
     mu: Array
     tau: Array
+    is_convex: Any  # as far as is known
     predicts: Any
     first_delta_w: Any
     last_delta_w: Array
@@ -148,31 +149,41 @@ def newton_step(
     weights = lax.rsqrt(scales)
     # There is no pivoting, so a variable without curvature gets some, which refinement then takes back.
     flat = where(is_row, 0, maximum(tolerances.variable_shift(like) * balance - magnitudes, 0))
-    shifts = sign * (tolerances.least_shift(like) * scales + flat)
-    kept = where(is_row, _TRACE * shifts, 0) + sign * request.proximal
+    least_share, retry_share = tolerances.least_shift(like), tolerances.row_shift(like)
+    kept = where(is_row, -_TRACE * least_share * scales, 0) + sign * request.proximal
     undamped = where(request.is_held, sign * magnitudes, request.diagonal + kept)
 
     def attempt(carry: Any) -> Any:
         move, _, _, found = carry
-        _, _, delta_w, delta_c, _ = jnp.unstack(found)
+        _, _, delta_w, delta_c, share, _ = jnp.unstack(found)
         diagonal = undamped + where(is_row, -delta_c, delta_w)
-        factors, has_inertia = algebra.factor(diagonal + shifts, old.entries)
+        factors, has_inertia = algebra.factor(diagonal + sign * (share * scales + flat), old.entries)
         move, scalars = _solved(
             programme, request, System(diagonal, old.entries, weights, factors, None), move, has_inertia
         )
         step = opened(Step, scalars)
         adds_delta_c = all_of(request.checks_rank, step.is_dependent > 0.0, delta_c == 0.0)
-        raises = ~has_inertia | all_of(request.checks_rank, step.is_flat > 0.0, ~adds_delta_c)
+        # Among many dependent rows, the least shift lets rounding spoil the inertia. So each retry has a
+        # larger one, and a convex problem needs no more than that.
+        only_shifts = all_of(request.is_convex, ~has_inertia, share < retry_share)
+        raises = all_of(~has_inertia, ~only_shifts)
+        raises |= all_of(request.checks_rank, step.is_flat > 0.0, ~adds_delta_c)
         first = where(last == 0.0, FIRST_DELTA_W, maximum(_LEAST_DELTA_W, _FALL * last))
         raised = where(1e5 * last < delta_w, _FIRST_RISE * delta_w, _RISE * delta_w)
         next_w = where(raises, where(delta_w == 0.0, first, raised), delta_w)
         next_c = where(adds_delta_c, tolerances.dependent_rows(like) * request.mu**0.25, delta_c)
-        goes_on = (raises | adds_delta_c) & (next_w <= request.most_delta_w)
-        return move, scalars, factors, packed([delta_w, has_inertia, next_w, next_c, goes_on], like.dtype)
+        goes_on = any_of(raises, adds_delta_c, only_shifts) & (next_w <= request.most_delta_w)
+        found = packed([delta_w, has_inertia, next_w, next_c, retry_share, goes_on], like.dtype)
+        return move, scalars, factors, found
 
-    first = packed([request.first_delta_w, 1, request.first_delta_w, 0, request.is_wanted], like.dtype)
+    delta_w = request.first_delta_w
+    # A shift hides an ill-conditioned Jacobian. So where a poor solve is tried again, the first has hardly any.
+    share = where(
+        request.checks_rank, tolerances.gradient_rounding(like), np.asarray(least_share, like.dtype)
+    )
+    first = packed([delta_w, 1, delta_w, 0, share, request.is_wanted], like.dtype)
     start = move, _NO_STEP.astype(like.dtype), old.factors, first
-    move, scalars, factors, found = lax.while_loop(lambda carry: carry[3][4] > 0.0, attempt, start)
+    move, scalars, factors, found = lax.while_loop(lambda carry: carry[3][-1] > 0.0, attempt, start)
     return (
         move,
         opened(Step, scalars),

@@ -41,6 +41,8 @@ _LONG_WARM_STEP = 100.0
 # Below this mean product, a first polish is tried as soon as the steps are short and each pair has a side.
 _EARLY_POLISH = 1e-3
 _SHORT_STEP = 0.03
+# After a polish that failed, the path goes on until mu is ten times less, or for this many steps.
+_RESUMED_STEPS = 4.0
 # Each probe of a ray is this many times as far as the last, until x has this many times lost all its digits.
 STRETCH = 1e3
 _LONGEST_RAY = 1e14
@@ -73,7 +75,7 @@ def outcome(
     due = where(is_clear, _EARLY_POLISH, minimum(tolerances.face_mu(tol), 1e-2 * course.polished_at))
     shows_face = (at.mean <= due) & (at.error <= maximum(minimum(1e3 * due, 1e-2), 1e2 * tol))
     shows_face &= at.has_pairs & any_of(predicts, k.mu < old.mu) & (k.delta_w == 0.0)
-    shows_face |= is_certified & (at.mean <= 0.1 * course.polished_at)
+    shows_face |= is_certified & ((at.mean <= 0.1 * course.polished_at) | (k.iterations > _RESUMED_STEPS))
 
     gain = course.first_objective - k.objective
     # Far out, rounding hides a violation, and a problem with no feasible point would seem unbounded.

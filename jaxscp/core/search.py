@@ -79,7 +79,7 @@ def search_pass(
     is_slack = all_of(~predicts, is_row & phase.has_barrier & ~phase.has_barrier[::-1])
     room = minimum(RELAXATION * k.mu - answer.gradient, _OFF_CENTRE * maximum(k.mu / abs(answer.w), 1))
     z = where(is_slack, maximum(search.trial[1:], room), search.trial[1:])
-    missed = residual(programme, state, course, z, answer.gradient, k.mu)
+    missed = residual(programme, state, course, z, answer.gradient, k.mu, predicts)
     at = measured(programme, state, course, z, missed, given, answer, found)
 
     # Judge it. Near a solution rounding may hide every gain in θ and φ, but not one in the error.
@@ -112,7 +112,7 @@ def search_pass(
     point = jnp.concatenate([w[None], z])
 
     # The step from it. A second-order correction changes only the rows' residual (24).
-    residuals = residual(programme, state, course, z, gradient, mu)
+    residuals = residual(programme, state, course, z, gradient, mu, predicts)
     residuals = where(all_of(corrects, is_row), k.alpha * residuals + missed, residuals)
     request = _request(
         programme,
@@ -278,6 +278,7 @@ def _request(
         proximal=where(is_row, by_polish / maximum(found.y_length, 1), by_path / maximum(found.length, 1)),
         mu=mu,
         tau=clip(1.0 - mu, _TAU_MIN, _TAU_MAX),
+        is_convex=predicts,
         predicts=all_of(
             predicts, at.has_pairs, (kind == PATH) | (on_path & (k.iterations >= _CENTRING_STEPS))
         ),
