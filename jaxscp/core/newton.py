@@ -138,7 +138,9 @@ def newton_step(
     balance, last, like = request.balance, request.last_delta_w, request.w
     magnitudes = where(request.is_held, 1 / tiny(like), abs(request.diagonal))
     # Each pivot's natural size. A row's comes from the variables that are eliminated before it.
-    curvatures = magnitudes + balance
+    # A barrier's curvature falls with mu, and a row's shift must grow in step or it would round that away.
+    least = tolerances.variable_shift(like) * balance
+    curvatures = magnitudes + where(all_of(request.is_convex, either(request.has_barrier)), least, balance)
     # The same product gives the columns' sizes, which serve the next pass.
     freedom = where(programme.is_exempt, np.asarray(tolerances.pinned(like), like.dtype), 1) / curvatures
     through, columns = algebra.products(old.entries, where(is_row, 1, freedom), jnp.square)
@@ -148,7 +150,7 @@ def newton_step(
     scales = where(is_row, where(schur > tiny(like) ** 0.75, schur, 1.0 / balance), curvatures)
     weights = lax.rsqrt(scales)
     # There is no pivoting, so a variable without curvature gets some, which refinement then takes back.
-    flat = where(is_row, 0, maximum(tolerances.variable_shift(like) * balance - magnitudes, 0))
+    flat = where(is_row, 0, maximum(least - magnitudes, 0))
     least_share, retry_share = tolerances.least_shift(like), tolerances.row_shift(like)
     kept = where(is_row, -_TRACE * least_share * scales, 0) + sign * request.proximal
     undamped = where(request.is_held, sign * magnitudes, request.diagonal + kept)

@@ -260,9 +260,9 @@ def _request(
     rows = where(predicts, where(has_lower & ~has_upper, maximum(gradient, 0), gradient), 0)
 
     # Multipliers that are not unique must not drift off (Schwan and others, 2023; Wright, 1998).
-    by_path = where(
-        all_of(predicts, on_path | is_estimate), tolerances.first_proximal(mu) * minimum(mu, 1), 0
-    )
+    # Rounding makes dependent rows inconsistent, and would drive them too if the weight fell below it.
+    weight = maximum(tolerances.first_proximal(mu) * minimum(mu, 1), tolerances.beyond_rounding(mu))
+    by_path = where(all_of(predicts, on_path | is_estimate), weight, 0)
     by_polish = where(is_polish, RELAXATION * minimum(at.natural, 1), by_path)
     return Request(
         is_wanted=None,
