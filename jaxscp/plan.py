@@ -197,13 +197,9 @@ def _core_structure(form: StandardForm) -> core.Structure | None:
     if form.is_small and is_fit:
         raise NoBarrier("the problem is a small sum of squares with no constraint")
     is_large = is_fit or form.layout.size > limits.DENSE_VARIABLES
-    structure = core.Structure(
+    return core.Structure(
         form, lifting, groups, form.user.has_barrier or not (is_large and _has_cheap_steps(form))
     )
-    if form.domain_row_count and form.blocks[-2].size and not structure.is_quadratic:
-        # Newton's models keep such functions inside the Polyhedron, and hand over within the engine's loop.
-        return None
-    return structure
 
 
 def _by_engine(form: StandardForm) -> Plan:

@@ -15,7 +15,7 @@ from jax import Array
 
 from ..form import StandardForm
 from ..numerics import tolerances
-from ..numerics.arrays import norm, positive_or
+from ..numerics.arrays import all_finite, norm, positive_or
 from ..numerics.probes import probe_like
 from ..numerics.trees import stop_gradient
 from ..runtime.settings import own_settings
@@ -40,6 +40,10 @@ NO_PATH = (
     "The smoothed derivative failed: no point of the central path was found near the solution. The barrier "
     "may push the variables away without limit, or the cost may curve down. Bound the variables or lower "
     "`smoothing`, or pass throw=False to accept the approximation."
+)
+_NOT_FINITE = (
+    "The derivative of the solution is not finite, since a function's slope or curvature there is not, or "
+    "the change that was given is not. Pass throw=False to get zero for such entries."
 )
 
 
@@ -171,6 +175,8 @@ def _changes(form: StandardForm, tangent: Any, end: End, solution: Array, rule: 
         move = (end.units * end.response(scaled, omitted if structure.omits_kinks else None)[0])[:size]
         if rule.is_smoothed and rule.throw:
             move = eqx.error_if(move, converged & ~end.is_found, NO_PATH)
+        if rule.throw:
+            move = eqx.error_if(move, converged & ~all_finite(right_side, move), _NOT_FINITE)
         return where(converged & jnp.isfinite(move), move, 0)
 
     move = jax.lax.custom_linear_solve(product, where(is_held, 0, right_side), respond, symmetric=True)

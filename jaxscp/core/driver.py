@@ -53,7 +53,7 @@ class Driver:
             form, x, options = statement(data)
             self._blank = loop.blank(solve(data).lagrangian(None), room)
             self._layout = form.layout
-            self._has_stages = stages.has_stages(form)
+            self._has_stages = stages.has_stages(form, structure)
             self._stored_rows = form.row_count - form.user.has_simplex_row
             self._cold = (
                 np.zeros(form.row_count, x.dtype),
@@ -68,7 +68,10 @@ class Driver:
         stage = None
         if self._has_stages:
             self._first = Executable(
-                _FUNCTIONS, lambda a, warm: stages.first(solve(a).form, start(a, warm)), data, self._cold
+                _FUNCTIONS,
+                lambda a, warm: stages.first(solve(a).form, structure, start(a, warm)),
+                data,
+                self._cold,
             )
             stage = self._first.returns
         self._opening = Executable(

@@ -30,6 +30,7 @@ from .state import (
     State,
     System,
 )
+from .walls import are_walls
 
 # A warm start that was cut short on its path goes on at a mu of at most this.
 _RESUMED_MU = 1e-2
@@ -44,6 +45,8 @@ class Start(NamedTuple):
     penalty: Any = 0.0  # as in `Curvatures`
     kink_side: Any = None
     counts: Any = (0, 0)  # the steps that have been taken so far, and those that were accepted
+    enters: Any = False  # as in `Course`
+    centre: Array | None = None  # as in `walls.py`
 
 
 class Opening(NamedTuple):
@@ -54,6 +57,7 @@ class Opening(NamedTuple):
     trial: Array
     course: Array
     marks: Array
+    is_exempt: Array | None
 
 
 def advance(programme: Programme, state: State, answer: Answer, known: Any = None) -> State:
@@ -160,13 +164,21 @@ def opening(
         measures=-1 * start.is_warm,
         # At a subtracted kink, `stages.py` looks for a way down instead.
         saddle=np.nan if lagrangian.form.has_kinks else np.inf,
+        seeks=start.enters,
+        enters=start.enters,
     )
+    is_exempt = None
+    if start.centre is not None:
+        is_exempt = jnp.pad(
+            lagrangian.is_exempt | (are_walls(lagrangian, start.centre) & ~start.enters), padding
+        )
     own = Opening(
         bounds=jnp.pad(lagrangian.boxes, ((0, 0), padding)),
         settings=packed(settings, dtype),
         trial=jnp.pad(w[None], ((0, 2), padding)),
         course=packed(course, dtype),
         marks=packed(Marks(GOES_ON, *start.counts), dtype),
+        is_exempt=is_exempt,
     )
     return own, constant_matrix(lagrangian, room, w)
 
@@ -174,4 +186,7 @@ def opening(
 def begun(programme: Programme, state: State, own: Opening) -> tuple[Programme, State]:
     phase = state.phase._replace(bounds=own.bounds, course=own.course)
     search = state.search._replace(trial=own.trial, marks=own.marks)
-    return programme._replace(bounds=own.bounds, settings=own.settings), State(phase, search)
+    is_exempt = programme.is_exempt if own.is_exempt is None else own.is_exempt
+    return programme._replace(bounds=own.bounds, settings=own.settings, is_exempt=is_exempt), State(
+        phase, search
+    )

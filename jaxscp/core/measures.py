@@ -8,7 +8,7 @@ from jax import Array
 
 from ..numerics import tolerances
 from .certificate import Certificate, violations_of
-from .lean import all_of, maximum, minimum, quotients, reduced, where
+from .lean import all_of, any_of, maximum, minimum, quotients, reduced, where
 from .newton import gaps
 from .state import CENTRE, RESTORE, Answer, Course, Programme, State, both, either, sided
 
@@ -39,6 +39,7 @@ class Measures(NamedTuple):
     has_moved: Array
     leaves_ray: Array  # some violation has grown by more than a ray's may
     has_pairs: Array
+    is_outside: Array  # some inequality is violated, however little
 
 
 def scaled(programme: Programme, state: State, course: Course, answer: Answer, is_quadratic: Any) -> Answer:
@@ -64,7 +65,7 @@ def residual(
     """Of stationarity and of the rows, with the bounds' multipliers and the slacks."""
     lower, upper = jnp.unstack(state.phase.bounds)
     # Mehrotra's steps change mu so fast that a relaxation with it would move ill-conditioned rows too far.
-    relaxed = where(predicts, 0, RELAXATION * mu)
+    relaxed = where(any_of(predicts, programme.is_wall), 0, RELAXATION * mu)
     damping = where(programme.is_row, relaxed, where(course.kind == CENTRE, 0, _DAMPING * mu))
     pulls = both(sided(where(state.phase.has_barrier, damping, 0) - z))
     return where(lower < upper, gradient + programme.sign * pulls, 0)
@@ -123,8 +124,11 @@ def measured(
         where(is_row, 0, abs(given.w)),
         ~is_row & (given.w != search.reached),
         found.violations > allowed,
+        (found.violations > 0.0) & (programme.bounds[0] == 0.0),
     ]
-    totals, (dual, primal, product, natural, user_length, has_moved, leaves_ray) = reduced(sums, maxima)
+    totals, (dual, primal, product, natural, user_length, has_moved, leaves_ray, is_outside) = reduced(
+        sums, maxima
+    )
     theta, by_bounds, logs, row_size, cost_size, violation, products, pairs, multipliers, size, *curved = (
         totals
     )
@@ -158,4 +162,5 @@ def measured(
         has_moved=has_moved > 0.0,
         leaves_ray=leaves_ray > 0.0,
         has_pairs=pairs > 0.0,
+        is_outside=is_outside > 0.0,
     )

@@ -16,9 +16,10 @@ from ..numerics import limits
 from ..numerics.arrays import inner, largest
 from ..numerics.flat import join
 from ..numerics.indexing import opaque, take
+from . import walls
 from .lagrangian import Lagrangian
 from .lean import maximum, positive_or, where
-from .state import CHECK, POLISH, RESTORE, START, Answer, Course
+from .state import CHECK, ESTIMATE, POLISH, RESTORE, START, Answer, Course
 
 # The multipliers of a start's terms come from a prox step that moves x by about this share of its size.
 _PROX_STEP = 1e-3
@@ -33,13 +34,32 @@ def constant_matrix(lagrangian: Lagrangian, room: Room, w: Array) -> Matrix | No
 
 
 def answer(
-    lagrangian: Lagrangian, room: Room, matrix: Matrix | None, trial: Array, units: Array, course: Array
+    lagrangian: Lagrangian,
+    room: Room,
+    matrix: Matrix | None,
+    centre: Array | None,
+    trial: Array,
+    units: Array,
+    course: Array,
 ) -> Answer:
-    """The numbers at the scaled `trial`. `matrix` is that of `constant_matrix`."""
-    form, lifting, structure = lagrangian.form, lagrangian.lifting, lagrangian.structure
+    """The numbers at the scaled `trial`. `matrix` is that of `constant_matrix`, and `centre` that of any walls."""
     kind = course[Course._fields.index("kind")]
-    weight = (kind != RESTORE).astype(trial.dtype)
-    w = _placed(lagrangian, (trial[0] * units)[: structure.size], kind)
+    w = (trial[0] * units)[: lagrangian.structure.size]
+    if centre is None:
+        return _answer(lagrangian, room, matrix, None, w, kind)
+    return lax.cond(
+        course[Course._fields.index("enters")] > 0.0,
+        lambda: _answer(walls.without_functions(lagrangian), room, None, None, w, kind),
+        lambda: _answer(lagrangian, room, None, centre, w, kind),
+    )
+
+
+def _answer(
+    lagrangian: Lagrangian, room: Room, matrix: Matrix | None, centre: Array | None, w: Array, kind: Array
+) -> Answer:
+    form, lifting, structure = lagrangian.form, lagrangian.lifting, lagrangian.structure
+    weight = (kind != RESTORE).astype(w.dtype)
+    w = _placed(lagrangian, centre, w, kind)
     if matrix is None:
         gradient, (cost, smooth, rows), matrix = _derivatives(lagrangian, room, w, weight)
     else:
@@ -55,7 +75,7 @@ def answer(
     return Answer(w, gradient, *matrix, jnp.stack([cost, objective, largest(violations)]))
 
 
-def _placed(lagrangian: Lagrangian, w: Array, kind: Array) -> Array:
+def _placed(lagrangian: Lagrangian, centre: Array | None, w: Array, kind: Array) -> Array:
     """The point at which the functions are evaluated, in place of the trial `w`."""
     form, lifting = lagrangian.form, lagrangian.lifting
     size = lifting.x_size
@@ -63,6 +83,8 @@ def _placed(lagrangian: Lagrangian, w: Array, kind: Array) -> Array:
     if (is_zero := lagrangian.is_zero(w)) is not None:
         w = where((kind == POLISH) & is_zero, 0, w)
     w = lax.clamp(lower, w, upper)
+    if centre is not None:
+        w = join([walls.inside(form, centre, w[:size], kind == ESTIMATE), w[size:]], w.dtype)
     if isinstance(lifting.domain, Simplex):
         # Unlike a projection, a common factor keeps the digits of tiny entries.
         mask = np.pad(form.prox.domain_part.mask, (0, w.size - size))

@@ -88,9 +88,13 @@ def outcome(
 
     is_far = at.user_length > _LONGEST_RAY * tolerances.runaway(tol)
 
-    is_restored = (at.violation <= course.goal) | (found.feasibility <= feasible(tol))
     is_least = maximum(found.stationarity, found.complementarity) <= tolerances.farkas_certificate(tol)
     is_stuck = has_no_step | (k.stalls > where(predicts, _PREDICTORS_PATIENCE, _PATIENCE))
+    # A centre is to lie inside every wall, unless some rows leave no room.
+    may_end = (course.enters == 0.0) | ~at.is_outside | (at.violation <= at.theta_noise) | is_stuck
+    is_feasible = found.feasibility <= feasible(tol)
+    is_restored = (at.violation <= course.goal) | (is_feasible & may_end)
+    is_least &= may_end | ~is_feasible
     is_long = step.norm > where(is_warm, _LONG_WARM_STEP * size, _LONG_STEP * size)
     is_slow = k.stalls >= where(is_warm, _SLOW_WARM_STEPS, _SLOW_STEPS)
     is_centring = all_of(settings.smooths, kind == CENTRE)

@@ -148,6 +148,7 @@ def following(settings: Settings, course: Course, k: Marks, length: Array) -> tu
         (settings.is_valid == 0.0, Status.INVALID_INPUT),
         (any_of(all_of(settings.smooths, centring), all_of(~settings.smooths, is_answer)), Status.CONVERGED),
         (all_of(settings.smooths, is_answer), RUNNING),
+        (is_restored & (course.enters > 0.0), Status.CONVERGED),
         (is_least & never_feasible & ~seeks, Status.INFEASIBLE),
         (probing & has_succeeded, Status.UNBOUNDED),
         (lacks_start & (k.accepted_steps == 0.0) & ((course.phases > 0.0) | ~has_steps), Status.NONFINITE),

@@ -54,7 +54,7 @@ def show(course: Any, before: Any, after: Any) -> None:
     old, new = (Marks(*np.asarray(each).tolist()) for each in (before, after))
     is_step = new.accepted_steps > old.accepted_steps
     residual = max(new.stationarity, new.feasibility, new.complementarity)
-    is_shown = is_step or not (phase.phases or new.accepted_steps)
+    is_shown = is_step or not (phase.phases or new.accepted_steps or phase.enters)
     row = Row(
         True,
         is_shown,
@@ -88,6 +88,9 @@ def solution(
     status = where(course.status == float(RUNNING), Status.MAX_STEPS, course.status).astype(jnp.int32)
     converged = status == Status.CONVERGED
     objective, *residuals = jnp.unstack(search.best_values)
+    if structure.has_walls:
+        # Until a point of the polyhedron has been found, the functions have not been called.
+        objective = where(course.enters > 0.0, np.nan, objective)
     end = derivative.End.of(programme, state, kink_side, converged)
     rule = derivative.Rule(structure, options.smoothing is not None, options.throw)
     w, objective = derivative.with_derivative(form, rule, end, search.best[: structure.size], objective)

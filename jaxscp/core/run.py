@@ -55,7 +55,7 @@ class Solve:
         )
 
     def answer(self, stage: Stage | None, matrix: Matrix | None, *query: Array) -> Answer:
-        return oracle.answer(self.lagrangian(stage), self.room, matrix, *query)
+        return oracle.answer(self.lagrangian(stage), self.room, matrix, stage and stage.start.centre, *query)
 
     def following(self, stage: Stage, state: State) -> Stage:
         return stages.following(self.form, self.structure, self.settings(), stage, state)
@@ -91,9 +91,8 @@ def solved(form: StandardForm, structure: Structure, start: Start, options: Opti
 
         def one_pass(carry: tuple[State, History | None]) -> tuple[State, History | None]:
             state, history = carry
-            following = loop.advance(
-                programme, state, oracle.answer(lagrangian, room, matrix, *query(state)), known
-            )
+            answer = oracle.answer(lagrangian, room, matrix, stage and stage.start.centre, *query(state))
+            following = loop.advance(programme, state, answer, known)
             if options.verbose:
                 jax.debug.callback(
                     report.show, state.phase.course, state.search.marks, following.search.marks
@@ -106,14 +105,14 @@ def solved(form: StandardForm, structure: Structure, start: Start, options: Opti
 
     def run() -> tuple[Stage | None, Array, State, History | None]:
         history = report.blank_history(options, start.x)
-        if not stages.has_stages(form):
+        if not stages.has_stages(form, structure):
             return None, *iterated(None, history)
 
         def one_stage(carry: Any) -> Any:
             bounds, state, history = iterated(carry[0], carry[3])
             return solve.following(carry[0], state), bounds, state, history
 
-        stage = stages.first(fixed, start)
+        stage = stages.first(fixed, structure, start)
         programme, state = loop.begun(*blank, solve.opening(start, stage)[0])
         return lax.while_loop(
             lambda carry: carry[0].kind != stages.DONE, one_stage, (stage, programme.bounds, state, history)

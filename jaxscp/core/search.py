@@ -79,6 +79,8 @@ def search_pass(
     is_slack = all_of(~predicts, is_row & phase.has_barrier & ~phase.has_barrier[::-1])
     room = minimum(RELAXATION * k.mu - answer.gradient, _OFF_CENTRE * maximum(k.mu / abs(answer.w), 1))
     z = where(is_slack, maximum(search.trial[1:], room), search.trial[1:])
+    true_room = maximum(-answer.gradient, tolerances.sum_rounding(z) * (found.by_variables + k.mu))
+    z = where(all_of(programme.is_wall, is_slack), true_room, z)
     missed = residual(programme, state, course, z, answer.gradient, k.mu, predicts)
     at = measured(programme, state, course, z, missed, given, answer, found)
 
@@ -145,7 +147,8 @@ def search_pass(
     trial = point + where(is_dual, alpha_z, alpha) * move
 
     # What the next trial is judged against.
-    is_counted = ~is_opening & ~all_of(settings.smooths, kind == CENTRE)
+    is_candidate = ~is_opening & ~all_of(settings.smooths, kind == CENTRE)
+    is_counted = is_candidate & (course.enters == 0.0)
     is_feasible = where(
         found.length < tolerances.near_start(mu), found.feasibility <= settings.tol, violation <= settings.tol
     )
@@ -173,7 +176,7 @@ def search_pass(
     )
     marks = Marks(*(where(accepted, new, old) for new, old in zip(ahead, k, strict=True)))._replace(
         steps=k.steps + (is_counted & (at.has_moved | ~accepted)),
-        is_shown=(accepted & is_counted) | is_opening,
+        is_shown=(accepted & is_counted) | (is_opening & (course.enters == 0.0)),
         objective=where(accepted | (kind == RAY) | is_opening, objective, k.objective),
         mu=mu,
         balance=balance,
@@ -191,7 +194,7 @@ def search_pass(
 
     values = objective, found.stationarity, found.feasibility, found.complementarity, violation
     is_best = is_opening | (
-        accepted & is_counted & _is_better(settings, course, search.best_values, values, ended)
+        accepted & is_candidate & _is_better(settings, course, search.best_values, values, ended)
     )
     is_added = accepted & ~judgement.is_f_type & (k.iterations > 0.0)
     corners = line_search.updated(search.filter, k, is_added, (mu < k.mu) | judgement.resets)
@@ -263,7 +266,7 @@ def _request(
     # Rounding makes dependent rows inconsistent, and would drive them too if the weight fell below it.
     weight = maximum(tolerances.first_proximal(mu) * minimum(mu, 1), tolerances.beyond_rounding(mu))
     by_path = where(all_of(predicts, on_path | is_estimate), weight, 0)
-    by_polish = where(is_polish, RELAXATION * minimum(at.natural, 1), by_path)
+    by_polish = where(all_of(is_polish, ~programme.is_wall), RELAXATION * minimum(at.natural, 1), by_path)
     return Request(
         is_wanted=None,
         w=w,

@@ -1,5 +1,6 @@
-"""The solves in a row that subtracted kinks and concave functions of kinks call for. Each is the same loop.
+"""The solves in a row that walls, subtracted kinks and concave functions of kinks call for. Each is one loop.
 
+ENTER     without the user's functions, to a point inside the walls.
 TANGENT   each concave function of a kink is replaced by its tangent at the start (Zou and Li, 2008).
 MAIN      the problem itself, and again from each side of a subtracted kink that shows a way down.
 RELAXED   without the subtracted terms, whose minimiser is a second, impartial start.
@@ -7,10 +8,11 @@ SECOND    the problem itself from there.
 BACK      from MAIN's answer, if SECOND's is no better. It needs no step.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..engine import loop as engine
 from ..engine.homotopy import RESTART_STEPS, ROUGH_STEPS, with_tangents
@@ -19,13 +21,14 @@ from ..numerics.arrays import largest
 from ..numerics.trees import select
 from ..solution import WarmStart
 from ..status import Status
+from . import walls
 from .lagrangian import Lagrangian
 from .lean import first_of, opened
 from .loop import Start
 from .state import Course, Marks, Settings, State
 from .structure import Structure
 
-TANGENT, MAIN, RELAXED, SECOND, BACK, DONE = range(6)
+ENTER, TANGENT, MAIN, RELAXED, SECOND, BACK, DONE = range(7)
 
 
 class Stage(NamedTuple):
@@ -39,11 +42,21 @@ class Stage(NamedTuple):
     fold_weights: Any
 
 
-def has_stages(form: StandardForm) -> bool:
-    return form.has_kinks or form.user.remainders is not None
+def has_stages(form: StandardForm, structure: Structure) -> bool:
+    return structure.has_walls or form.has_kinks or form.user.remainders is not None
 
 
-def first(form: StandardForm, given: Start) -> Stage:
+def first(form: StandardForm, structure: Structure, given: Start) -> Stage:
+    if not structure.has_walls:
+        return _begun(form, given)
+    x = form.prox.project(given.x)
+    stage = _begun(walls.without_functions(Lagrangian(form, structure)).form, given._replace(x=x, centre=x))
+    start = stage.start._replace(y=0 * stage.start.y, is_warm=jnp.array(False), enters=jnp.array(True))
+    return stage._replace(kind=jnp.int32(ENTER), start=start._replace(penalty=0 * start.penalty))
+
+
+def _begun(form: StandardForm, given: Start) -> Stage:
+    """The first stage that calls the user's functions."""
     x = form.prox.project(given.x)
     x = x if form.user.tightened is None else form.user.tightened(x)
     zero = jnp.zeros((), x.dtype)
@@ -56,6 +69,8 @@ def first(form: StandardForm, given: Start) -> Stage:
         zero + given.penalty,
         side if given.kink_side is None else jnp.where(is_warm, given.kink_side, side),
         (zero, zero),
+        jnp.array(False),
+        given.centre,
     )
     weights = form.user.fold_weights_at and form.user.fold_weights_at(x)
     # A warm start keeps its basin.
@@ -82,7 +97,7 @@ def limited(settings: Settings, stage: Stage) -> Settings:
     ]
     return settings._replace(
         tol=jnp.where(is_rough, jnp.sqrt(settings.tol), settings.tol),
-        max_steps=jnp.minimum(first_of(cases, most), most),
+        max_steps=jnp.where(stage.kind == ENTER, 1, jnp.minimum(first_of(cases, most), most)),
     )
 
 
@@ -90,12 +105,24 @@ def following(
     form: StandardForm, structure: Structure, settings: Settings, stage: Stage, state: State
 ) -> Stage:
     """The stage after one that has ended in `state`."""
+
+    def entered() -> Stage:
+        centre = state.search.reached[: form.layout.size]
+        given = stage.kept._replace(x=walls.inside(form, centre, stage.kept.x, False), centre=centre)
+        is_found = opened(Course, state.phase.course).status == Status.CONVERGED
+        return lax.cond(is_found, lambda: _begun(form, given), lambda: stage._replace(kind=jnp.int32(DONE)))
+
+    later = partial(_later, form, structure, settings, stage, state)
+    return lax.cond(stage.kind == ENTER, entered, later) if structure.has_walls else later()
+
+
+def _later(form: StandardForm, structure: Structure, settings: Settings, stage: Stage, state: State) -> Stage:
     kind, kept, tol = stage.kind, stage.kept, jnp.asarray(settings.tol, form.layout.dtype)
     marks, course = opened(Marks, state.search.marks), opened(Course, state.phase.course)
     x, y = Lagrangian(form, structure).split(state.search.best[: structure.size])
     objective = state.search.best_values[0]
     has_converged = course.status == Status.CONVERGED
-    reached = Start(x, y, jnp.array(True), 0 * tol, stage.start.kink_side, kept.counts)
+    reached = stage.start._replace(x=x, y=y, is_warm=jnp.array(True), penalty=0 * tol)
     after = jnp.where(kind == TANGENT, MAIN, DONE)
 
     if form.user.remainders is not None:

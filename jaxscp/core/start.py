@@ -9,7 +9,7 @@ from jax import Array
 from ..numerics import limits, tolerances
 from ..numerics.probes import scrambled
 from .certificate import Certificate, violations_of
-from .lean import all_of, clip, first_of, maximum, minimum, packed, reduced, where
+from .lean import all_of, any_of, clip, first_of, maximum, minimum, packed, reduced, where
 from .newton import gaps
 from .outcome import STRETCH
 from .phases import Turn, following
@@ -66,7 +66,8 @@ def next_phase(
     bounds = where(restores & is_row & ~programme.is_exempt, elastic, stated)
     width = bounds[1] - bounds[0]
     is_bound = where(is_row, abs(bounds) < np.inf, abs(programme.bounds) < limits.INFINITE)
-    is_bound &= (width > tolerances.beyond_rounding(width) * abs(bounds)) & (restores | ~programme.is_exempt)
+    is_bound &= width > tolerances.beyond_rounding(width) * abs(bounds)
+    is_bound = all_of(is_bound, any_of(~programme.is_exempt, is_row, restores))
     has_barrier = is_bound & ~((kind == START) | (kind == ESTIMATE) | (kind == POLISH) | (kind == RAY))
 
     gradient = search.gradient * (units / phase.units) * (course.cost_unit / cost_unit)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .algebra import Algebra
+from .lean import all_of
 
 # The phases. `phases.py` says which follows which.
 START, ESTIMATE, PATH, RESTORE, POLISH, CHECK, RAY, CENTRE = np.arange(8.0).tolist()
@@ -40,9 +41,14 @@ class Programme(NamedTuple):
     sign: Any  # 1 for a variable, which lowers the Lagrangian, and −1 for a multiplier, which raises it
     is_row: Any
     bounds: Any
-    # A variable that an equality of its own fixes has no barrier, and a simplex's row is never relaxed.
+    # A variable that an equality of its own fixes has no barrier. A simplex's row and a wall are never relaxed.
     is_exempt: Any
     settings: Any
+
+    @property
+    def is_wall(self) -> Any:
+        """See `walls.py`."""
+        return all_of(self.is_exempt, self.is_row, self.bounds[0] == 0.0)
 
 
 class Answer(NamedTuple):
@@ -68,6 +74,7 @@ class Course(NamedTuple):
     cost_unit: Any = 1
     predicts: Any = 1  # a quadratic programme takes Mehrotra's steps
     seeks: Any = 0  # 1 while a feasible point is sought from the origin, and 2 afterwards
+    enters: Any = 0  # that point is all that is wanted, and its steps do not count
     goal: Any = 0  # the violation that ends a restoration, or how far a ray is followed
     push: Any = 1e-2  # κ₁, the share by which a cold start moves off its bounds
     path_mu: Any = 0  # where the path was left

@@ -86,6 +86,7 @@ class Structure:
         self.is_affine = jacobian.is_constant
         self.is_quadratic = self.is_affine and hessian.is_constant and not form.has_kinks
         self.is_linear = self.is_quadratic and hessian.is_zero
+        self.has_walls = bool(form.domain_row_count and form.blocks[-2].size and not self.is_quadratic)
         size = form.layout.size
         if form.is_small and is_accelerator():
             # There one wide Cholesky factorisation beats the flat loops' many narrow steps.

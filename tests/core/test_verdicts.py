@@ -117,3 +117,38 @@ def test_the_gradient_of_entropic_routes_in_float32():
         rest = root * weights - (task.A * root).T @ np.linalg.lstsq((task.A * root).T, root * weights)[0]
         assert_close(found, -root * rest, 1e-4)
     assert np.abs(single - double)[np.asarray(batch.success)].max() < 0.01
+
+
+def test_an_infinite_derivative_is_not_passed_off_as_zero():
+    def root(a):
+        return scp.solve(scp.Problem(lambda x, a: (x - jnp.sqrt(a)) ** 2), 1.0, a).x
+
+    assert_close(jax.jvp(root, (4.0,), (1.0,))[1], 0.25)
+    with pytest.raises(Exception, match="not finite"):
+        jax.jvp(root, (0.0,), (1.0,))
+
+
+@pytest.mark.parametrize("quartic", [0.0, 1.0])
+def test_a_long_chain_of_ill_conditioned_rows(quartic):
+    """The nearest convex sequence to a concave one is a straight line, and so every row is active."""
+    t = np.linspace(-1, 1, 1500)
+
+    def cost(x, _):
+        return jnp.sum((x + t**2) ** 2) + (quartic and jnp.sum((x - flat) ** 4))
+
+    flat = -np.mean(t**2)
+    convex = scp.Inequality(lambda x, _: -jnp.diff(x, 2))
+    assert_close(scp.solve(scp.Problem(cost, constraints=[convex]), 0 * t).x, flat, 1e-5)
+
+
+def test_dependent_rows_that_force_variables_to_zero():
+    problem = scp.Problem(
+        lambda x, d: d[0] @ x + x @ x / 2e3, constraints=[LP.constraints[1]], domain=scp.Box(0, None)
+    )
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        A = rng.standard_normal((12, 30)) * 10.0 ** rng.integers(-2, 3, (12, 1))
+        A[0], A[-3:] = np.arange(30) < 5, rng.standard_normal((3, 9)) @ A[:9]
+        b, c, x = A @ (rng.random(30) * (np.arange(30) >= 5)), rng.random(30), cp.Variable(30, nonneg=True)
+        expected = cvxpy_minimum(c @ x + cp.sum_squares(x) / 2e3, [A @ x == b])
+        assert_close(scp.solve(problem, np.zeros(30), (c, None, None, A, b)).objective, expected, 1e-6)

@@ -108,7 +108,7 @@ def test_the_interior_method_takes_over_where_models_cannot_keep_to_a_polyhedron
     """In float32 their multipliers settle too slowly along a long chain of active rows."""
     problem, x0, labels, peer = unlifted.calibration(1500)
     solution = scp.solve(problem, x0.astype(np.float32), labels.astype(np.float32))
-    assert solution.stats.method == "newton+interior"
+    assert solution.stats.method == "interior"
     assert_close(solution.objective, cvxpy_minimum(peer.objective.expr, peer.constraints), 1e-4)
 
 
