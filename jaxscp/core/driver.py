@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..engine.options import Options
@@ -45,6 +46,11 @@ class Driver:
         def start(data: list[Any], warm: tuple[Any, ...]) -> Start:
             return Start(statement(data)[1], *warm)
 
+        def opening(data: list[Any], warm: tuple[Any, ...], stage: Any) -> Any:
+            # Each pass overwrites its state, so every solve needs a new copy of the blank one.
+            own, matrix = solve(data).opening(start(data, warm), stage)
+            return own, jax.tree.map(jnp.copy, loop.begun(*self._blank, own)[1]), matrix
+
         def solution(data: list[Any], *end: Any) -> Any:
             arrays, self._fixed = eqx.partition(solve(data).solution(*end), eqx.is_array)
             return arrays
@@ -74,15 +80,9 @@ class Driver:
                 self._cold,
             )
             stage = self._first.returns
-        self._opening = Executable(
-            _FUNCTIONS,
-            lambda a, warm, stage: solve(a).opening(start(a, warm), stage),
-            data,
-            self._cold,
-            stage,
-        )
-        opening, matrix = self._opening.returns
-        programme, state = loop.begun(*self._blank, opening)
+        self._opening = Executable(_FUNCTIONS, opening, data, self._cold, stage)
+        own, state, matrix = self._opening.returns
+        programme = loop.begun(*self._blank, own)[0]
         self._oracle = Executable(
             _FUNCTIONS, lambda a, *rest: solve(a).answer(*rest), data, stage, matrix, *query(state)
         )
@@ -101,7 +101,7 @@ class Driver:
 
     def _pass(self) -> Callable[[list[Any]], list[Any]]:
         def made() -> tuple[Executable, int]:
-            return Executable("the interior method", loop.advance, *self._pass_types), 0
+            return Executable("the interior method", loop.advance, *self._pass_types, donated=1), 0
 
         return PROGRAMS.get(self._pass_key, made).loaded()
 
@@ -122,8 +122,8 @@ class Driver:
         history = jax.tree.map(np.copy, self._history)
         stage = self._first(values, warm) if self._has_stages else None
         while True:
-            opening, matrix = self._opening(values, warm, stage)
-            programme, state = loop.begun(*self._blank, opening)
+            own, state, matrix = self._opening(values, warm, stage)
+            programme = loop.begun(*self._blank, own)[0]
             state = self._iterated(programme, state, jax.tree.leaves((values, stage, matrix)), history, watch)
             if stage is None:
                 break
@@ -150,20 +150,21 @@ class Driver:
         asked, course = query(self._places), self._places.phase.course
         is_watched = history is not None or watch.verbose or watch.callback is not None
         while True:
-            last, leaves = leaves, advance(fixed + leaves + oracle(inputs + [leaves[each] for each in asked]))
-            if is_watched:
-                before, after = (jax.tree.unflatten(self._state, each) for each in (last, leaves))
-                self._observe(before, after, history, watch)
+            before = is_watched and (np.array(leaves[course]), np.array(leaves[self._places.search.marks]))
+            leaves = advance(fixed + leaves + oracle(inputs + [leaves[each] for each in asked]))
+            if before:
+                self._observe(*before, jax.tree.unflatten(self._state, leaves), history, watch)
             if not (loop.is_running(np.asarray(leaves[course])) and watch.seconds_left()):
                 return jax.tree.unflatten(self._state, leaves)
 
-    def _observe(self, last: State, state: State, history: History | None, watch: Watch) -> None:
-        before, marks = (Marks(*np.asarray(each.search.marks).tolist()) for each in (last, state))
+    def _observe(self, course: Any, last: Any, state: State, history: History | None, watch: Watch) -> None:
+        """For a pass that began with this `course` and these `last` marks."""
+        before, marks = (Marks(*np.asarray(each).tolist()) for each in (last, state.search.marks))
         reached: Any = np.asarray(state.search.reached)
         residual = np.max([marks.stationarity, marks.feasibility, marks.complementarity]).item()
         index = int(marks.accepted_steps)
         if watch.verbose:
-            report.show(last.phase.course, before, marks)
+            report.show(course, before, marks)
         if history is not None and marks.is_shown and index < len(history.objective):
             entry = report.history_entry(history, marks, residual, reached)
             for array, value in zip(jax.tree.leaves(history), jax.tree.leaves(entry), strict=True):

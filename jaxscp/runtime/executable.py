@@ -1,6 +1,7 @@
 """A function of arrays as one compiled program, which is shared by all that have its structure."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,9 +23,12 @@ def like(tree: Any) -> Any:
 
 
 class Executable:
-    """`function` for `arguments` of these types. What it closes over is data. `name` is for a user."""
+    """`function` for `arguments` of these types. What it closes over is data. `name` is for a user.
 
-    def __init__(self, name: str, function: Callable[..., Any], *arguments: Any):
+    The result takes over the memory of the argument at `donated`, which cannot be read afterwards.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any], *arguments: Any, donated: int | None = None):
         self._name = name
         with waiting_for(f"tracing {name}"):
             jaxpr, constants, self.returns = traced_apart(function, *like(arguments))
@@ -36,14 +40,17 @@ class Executable:
             )
             self._inputs = [index for index, is_used in enumerate(used[len(constants) :]) if is_used]
             self._structure = jax.tree.structure(self.returns)
-            self._key = structure_of(self._jaxpr, 0)
+            owners = [index for index, each in enumerate(arguments) for _ in jax.tree.leaves(each)]
+            places = enumerate(self._inputs, len(self._constants))
+            self._donated = tuple(place for place, index in places if owners[index] == donated)
+            self._key = structure_of(self._jaxpr, 0), self._donated
 
     def _compiled(self) -> tuple[Any, int]:
         jaxpr: Any = self._jaxpr
         with waiting_for(f"compiling {self._name}"):
             types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
-            lowered = jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)).lower(*types)
-            return lowered.compile(), equation_count(jaxpr)
+            program = jax.jit(partial(jax.core.eval_jaxpr, jaxpr, []), donate_argnums=self._donated)
+            return program.lower(*types).compile(), equation_count(jaxpr)
 
     def loaded(self) -> Callable[[list[Any]], list[Any]]:
         """It maps the leaves of the arguments to those of the result. Only the cache keeps its program."""
