@@ -47,6 +47,8 @@ def sparse_patterns(
         raise NoPattern("the Jacobian is dense")
     if jacobian.nnz + hessian.nnz > limits.SPARSE_SHARE * size * (size + count) + few:
         raise NoPattern("the Jacobian and the Hessian are dense")
+    if not is_last_resort and not sp.triu(hessian, 1).nnz:
+        raise NoPattern("the Hessian is diagonal, which suits gradient steps")
     return jacobian, hessian, of_cost, few
 
 
@@ -61,8 +63,6 @@ class SparseStructure(Structure):
         super().__init__(lifting, groups)
         of_rows, of_cost = jacobian_product(form), hessian_product(form)
         jacobian, hessian, modelled, few = sparse_patterns(form, lifting, of_rows, of_cost, is_last_resort)
-        if not is_last_resort and not sp.triu(hessian, 1).nnz:
-            raise NoPattern("the Hessian is diagonal, which suits gradient steps")
         self.omits_kinks = modelled is not of_cost
         self.is_affine = of_rows.is_constant
         self.is_quadratic = modelled.is_constant and self.is_affine
