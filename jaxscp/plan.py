@@ -182,20 +182,20 @@ def _refuse_if_models_suit(form: StandardForm) -> None:
 
 
 def _core_structure(form: StandardForm) -> core.Structure | None:
-    """None if `_by_engine` is to decide. It raises `NoPattern`, with the cause, if prox steps suit."""
+    """None if there are cones. It raises `NoPattern`, with the cause, if prox steps suit."""
     if form.hinges is not None or form.rows_have_kinks:
         raise NoBarrier(
             "LqHinge has no barrier" if form.hinges else "a constraint subtracts a term with kinks"
         )
     groups: dict[int, Any] = {}
     lifting = Lifting(form, groups)
+    is_fit = _is_fit(form)
+    if form.is_small and is_fit:
+        raise NoBarrier("the problem is a small sum of squares with no constraint")
     if lifting.cones.count:
         return None
     if form.lacks_curvature:
         raise NoPattern(form.lacks_curvature)
-    is_fit = _is_fit(form)
-    if form.is_small and is_fit:
-        raise NoBarrier("the problem is a small sum of squares with no constraint")
     is_large = is_fit or form.layout.size > limits.DENSE_VARIABLES
     return core.Structure(
         form, lifting, groups, form.user.has_barrier or not (is_large and _has_cheap_steps(form))
@@ -203,9 +203,7 @@ def _core_structure(form: StandardForm) -> core.Structure | None:
 
 
 def _by_engine(form: StandardForm) -> Plan:
-    """The plan for cones or a Polyhedron. It raises `NoPattern`, with the cause, if prox steps suit."""
-    if form.is_small and _is_fit(form):
-        raise NoBarrier("the problem is a small sum of squares with no constraint")
+    """The plan for a problem with cones. It raises `NoPattern`, with the cause, if prox steps suit."""
     # Newton's models take loops within loops, and on an accelerator each trip of those waits for the host.
     if form.is_small and not is_accelerator() and not (form.user.has_barrier and form.row_count):
         _refuse_if_models_suit(form)

@@ -1,6 +1,7 @@
 """The oracle, which is the one place where the interior method calls the user's functions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -129,20 +130,24 @@ def _derivatives(lagrangian: Lagrangian, room: Room, w: Array, weight: Any) -> t
         w[:moving],
         has_aux=True,
     )
-    # Without the barrier, XLA computes the functions again for every colour.
     linear = lax.optimization_barrier(linear)
     table = opaque(colours)
 
     def product(colour: Array) -> Array:
         return linear(jnp.any(table == colour, axis=0).astype(w.dtype))
 
-    products = jnp.zeros((0, structure.size), w.dtype)
-    batch = max(1, limits.BATCH_ENTRIES // max(lagrangian.form.user.width, structure.size))
-    if count:
+    def all_products() -> Array:
         numbers = jnp.arange(count, dtype=np.int32)
-        products = (
-            jax.vmap(product)(numbers) if count <= batch else lax.map(product, numbers, batch_size=batch)
-        )
+        batch = max(1, limits.BATCH_ENTRIES // max(width, structure.size))
+        return jax.vmap(product)(numbers) if count <= batch else lax.map(product, numbers, batch_size=batch)
+
+    # XLA would compute the functions again for every colour. The barrier stops some of that, and a branch
+    # stops all of it, at the price of a few kernels. The weight is never negative.
+    width, blank = lagrangian.form.user.width, partial(jnp.zeros, (count, structure.size), w.dtype)
+    if structure.is_quadratic or count * width <= limits.RECOMPUTED_ENTRIES:
+        products = all_products() if count else blank()
+    else:
+        products = lax.cond(weight >= 0.0, all_products, blank)
 
     if seeds is None:
         hessian = products[:, :size]

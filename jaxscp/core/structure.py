@@ -55,12 +55,18 @@ def _ordered(pattern: _Pattern, may_be_flat: bool) -> Fronts | Schedule:
     size, rows, columns = pattern.size, pattern.rows, pattern.columns
     graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
     is_late = np.isin(np.arange(size), np.arange(size)[pattern.late])
-    if may_be_flat:
+    found = []
+    # Pairs make smaller pivots, so they must halve the work, and are tried only where that is much.
+    for pairs, weight in ((False, 1), (True, 2))[: may_be_flat * (1 + is_late.any())]:
         with contextlib.suppress(TooLarge):
-            fronts = eliminate(graph, limits.FLAT_TABLE, is_late, dissects=False)
+            fronts = eliminate(graph, limits.FLAT_TABLE, is_late, dissects=False, pairs=pairs)
             fill, updates = flat.work(fronts)
             if updates <= min(max(limits.FLAT_UPDATES, limits.FLAT_UPDATES_EACH * fill), limits.FLAT_TABLE):
-                return fronts
+                found.append((weight * updates, pairs, fronts))
+            if updates <= _SMALL.updates // 2:
+                break
+    if found:
+        return min(found)[-1]
     return Schedule.of(size, rows, columns, limits.LARGEST_FACTORS, pattern.late)
 
 

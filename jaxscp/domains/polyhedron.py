@@ -17,8 +17,8 @@ from .box import Box
 class Polyhedron(Box):
     """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper, for `x` as a flat vector. Each part is optional.
 
-    The bounds hold exactly wherever a user's function is evaluated, and the rows to rounding, except that
-    a large problem may leave them if it is quadratic or would otherwise stall.
+    The bounds hold exactly wherever a user's function is evaluated, and the inequalities to rounding, unless
+    the problem is quadratic. Equalities, and inequalities that leave no room, may be missed on the way.
     A matrix may be dense, a SciPy sparse one or a `BCOO`.
     """
 

@@ -7,7 +7,7 @@ them, and not the log that its object also keeps.
 import functools
 import sys
 import types
-from collections.abc import Container, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import PurePath
 from typing import Any
 
@@ -56,36 +56,29 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
 
 
 class Captures:
-    """`found` holds every object within reach of the `roots`, under the path that leads to it.
+    """`found` holds every object within reach of the `roots`, under the path that leads to it."""
 
-    Paths that are `skipped` are not followed. Installed modules are entered only `into_libraries`.
-    """
-
-    def __init__(self, roots: Iterable[Any], skipped: Container[Hashable] = (), into_libraries: bool = False):
+    def __init__(self, roots: Iterable[Any]):
         self.found: dict[Hashable, Any] = {}
         self.names: set[str] = set()
-        self._into_libraries = into_libraries
         self._owners: list[tuple[Hashable, Any]] = []
         waiting: list[tuple[Hashable, Any]] = list(enumerate(roots))
         entered: set[int] = set()
         while waiting:
             while waiting:
                 path, value = waiting.pop()
-                if path not in skipped:
-                    self.found[path] = value
-                    if type(value) not in SCALARS and id(value) not in entered:
-                        entered.add(id(value))
-                        waiting += [((path, key), part) for key, part in self._parts(path, value)]
+                self.found[path] = value
+                if type(value) not in SCALARS and id(value) not in entered:
+                    entered.add(id(value))
+                    waiting += [((path, key), part) for key, part in self._parts(path, value)]
             # Code that was found late may name an attribute of an object that was found early.
             named = (((path, key), part) for path, owner in self._owners for key, part in self._named(owner))
-            waiting = [each for each in named if each[0] not in self.found and each[0] not in skipped]
+            waiting = [each for each in named if each[0] not in self.found]
 
     def _parts(self, path: Hashable, value: Any) -> Iterable[tuple[Hashable, Any]]:
         if isinstance(value, types.FunctionType):
             return self._of_function(value)
         if isinstance(value, np.ndarray | np.generic | jax.Array):
-            return ()
-        if isinstance(value, types.ModuleType) and is_library(value.__name__) and not self._into_libraries:
             return ()
         if isinstance(value, types.MethodType):
             return enumerate([value.__func__, value.__self__])

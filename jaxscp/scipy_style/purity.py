@@ -56,7 +56,7 @@ _WRAPPERS = (types.ModuleType, types.MethodType, functools.partial, property, st
 
 def is_pure(function: Any, args: tuple[Any, ...]) -> bool:
     """A function under `jax.jit` counts as pure, since JAX asks that of it."""
-    captures = Captures([function, args], into_libraries=True)
+    captures = Captures([function, args])
     return not captures.names & (_BUILTINS_WITH_EFFECTS | _TYPE_TESTS) and all(
         _is_inert(value, captures.names) for value in captures.found.values()
     )

@@ -9,6 +9,7 @@ import pytest
 
 import jaxscp as scp
 from benchmarks import counts, waiting
+from benchmarks.problems import power_flow
 from benchmarks.sizes import in_child
 from jaxscp.runtime import cache
 
@@ -76,3 +77,13 @@ def test_an_export_for_a_gpu_has_no_scalar_loop(traced):
     }
     assert "flat_loop" in modules["cpu"]
     assert "flat_loop" not in modules["cuda"]
+
+
+def test_the_oracle_computes_no_function_again_for_each_colour():
+    """XLA would fuse a cosine of one vector into a kernel that makes a row for each product."""
+    problem, x0, args = waiting.subsidised(power_flow.lattice(8))
+    text = jax.jit(lambda args: scp.solve(problem, x0, args).x).lower(args).compile().as_text()
+    kernels = re.findall(r"^%fused\S+ \(.*-> (.*) \{\n((?:  .*\n)*)", text, re.MULTILINE)
+    shapes = [result for result, lines in kernels if re.search(r" (cosine|sine)\(", lines)]
+    assert shapes
+    assert not [each for each in shapes if re.search(r"\[\d\d+,\d\d+", each)]

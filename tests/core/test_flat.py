@@ -35,3 +35,15 @@ def test_a_quasi_definite_system(seed, primal, rows, padding, platform, monkeypa
     assert has_inertia and not found(-np.abs(padded) - 1e3)[1]
     assert_close(solution[:size], np.linalg.solve(matrix, x[:size]), 1e-10)
     assert_close(product[:size], (upper + upper.T) @ x[:size], 1e-12)
+
+
+def test_pairs_keep_each_equality_behind_a_variable_and_save_work():
+    """Two variables and two balances at each node of a mesh, as in a power grid."""
+    line = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(12, 12))
+    block = sp.kron(np.ones((2, 2)), sp.kronsum(line, line))
+    pattern, size = sp.csr_array(sp.block_array([[block, block], [block, None]]) != 0), block.shape[0]
+    is_late = np.arange(2 * size) >= size
+    alone, paired = (eliminate(pattern, 10**7, is_late, dissects=False, pairs=each) for each in (False, True))
+    assert flat.work(paired)[1] < flat.work(alone)[1]
+    rows, columns = pattern[size:].nonzero()
+    assert set(rows[paired.owners[size + rows] == paired.owners[columns]]) == set(range(size))

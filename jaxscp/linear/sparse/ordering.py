@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from .dissection import dissected
 
@@ -40,10 +41,13 @@ class Fronts(NamedTuple):
         return np.bincount(self.owners), np.diff(self.boundaries.indptr)
 
 
-def eliminate(pattern: Any, most_entries: int, is_late: np.ndarray, dissects: bool) -> Fronts:
+def eliminate(
+    pattern: Any, most_entries: int, is_late: np.ndarray, dissects: bool, pairs: bool = False
+) -> Fronts:
     """The fronts of a symmetric matrix with this pattern, of which one triangle is enough.
 
-    Minimum degree puts off the nodes that are late, whose pivots are tiny until a neighbour has gone.
+    Minimum degree puts off the nodes that are late, whose pivots are tiny until a neighbour has gone. If it
+    `pairs` them, each goes straight after one neighbour, and does not wait for the others.
     """
     size = pattern.shape[0]
     rng = np.random.default_rng(0)
@@ -53,6 +57,8 @@ def eliminate(pattern: Any, most_entries: int, is_late: np.ndarray, dissects: bo
     boundaries = []
     count = 0
     entries = 0
+    if pairs:
+        graph, members = _merged(graph, members, _paired(graph, is_late))
     if dissects:
         parts, depths = dissected(graph)
         graph, members = _merged(graph, members, parts)
@@ -82,6 +88,23 @@ def eliminate(pattern: Any, most_entries: int, is_late: np.ndarray, dissects: bo
     if joined.nnz:
         parents[has_boundary] = np.minimum.reduceat(owners[joined.indices], joined.indptr[:-1][has_boundary])
     return Fronts(owners, joined, parents)
+
+
+def _paired(graph: Any, is_late: np.ndarray) -> np.ndarray:
+    """Groups that join each late node to an earlier one, as in Duff and Pralet (2005).
+
+    The entries are not known yet, so the best partner is the one that shares most neighbours with it.
+    """
+    late = np.flatnonzero(is_late)
+    early = graph[:, : late[0]].astype(float)
+    costs = sp.csr_array(early[late].multiply(early[late] @ early[: late[0]]))
+    costs.data = 1 / costs.data
+    # A node may stay single, at a cost above any partner's.
+    options = sp.hstack([costs, 2 * sp.eye_array(late.size)], format="csr")
+    rows, partners = min_weight_full_bipartite_matching(options)
+    groups = np.arange(is_late.size)
+    groups[late[rows]] = np.where(partners < late[0], partners, late[rows])
+    return np.unique(groups, return_inverse=True)[1]
 
 
 def _sizes(graph: Any, members: Any) -> tuple[np.ndarray, np.ndarray]:
