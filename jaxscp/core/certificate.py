@@ -57,7 +57,13 @@ def sizes(programme: Programme, entries: Any, curvature: Array, of: Array) -> tu
 
 
 def certify(
-    programme: Programme, phase: Phase, answer: Answer, tol: Array, cost_unit: Array, fall: Array
+    programme: Programme,
+    phase: Phase,
+    answer: Answer,
+    tol: Array,
+    cost_unit: Array,
+    fall: Array,
+    has_run_away: Any,
 ) -> Certificate:
     """For a scaled `answer`. `fall` is how much the objective has changed since the start."""
     is_row, units = programme.is_row, phase.units
@@ -77,9 +83,10 @@ def certify(
     cost = clip(maximum(change, fall), tiny(w), one)
     curved = jnp.sqrt(curvature * cost)
     others = where(is_row, maximum(y_length, _LEAST_SIZE), maximum(length, _LEAST_SIZE / maximum(units, 1)))
-    natural = minimum(others, cost / (slopes + curved), where(is_row, upper - lower, np.inf))
+    widest = where(is_row, upper - lower, np.inf)
+    natural = minimum(others, cost / (slopes + curved), widest)
     # A linear solve leaves rounding error of the others' size in an unknown that should be zero.
-    blur = minimum(4.0 * noise * others, maximum(cost, minimum(fall, change)) / (slopes + curved))
+    blur = minimum(4.0 * noise * minimum(others, widest), maximum(cost, minimum(fall, change)) / (slopes + curved))
     own = maximum(w, _NEGLIGIBLE * natural, blur, least)
     by_variables, by_rows = sizes(programme, answer.entries, curvature, own)
 
@@ -96,6 +103,8 @@ def certify(
         spreads[1] > 0.0, clip(balance * spreads[1], tolerances.least_excuse(w) * curved, curved), curved
     )
     rounding = noise * (by_variables + jnp.sqrt(curvature * abs(answer.values[0])))
+    # Far along a ray, rounding hides the very slope that has brought the objective down so far.
+    rounding = where(has_run_away, minimum(rounding, balance * fall / own), rounding)
     unit += where(is_row, least, excused + rounding + least)
 
     # An entry next to a bound counts as on it, unless the rest of the way matters, as it does at a pole.

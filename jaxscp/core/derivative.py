@@ -202,7 +202,7 @@ def checked(programme: Programme, state: State, end: End, tol: Array) -> Derivat
     w = search.point[0]
     values = jnp.full(3, opened(Marks, search.marks).objective / end.cost_unit)
     answer = Answer(w, search.gradient, search.diagonal, search.system.entries, values)
-    found = certify(programme, phase, answer, tol, end.cost_unit, jnp.zeros_like(tol))
+    found = certify(programme, phase, answer, tol, end.cost_unit, jnp.zeros_like(tol), False)
     sizes = minimum(where(is_row, found.y_length, found.length), abs(phase.bounds) + found.natural)
     is_near = either(sided(w - phase.bounds) <= _WEAK * tol * sizes) & (phase.bounds[0] < phase.bounds[1])
     is_weak = jnp.any(is_near & (abs(search.gradient) <= _WEAK * found.allowed))

@@ -24,7 +24,7 @@ from ..solution import History, Solution, WarmStart
 from . import loop, report, stages
 from .loop import Start
 from .run import Solve, query
-from .state import Marks, Programme, State
+from .state import Answer, Marks, Programme, State
 from .structure import Structure
 
 # From a call's data to its form, its start and its options. It is called only while tracing.
@@ -83,27 +83,33 @@ class Driver:
         self._opening = Executable(_FUNCTIONS, opening, data, self._cold, stage)
         own, state, matrix = self._opening.returns
         programme = loop.begun(*self._blank, own)[0]
+        vector = state.search.gradient
+        answer = Answer(vector, vector, vector, state.search.system.entries, vector.update(shape=(3,)))
+        self._pass_types = like((programme, state, answer))
+        leaves, types = jax.tree.flatten(self._pass_types)
+        self._pass_key = loop.advance, types, *leaves, default_device()
+        self._pass().started()
         self._oracle = Executable(
             _FUNCTIONS, lambda a, *rest: solve(a).answer(*rest), data, stage, matrix, *query(state)
         )
+        self._oracle.started()
         if self._has_stages:
             self._following = Executable(
                 _FUNCTIONS, lambda a, *rest: solve(a).following(*rest), data, stage, state
             )
-        self._pass_types = like((programme, state, self._oracle.returns))
-        leaves, types = jax.tree.flatten(self._pass_types)
-        self._pass_key = loop.advance, types, *leaves, default_device()
         self._solution = Executable("the result", solution, data, stage, programme, state, self._history)
+        self._opening.started()
+        self._solution.started()
         self._differentiable = jax.jit(solution)
         # A pass over a small problem takes less time than building a pytree, so the loop works on the leaves.
         self._state = jax.tree.structure(state)
         self._places = jax.tree.unflatten(self._state, range(len(jax.tree.leaves(state))))
 
-    def _pass(self) -> Callable[[list[Any]], list[Any]]:
+    def _pass(self) -> Executable:
         def made() -> tuple[Executable, int]:
             return Executable("the interior method", loop.advance, *self._pass_types, donated=1), 0
 
-        return PROGRAMS.get(self._pass_key, made).loaded()
+        return PROGRAMS.get(self._pass_key, made)
 
     def _warm(self, warm: WarmStart | None) -> tuple[Any, ...]:
         """A solution of a problem with other constraints contributes only its `x`."""
@@ -145,7 +151,7 @@ class Driver:
     def _iterated(
         self, programme: Programme, state: State, inputs: list[Any], history: Any, watch: Watch
     ) -> State:
-        oracle, advance = self._oracle.loaded(), self._pass()
+        oracle, advance = self._oracle.loaded(), self._pass().loaded()
         fixed, leaves = jax.tree.leaves(programme), jax.tree.leaves(state)
         asked, course = query(self._places), self._places.phase.course
         is_watched = history is not None or watch.verbose or watch.callback is not None

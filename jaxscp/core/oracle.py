@@ -90,7 +90,7 @@ def _placed(lagrangian: Lagrangian, centre: Array | None, w: Array, kind: Array)
         # Unlike a projection, a common factor keeps the digits of tiny entries.
         mask = np.pad(form.prox.domain_part.mask, (0, w.size - size))
         total = jnp.sum(w * mask)
-        w = where(mask, lifting.domain.total * where(total > 0.0, w / total, 1 / mask.sum()), w)
+        w = where(mask, lifting.domain.total * where(total > 0.0, w / total, 1 / int(mask.sum())), w)
     if form.user.tightened is not None:
         # Only with each hidden bound on its kink are the lifted functions the user's.
         is_judged = (kind == START) | (kind == POLISH) | (kind == CHECK)

@@ -178,6 +178,7 @@ def following(settings: Settings, course: Course, k: Marks, length: Array) -> tu
         polishes=where(is_new, 0, course.polishes + polishes),
         polished_at=where(is_new, np.inf, where(polishes, k.mean, course.polished_at)),
         is_spent=is_spent & ~is_new,
+        has_run_away=maximum(course.has_run_away, has_run_away),
         restarts=course.restarts + restarts + has_stalled,
         first_objective=where(jnp.isfinite(course.first_objective), course.first_objective, k.objective),
         horizon=where(

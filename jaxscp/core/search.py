@@ -74,7 +74,7 @@ def search_pass(
     fall = where(
         (kind == RESTORE) | ((fall == 0.0) & (k.accepted_steps > 0.0)), 1, where(fall < np.inf, fall, 0)
     )
-    found = certify(programme, phase, answer, settings.tol, course.cost_unit, fall)
+    found = certify(programme, phase, answer, settings.tol, course.cost_unit, fall, course.has_run_away > 0.0)
     # An inequality's slack takes up any room that its row has, which lowers both θ and φ.
     is_slack = all_of(~predicts, is_row & phase.has_barrier & ~phase.has_barrier[::-1])
     room = minimum(RELAXATION * k.mu - answer.gradient, _OFF_CENTRE * maximum(k.mu / abs(answer.w), 1))

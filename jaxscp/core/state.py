@@ -84,6 +84,7 @@ class Course(NamedTuple):
     restarts: Any = 0
     first_objective: Any = np.nan
     horizon: Any = 0  # beyond this length, in the variables' units, the iterates may be on a ray
+    has_run_away: Any = 0  # they have been that far
 
 
 class Phase(NamedTuple):

@@ -1,6 +1,7 @@
 """A function of arrays as one compiled program, which is shared by all that have its structure."""
 
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -8,10 +9,12 @@ import jax
 from jax.interpreters import partial_eval
 
 from .cache import PROGRAMS, equation_count
-from .devices import default_device
+from .devices import core_count, default_device
 from .fingerprint import structure_of
 from .jaxprs import traced_apart
 from .waiting import waiting_for
+
+COMPILER = ThreadPoolExecutor(core_count(), "jaxscp-compiler")
 
 
 def like(tree: Any) -> Any:
@@ -45,16 +48,21 @@ class Executable:
             self._donated = tuple(place for place, index in places if owners[index] == donated)
             self._key = structure_of(self._jaxpr, 0), self._donated
 
-    def _compiled(self) -> tuple[Any, int]:
+    def _submitted(self) -> tuple[Future[Any], int]:
         jaxpr: Any = self._jaxpr
         with waiting_for(f"compiling {self._name}"):
             types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
             program = jax.jit(partial(jax.core.eval_jaxpr, jaxpr, []), donate_argnums=self._donated)
-            return program.lower(*types).compile(), equation_count(jaxpr)
+            return COMPILER.submit(program.lower(*types).compile), equation_count(jaxpr)
+
+    def started(self) -> Future[Any]:
+        """XLA compiles it in another thread, and so the caller can trace the next program meanwhile."""
+        return PROGRAMS.get((self._key, default_device()), self._submitted)
 
     def loaded(self) -> Callable[[list[Any]], list[Any]]:
         """It maps the leaves of the arguments to those of the result. Only the cache keeps its program."""
-        program = PROGRAMS.get((self._key, default_device()), self._compiled)
+        with waiting_for(f"compiling {self._name}"):
+            program = self.started().result()
         constants, inputs = self._constants, self._inputs
         return lambda leaves: program(*constants, *[leaves[index] for index in inputs])
 

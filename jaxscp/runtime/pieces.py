@@ -3,17 +3,17 @@
 import hashlib
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 
 from ..numerics.trees import is_traced
-from .devices import core_count, default_device
+from .devices import default_device
+from .executable import COMPILER
 from .settings import is_eager
 from .waiting import waiting_for
 
-_COMPILER = ThreadPoolExecutor(core_count(), "jaxscp-compiler")
 # By a digest of their text. An executable is forgotten with the last piece that uses it.
 _EXECUTABLES: weakref.WeakValueDictionary[Any, Future[Any]] = weakref.WeakValueDictionary()
 
@@ -38,7 +38,7 @@ class Piece:
             # The text does not show which Python function a callback calls.
             digest = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
             key = digest, default_device()
-            self._compiling = _EXECUTABLES.get(key) or _COMPILER.submit(lowered.compile)
+            self._compiling = _EXECUTABLES.get(key) or COMPILER.submit(lowered.compile)
             _EXECUTABLES[key] = self._compiling
         return self._compiling
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxscp as scp
+from benchmarks import sweep
 from benchmarks.problems import layers
 
 from ..helpers import assert_close, cvxpy_minimum
@@ -152,3 +153,18 @@ def test_dependent_rows_that_force_variables_to_zero():
         b, c, x = A @ (rng.random(30) * (np.arange(30) >= 5)), rng.random(30), cp.Variable(30, nonneg=True)
         expected = cvxpy_minimum(c @ x + cp.sum_squares(x) / 2e3, [A @ x == b])
         assert_close(scp.solve(problem, np.zeros(30), (c, None, None, A, b)).objective, expected, 1e-6)
+
+
+def test_rounding_far_along_a_ray_certifies_nothing():
+    """Some costs fall along the axis of a cylinder, where the slope soon drowns in rounding error."""
+    family, results = sweep.run_family(2, 50)
+    assert "quadratic" in family.constraints
+    far = [verdict for verdict, solution, d in results if abs(solution.x / d["x_unit"]).max() > 1e7]
+    assert len(far) >= 5
+    assert "refuted" not in far
+
+
+def test_a_minimum_beyond_the_horizon_is_still_found():
+    problem = scp.Problem(lambda x, far: jnp.sum(jnp.hypot(x - far, 1e-3 * far)))
+    for far in (1e9, 1e12):
+        assert_close(scp.solve(problem, np.array([1.0, 2.0]), far).x / far, 1)
