@@ -86,7 +86,9 @@ def certify(
     widest = where(is_row, upper - lower, np.inf)
     natural = minimum(others, cost / (slopes + curved), widest)
     # A linear solve leaves rounding error of the others' size in an unknown that should be zero.
-    blur = minimum(4.0 * noise * minimum(others, widest), maximum(cost, minimum(fall, change)) / (slopes + curved))
+    blur = minimum(
+        4.0 * noise * minimum(others, widest), maximum(cost, minimum(fall, change)) / (slopes + curved)
+    )
     own = maximum(w, _NEGLIGIBLE * natural, blur, least)
     by_variables, by_rows = sizes(programme, answer.entries, curvature, own)
 

@@ -144,9 +144,9 @@ def blank(lagrangian: Lagrangian, room: Room) -> tuple[Programme, State]:
     phase = Phase(None, zeros(2, room.size) > 0, ones, vector, point, None)
     is_row = np.arange(room.size) >= size
     is_exempt = np.pad(lagrangian.is_exempt, (0, room.size - structure.size))
-    return Programme(algebra, (1 - 2 * is_row).astype(dtype), is_row, None, is_exempt, None), State(
-        phase, search
-    )
+    is_hidden = ~is_row & (np.arange(room.size) >= lagrangian.form.layout.own_size)
+    sign = (1 - 2 * is_row).astype(dtype)
+    return Programme(algebra, sign, is_row, None, is_exempt, is_hidden, None), State(phase, search)
 
 
 def opening(

@@ -90,8 +90,12 @@ def outcome(
 
     is_least = maximum(found.stationarity, found.complementarity) <= tolerances.farkas_certificate(tol)
     is_stuck = has_no_step | (k.stalls > where(predicts, _PREDICTORS_PATIENCE, _PATIENCE))
-    # A centre is to lie inside every wall, unless some rows leave no room.
-    may_end = (course.enters == 0.0) | ~at.is_outside | (at.violation <= at.theta_noise) | is_stuck
+    # A centre is to lie inside every wall, unless some rows leave no room. A point that is sought as proof of
+    # feasibility is to meet the tolerance.
+    is_inside = ~at.is_outside | (at.violation <= at.theta_noise)
+    may_end = is_stuck | where(
+        course.enters > 0.0, is_inside, (course.seeks != 1.0) | (found.feasibility <= tol)
+    )
     is_feasible = found.feasibility <= feasible(tol)
     is_restored = (at.violation <= course.goal) | (is_feasible & may_end)
     is_least &= may_end | ~is_feasible

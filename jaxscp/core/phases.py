@@ -150,6 +150,7 @@ def following(settings: Settings, course: Course, k: Marks, length: Array) -> tu
         (all_of(settings.smooths, is_answer), RUNNING),
         (is_restored & (course.enters > 0.0), Status.CONVERGED),
         (is_least & never_feasible & ~seeks, Status.INFEASIBLE),
+        (probing & has_succeeded & (course.seeks == 3.0) & (k.was_feasible == 0.0), Status.STALLED),
         (probing & has_succeeded, Status.UNBOUNDED),
         (lacks_start & (k.accepted_steps == 0.0) & ((course.phases > 0.0) | ~has_steps), Status.NONFINITE),
         # A start that is certified needs its face's factors, which take no step.
@@ -170,7 +171,9 @@ def following(settings: Settings, course: Course, k: Marks, length: Array) -> tu
         saddle=where(is_saddle, k.objective, where(is_worse, np.nan, course.saddle)),
         phases=course.phases + 1.0,
         predicts=all_of(predicted, ~gives_up),
-        seeks=where(seeks, 1, where(is_restored, 2.0 * course.seeks, course.seeks)),
+        seeks=where(
+            seeks, 1, where(is_restored & (course.seeks == 1.0), 3.0 - (k.feasibility <= tol), course.seeks)
+        ),
         goal=where(probing, STRETCH * course.goal, STRETCH),
         # The functions may not be finite so far from the start.
         push=where((estimating | on_path) & (k.iterations == 0.0), 1e-2 * course.push, course.push),

@@ -79,9 +79,9 @@ def solved(form: StandardForm, structure: Structure, start: Start, options: Opti
     fixed, start, own_options = stop_gradient((form, start, options))
     solve = Solve(fixed, structure, own_options, room)
     blank = loop.blank(solve.lagrangian(None), room)
-    if not blank[0].is_exempt.any():
-        # As a scalar it rules its code out while tracing.
-        blank = blank[0]._replace(is_exempt=np.False_), blank[1]
+    # As a scalar, an empty mask rules its code out while tracing.
+    empty = {name: np.False_ for name in ("is_exempt", "is_hidden") if not getattr(blank[0], name).any()}
+    blank = blank[0]._replace(**empty), blank[1]
     known = solve.settings()[-3:]
 
     def iterated(stage: Stage | None, history: History | None) -> tuple[Array, State, History | None]:

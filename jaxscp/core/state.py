@@ -43,6 +43,7 @@ class Programme(NamedTuple):
     bounds: Any
     # A variable that an equality of its own fixes has no barrier. A simplex's row and a wall are never relaxed.
     is_exempt: Any
+    is_hidden: Any  # a variable that is not the user's, and bounds a term or a kink
     settings: Any
 
     @property
@@ -73,7 +74,7 @@ class Course(NamedTuple):
     phases: Any = 0  # so far
     cost_unit: Any = 1
     predicts: Any = 1  # a quadratic programme takes Mehrotra's steps
-    seeks: Any = 0  # 1 while a feasible point is sought from the origin, and 2 afterwards
+    seeks: Any = 0  # 1 while a feasible point is sought from the origin, and then 2, or 3 if it is in doubt
     enters: Any = 0  # that point is all that is wanted, and its steps do not count
     goal: Any = 0  # the violation that ends a restoration, or how far a ray is followed
     push: Any = 1e-2  # κ₁, the share by which a cold start moves off its bounds

@@ -49,6 +49,7 @@ def measured(
     is_row = programme.is_row
     lower, upper = jnp.unstack(programme.bounds)
     is_variable = ~is_row & (lower < upper)
+    is_own = all_of(is_variable, ~programme.is_hidden)
     gradient, curvature = abs(search.gradient), abs(search.diagonal)
     slopes = where(is_variable, gradient + found.by_rows, 0)
     entries = search.system.entries
@@ -56,12 +57,16 @@ def measured(
     # At zero a row's value may be only rounding error of its data, and equilibration does without it.
     row_sizes = where(all_of(equilibrates, found.by_variables == 0.0), 0, gradient + found.by_variables)
     norms, through_rows = sizes(
-        programme, entries, curvature, where(is_row, 1.0 / positive_or(row_sizes, np.inf), is_variable)
+        programme, entries, curvature, where(is_row, 1.0 / positive_or(row_sizes, np.inf), is_own)
     )
     own, has_own, shared = _lengths(
-        programme, course, search, found, abs(objective), slopes, norms, through_rows
+        programme, course, search, found, abs(objective), where(is_own, slopes, 0), norms, through_rows
     )
     lengths = where(has_own & (own > 0.0), own, shared)
+    changes = norms * shared
+    if np.ndim(programme.is_hidden):
+        lengths = _with_hidden(programme, entries, lengths)
+        changes += programme.algebra.products(entries, where(programme.is_hidden, lengths, 0), abs)[0]
 
     def equilibrated(carry: Any) -> Any:
         scales, _, left = carry
@@ -75,7 +80,7 @@ def measured(
         )
 
     first = (
-        where(is_row, 1.0 / positive_or(norms * shared, 1), lengths),
+        where(is_row, 1.0 / positive_or(changes, 1), lengths),
         norms,
         1 + _EQUILIBRATIONS * equilibrates.astype(np.int32),
     )
@@ -98,6 +103,19 @@ def measured(
     return where(is_row, cost_unit / row_units, _power_of_two(lengths)), cost_unit
 
 
+def _with_hidden(programme: Programme, entries: Any, lengths: Array) -> Array:
+    """The lengths with those of the hidden variables.
+
+    A bound on a term has that term's unit, whatever x has. So it moves as far as its rows do with x.
+    """
+    is_row, is_hidden, products = programme.is_row, programme.is_hidden, programme.algebra.products
+    by_own = products(entries, where(is_row | is_hidden, 0, lengths), abs)[0]
+    moves = is_row & (by_own > 0.0)
+    total = products(entries, where(moves, 1.0 / by_own, 0), abs)[1]
+    count = products(entries, moves.astype(lengths.dtype), lambda each: abs(jnp.sign(each)))[1]
+    return where(is_hidden & (total > 0.0), count / total, lengths)
+
+
 def _lengths(
     programme: Programme,
     course: Course,
@@ -111,7 +129,7 @@ def _lengths(
     """Each variable's natural length or zero, whether those are to be the units, and a common unit."""
     is_row = programme.is_row
     lower, upper = jnp.unstack(programme.bounds)
-    width = where(is_row, 0, upper - lower)
+    width = where(any_of(is_row, programme.is_hidden), 0, upper - lower)
     is_variable = width > 0.0
     curvature = abs(search.diagonal)
     shortness = through_rows + 1.0 / width
@@ -126,8 +144,14 @@ def _lengths(
     moments = [each for values in (abs(search.point[0]), width, slopes) for each in logs_of(values)]
     has_slope = is_row & (norms > 0.0)
     distances = [where(has_slope, each / norms, 0) for each in (abs(search.gradient), found.violations)]
-    (square, count, logs, *moments), (far, violated, widest, spanned) = reduced(
-        [slopes * slopes, *gains, *moments], [*distances, width, where(width < limits.INFINITE, width, 0)]
+    (square, count, logs, *moments), (far, violated, widest, spanned, longest) = reduced(
+        [slopes * slopes, *gains, *moments],
+        [
+            *distances,
+            width,
+            where(width < limits.INFINITE, width, 0),
+            where(any_of(is_row, programme.is_hidden), 0, abs(search.point[0])),
+        ],
     )
     change = maximum(found.change, where(count > 0.0, jnp.exp(logs / count), 0))
     change = positive_or(change, positive_or(objective, 1))
@@ -141,7 +165,7 @@ def _lengths(
     natural = where(is_variable & (natural < np.inf), natural, 0)
 
     # A start at zero has no size to tell of, but its distance from the rows' boundaries has.
-    size = positive_or(found.length, far)
+    size = positive_or(longest, far)
     to_zero = objective * lax.rsqrt(square)
     most = minimum(maximum(size, far, spanned, where(to_zero < np.inf, to_zero, 0)), widest)
     # The median of three, since any one may be large or small by chance.
