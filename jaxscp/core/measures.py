@@ -28,6 +28,7 @@ class Measures(NamedTuple):
     theta_noise: Array
     phi_noise: Array
     violation: Array  # the sum of the rows' own
+    priced: Array  # the rows times their multipliers
     dual: Array
     primal: Array
     product: Array  # the largest
@@ -106,6 +107,7 @@ def measured(
         row_sizes,
         w * where(is_row, row_sizes, gradient + found.by_rows),
         found.violations,
+        where(is_row, answer.w * answer.gradient, 0),
         both(products),
         both(has_barrier.astype(w.dtype)),
         where(is_row, w, both(z)),
@@ -129,9 +131,20 @@ def measured(
     totals, (dual, primal, product, natural, user_length, has_moved, leaves_ray, is_outside) = reduced(
         sums, maxima
     )
-    theta, by_bounds, logs, row_size, cost_size, violation, products, pairs, multipliers, size, *curved = (
-        totals
-    )
+    (
+        theta,
+        by_bounds,
+        logs,
+        row_size,
+        cost_size,
+        violation,
+        priced,
+        products,
+        pairs,
+        multipliers,
+        size,
+        *curved,
+    ) = totals
     # s_d of (5) is one, or the multipliers' mean over s_max.
     usual = maximum(size, 1) * _S_MAX
     multipliers = maximum(multipliers, usual)
@@ -151,6 +164,7 @@ def measured(
         theta_noise=tolerances.value_rounding(w) * row_size,
         phi_noise=tolerances.value_rounding(w) * (abs(cost) + cost_size),
         violation=violation,
+        priced=priced,
         dual=dual,
         primal=primal,
         product=product,

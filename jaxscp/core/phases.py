@@ -191,10 +191,16 @@ def following(settings: Settings, course: Course, k: Marks, length: Array) -> tu
         ),
     )
     returns = resumes | checks
+    # A second restoration takes its mu from the violation alone, so that its multipliers begin at their price.
+    cases = [
+        (is_near, course.given_mu),
+        (restores & restoring, 0),
+        (returns | is_restored | restores, path_mu),
+    ]
     turn = Turn(
         kind=kind,
         goes_on=status == float(RUNNING),
-        mu=first_of([(is_near, course.given_mu), (returns | is_restored | restores, path_mu)], FIRST_MU),
+        mu=first_of(cases, FIRST_MU),
         from_origin=seeks | is_cold,
         from_best=has_stalled | is_worse,
         from_zero=forgets,

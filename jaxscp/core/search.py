@@ -54,6 +54,8 @@ _OFF_CENTRE = 10.0
 _CENTRING_STEPS = 2.0
 # A step of Mehrotra's that is this short has jammed, which counts as five without progress.
 _JAMMED = 1e-4
+# A second-order correction must keep this share of the step's length.
+_SHORTEST_CORRECTION = 0.01
 
 
 def search_pass(
@@ -141,6 +143,9 @@ def search_pass(
     move, step, system, delta_w, has_inertia = newton_step(
         programme, request, search.system._replace(entries=entries), search.move
     )
+    # A correction that a boundary cuts so short is not of second order. It would pass only by going nowhere.
+    is_cut = all_of(corrects, step.alpha < _SHORTEST_CORRECTION * k.alpha)
+    move, corrects = where(is_cut, search.move, move), all_of(corrects, ~is_cut)
     is_halved = all_of(stays, ~corrects)
     alpha, alpha_z = where(is_halved, 0.5 * k.alpha, step.alpha), where(is_halved, k.alpha_z, step.alpha_z)
     is_dual = jnp.stack([is_row & any_of(predicts, either(phase.has_barrier)), ~is_row, ~is_row])

@@ -20,6 +20,7 @@ from .state import (
     POLISH,
     RAY,
     RESTORE,
+    RHO,
     START,
     Course,
     Marks,
@@ -34,8 +35,6 @@ from .units import measured
 
 # λ_max. Least-squares multipliers that are larger than this are discarded.
 _TRUSTED = 1e3
-# ρ of (30), the restoration's price of a violation.
-_RHO = 1e3
 # A gap or a multiplier is clearly the one to vanish if the next step takes this much more of it.
 _CLEAR_LEAD = 0.25
 # A multiplier of this many units presses firmly.
@@ -62,7 +61,7 @@ def next_phase(
         for new, old in ((units, phase.units), (cost_unit, course.cost_unit))
     )
     stated = programme.bounds / units
-    elastic = where(stated[1] < np.inf, 0, clip(stated, -_RHO, _RHO))
+    elastic = where(stated[1] < np.inf, 0, clip(stated, -RHO, RHO))
     bounds = where(restores & is_row & ~programme.is_exempt, elastic, stated)
     width = bounds[1] - bounds[0]
     is_bound = where(is_row, abs(bounds) < np.inf, abs(programme.bounds) < limits.INFINITE)
@@ -77,7 +76,11 @@ def next_phase(
     (violation,), (worst, longest) = reduced([violations], [violations, abs(way / units)])
     predicts = all_of(settings.is_quadratic, course.predicts > 0.0)
     # Mehrotra's steps need a start that is central for multipliers as large as ρ.
-    mu = where(restores, maximum(turn.mu, where(predicts, _RHO * worst, worst)), turn.mu)
+    mu = where(
+        restores,
+        maximum(turn.mu, where(all_of(settings.is_quadratic, ahead.predicts), RHO * worst, worst)),
+        turn.mu,
+    )
     mu = where(all_of(settings.smooths, kind == CENTRE), settings.smoothing / cost_unit, mu)
 
     base = first_of(
@@ -201,7 +204,7 @@ def _inside(
         (turn.is_centred | (changes_rows & is_row), centred),
         (turn.is_pushed & ~is_row, pushed),
         # A pinned variable has a barrier only in the restoration.
-        (restores & programme.is_exempt, minimum(mu / _RHO, pushed)),
+        (restores & programme.is_exempt, minimum(mu / RHO, pushed)),
     ]
     margins = where(is_bound, minimum(first_of(cases, 0), 0.5 * width), 0)
     w = clip(w, *jnp.unstack(bounds + sided(margins)))
@@ -221,6 +224,6 @@ def _inside(
     cases = [
         (turn.is_estimated, where(is_row, first_slacks, first_z)),
         (has_two, slacks),
-        (changes_rows & ~is_row, minimum(mu / gap, _RHO)),
+        (changes_rows & ~is_row, minimum(mu / gap, RHO)),
     ]
     return w, first_of(cases, mu / gap)

@@ -20,6 +20,8 @@ from .lean import all_of
 START, ESTIMATE, PATH, RESTORE, POLISH, CHECK, RAY, CENTRE = np.arange(8.0).tolist()
 # How a phase stands after a pass.
 GOES_ON, SUCCEEDED, FAILED, RESTORED, RAN_AWAY, NOT_CONVEX = np.arange(6.0).tolist()
+# ρ of Wächter and Biegler's (30), the restoration's price of a violation.
+RHO = 1e3
 
 
 class Settings(NamedTuple):

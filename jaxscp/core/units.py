@@ -71,8 +71,15 @@ def measured(
     def equilibrated(carry: Any) -> Any:
         scales, _, left = carry
         by_variables, by_rows = sizes(programme, entries, curvature, where(is_row | is_variable, scales, 0))
-        _, (cost,) = reduced(maxima=[where(is_variable, scales * maximum(slopes, by_variables), 0)])
-        sums = scales * where(is_row, by_variables, by_variables / positive_or(cost, 1) + by_rows)
+        curved, coupled = (where(is_variable, scales * each, 0) for each in (by_variables, by_rows))
+        totals, (cost,) = reduced(
+            [curved, coupled, curved + coupled > 0.0],
+            [where(is_variable, scales * maximum(slopes, by_variables), 0)],
+        )
+        # Rows and columns cannot all sum to one unless they are as many, and x's unit would drift for ever.
+        cost = positive_or(cost, 1)
+        columns = (curved + cost * coupled) * totals[2] / positive_or(totals[0] + cost * totals[1], 1)
+        sums = where(is_row, scales * by_variables, columns)
         return (
             where(all_of(equilibrates, left > 1), scales * lax.rsqrt(positive_or(sums, 1)), scales),
             by_variables,

@@ -1,5 +1,7 @@
 """Neither a small weight, a far start nor a degenerate row changes a verdict."""
 
+import itertools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -168,3 +170,37 @@ def test_a_minimum_beyond_the_horizon_is_still_found():
     problem = scp.Problem(lambda x, far: jnp.sum(jnp.hypot(x - far, 1e-3 * far)))
     for far in (1e9, 1e12):
         assert_close(scp.solve(problem, np.array([1.0, 2.0]), far).x / far, 1)
+
+
+@pytest.mark.parametrize(("dtype", "scales"), [(np.float32, [1e-9, 1e-6, 1e6]), (np.float64, [1e-18, 1e15])])
+def test_hidden_bounds_on_terms_of_any_weight(dtype, scales):
+    """Neither the cost's unit nor the budget's changes the answer, which has two equal entries."""
+    target = np.array([3, 2.5, 0.2, -0.1], dtype)
+    for cost, row in itertools.product([*scales, 1], repeat=2):
+        budget = scp.Inequality(lambda x, d: -2 * d[1], scp.L1(dtype(row)))
+        problem = scp.Problem(
+            lambda x, d: d[0] * jnp.sum((x - target) ** 2) / 2, scp.LInf(dtype(cost)), [budget]
+        )
+        assert_close(scp.solve(problem, 0 * target, (dtype(cost), dtype(row))).x, [1, 1, 0, 0], 1e-3)
+
+
+def test_a_simplex_in_float32_beside_x64():
+    problem = scp.Problem(lambda x, t: jnp.sum((x - t) ** 2), domain=scp.Simplex())
+    solution = scp.solve(problem, np.ones(3, np.float32), np.array([0.5, 1, -2], np.float32))
+    assert solution.x.dtype == np.float32
+    assert_close(solution.x, [0.25, 0.75, 0], 1e-4)
+
+
+def test_contradictory_equalities_under_a_free_cost_in_float32():
+    problem = scp.Problem(lambda x, d: d[0] @ x, constraints=[LP.constraints[1]])
+    for seed in range(10):
+        c, a, start = np.random.default_rng(seed).standard_normal((3, 60)).astype(np.float32)
+        data = 1e-3 * c, None, None, 1e6 * np.stack([a, a]), np.array([0, 1e3], np.float32)
+        assert scp.solve(problem, 1e-2 * start, data, throw=False).status == scp.Status.INFEASIBLE
+
+
+def test_a_constraint_that_is_flat_at_the_start_and_steep_beyond():
+    ball = scp.Inequality(lambda x, power: jnp.sum((x * x + 1e-300) ** power) - 1)
+    problem = scp.Problem(lambda x, _: jnp.sum((x - 2) ** 2), constraints=[ball])
+    for power in np.arange(2.0, 27):
+        assert_close(scp.solve(problem, np.zeros(5), power, max_steps=40).x, 5 ** (-0.5 / power))
