@@ -179,7 +179,7 @@ def newton_step(
         return move, scalars, factors, found
 
     delta_w = request.first_delta_w
-    # A shift hides an ill-conditioned Jacobian. So where a poor solve is tried again, the first has hardly any.
+    # A shift hides an ill-conditioned Jacobian. So where a poor solve is retried, the first has hardly any.
     share = where(
         request.checks_rank, tolerances.gradient_rounding(like), np.asarray(least_share, like.dtype)
     )

@@ -43,7 +43,7 @@ def answer(
     units: Array,
     course: Array,
 ) -> Answer:
-    """The numbers at the scaled `trial`. `matrix` is that of `constant_matrix`, and `centre` that of any walls."""
+    """The numbers at the scaled `trial`. `matrix` is from `constant_matrix`, and `centre` for `walls`."""
     kind = course[Course._fields.index("kind")]
     w = (trial[0] * units)[: lagrangian.structure.size]
     if centre is None:

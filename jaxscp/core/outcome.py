@@ -90,7 +90,7 @@ def outcome(
     is_far = at.user_length > _LONGEST_RAY * tolerances.runaway(tol)
 
     is_least = maximum(found.stationarity, found.complementarity) <= tolerances.farkas_certificate(tol)
-    # Proximal steps raise the multipliers of dependent rows slowly, but the same proof holds at a lower price.
+    # Proximal steps raise dependent rows' multipliers slowly, but the same proof holds at a lower price.
     is_priced = at.priced >= (1 - tolerances.farkas_certificate(tol)) * found.y_length * at.violation
     is_level = RHO * found.stationarity < tolerances.farkas_certificate(tol) * found.y_length
     is_least = any_of(is_least, all_of(predicts, is_priced, is_level))

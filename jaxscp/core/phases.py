@@ -191,7 +191,7 @@ def following(settings: Settings, course: Course, k: Marks, length: Array) -> tu
         ),
     )
     returns = resumes | checks
-    # A second restoration takes its mu from the violation alone, so that its multipliers begin at their price.
+    # A second restoration takes its mu from the violation alone, so its multipliers begin near their price.
     cases = [
         (is_near, course.given_mu),
         (restores & restoring, 0),

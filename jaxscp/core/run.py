@@ -80,7 +80,7 @@ def solved(form: StandardForm, structure: Structure, start: Start, options: Opti
     solve = Solve(fixed, structure, own_options, room)
     blank = loop.blank(solve.lagrangian(None), room)
     # As a scalar, an empty mask rules its code out while tracing.
-    empty = {name: np.False_ for name in ("is_exempt", "is_hidden") if not getattr(blank[0], name).any()}
+    empty: Any = {name: np.False_ for name in ("is_exempt", "is_hidden") if not getattr(blank[0], name).any()}
     blank = blank[0]._replace(**empty), blank[1]
     known = solve.settings()[-3:]
 

@@ -11,6 +11,7 @@ BACK      from MAIN's answer, if SECOND's is no better. It needs no step.
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -51,8 +52,8 @@ def first(form: StandardForm, structure: Structure, given: Start) -> Stage:
         return _begun(form, given)
     x = form.prox.project(given.x)
     stage = _begun(walls.without_functions(Lagrangian(form, structure)).form, given._replace(x=x, centre=x))
-    start = stage.start._replace(y=0 * stage.start.y, is_warm=jnp.array(False), enters=jnp.array(True))
-    return stage._replace(kind=jnp.int32(ENTER), start=start._replace(penalty=0 * start.penalty))
+    cold = jax.tree.map(jnp.zeros_like, stage.start)._replace(x=x, enters=jnp.array(True), centre=x)
+    return stage._replace(kind=jnp.int32(ENTER), start=cold)
 
 
 def _begun(form: StandardForm, given: Start) -> Stage:

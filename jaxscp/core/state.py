@@ -43,7 +43,7 @@ class Programme(NamedTuple):
     sign: Any  # 1 for a variable, which lowers the Lagrangian, and −1 for a multiplier, which raises it
     is_row: Any
     bounds: Any
-    # A variable that an equality of its own fixes has no barrier. A simplex's row and a wall are never relaxed.
+    # A variable that an equality of its own fixes has no barrier. A simplex's row or a wall is not relaxed.
     is_exempt: Any
     is_hidden: Any  # a variable that is not the user's, and bounds a term or a kink
     settings: Any

@@ -30,6 +30,7 @@ def without_functions(lagrangian: Lagrangian) -> Lagrangian:
         return jnp.pad(form.user.domain_rows(x), (form.row_count - form.domain_row_count, 0))
 
     def weights(x: Array) -> Any:
+        assert form.user.fold_weights_at is not None
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(form.user.fold_weights_at, x))
 
     bare = form.with_functions(

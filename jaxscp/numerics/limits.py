@@ -46,7 +46,7 @@ FALLBACK_DERIVATIVE = 2000
 # Small arrays.
 # A call to BLAS costs more than a product with this many entries.
 INLINE_PRODUCT = 4095
-# Up to this many entries in all the oracle's products, it is cheaper to compute a function again than to keep it.
+# If the oracle's products have up to this many entries, it pays to compute a function again for each.
 RECOMPUTED_ENTRIES = 2048
 # A call to LAPACK costs more than a solve with this many unknowns.
 INLINE_SOLVE = 12
