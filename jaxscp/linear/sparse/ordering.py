@@ -20,6 +20,8 @@ _SHARE = 0.1
 _SLACK = 1.15
 # The factor on the degree of a node that should wait.
 _DELAY = 4
+# A node with this many times the mean degree is paired with none.
+_CROWDED = 10
 
 
 class TooLarge(Exception):
@@ -96,7 +98,9 @@ def _paired(graph: Any, is_late: np.ndarray) -> np.ndarray:
     The entries are not known yet, so the best partner is the one that shares most neighbours with it.
     """
     late = np.flatnonzero(is_late)
-    early = graph[:, : late[0]].astype(float)
+    # A variable in nearly every row is no partner, and would make the product below dense.
+    degrees = np.diff(graph.indptr)[: late[0]]
+    early = graph[:, : late[0]] @ sp.diags_array(1.0 * (degrees <= _CROWDED * graph.nnz / is_late.size))
     costs = sp.csr_array(early[late].multiply(early[late] @ early[: late[0]]))
     costs.data = 1 / costs.data
     # A node may stay single, at a cost above any partner's.
