@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from ..domains import Simplex
+from ..form import StandardForm
 from ..kkt.lifting import Duals
 from ..linear.condensed import DenseBlocks
 from ..linear.sparse.flat import Room
-from ..numerics import limits
+from ..numerics import limits, tolerances
 from ..numerics.arrays import inner, largest
 from ..numerics.flat import join
 from ..numerics.indexing import opaque, take
 from . import walls
 from .lagrangian import Lagrangian
-from .lean import maximum, positive_or, where
+from .lean import maximum, minimum, opened, positive_or, where
 from .state import CHECK, ESTIMATE, POLISH, RESTORE, START, Answer, Course
 
 # The multipliers of a start's terms come from a prox step that moves x by about this share of its size.
@@ -44,23 +45,24 @@ def answer(
     course: Array,
 ) -> Answer:
     """The numbers at the scaled `trial`. `matrix` is from `constant_matrix`, and `centre` for `walls`."""
-    kind = course[Course._fields.index("kind")]
+    read = opened(Course, course)
     w = (trial[0] * units)[: lagrangian.structure.size]
     if centre is None:
-        return _answer(lagrangian, room, matrix, None, w, kind)
+        return _answer(lagrangian, room, matrix, None, w, read)
     return lax.cond(
-        course[Course._fields.index("enters")] > 0.0,
-        lambda: _answer(walls.without_functions(lagrangian), room, None, None, w, kind),
-        lambda: _answer(lagrangian, room, None, centre, w, kind),
+        read.enters > 0.0,
+        lambda: _answer(walls.without_functions(lagrangian), room, None, None, w, read),
+        lambda: _answer(lagrangian, room, None, centre, w, read),
     )
 
 
 def _answer(
-    lagrangian: Lagrangian, room: Room, matrix: Matrix | None, centre: Array | None, w: Array, kind: Array
+    lagrangian: Lagrangian, room: Room, matrix: Matrix | None, centre: Array | None, w: Array, course: Course
 ) -> Answer:
     form, lifting, structure = lagrangian.form, lagrangian.lifting, lagrangian.structure
+    kind = course.kind
     weight = (kind != RESTORE).astype(w.dtype)
-    w = _placed(lagrangian, centre, w, kind)
+    w = _placed(lagrangian, centre, w, course)
     if matrix is None:
         gradient, (cost, smooth, rows), matrix = _derivatives(lagrangian, room, w, weight)
     else:
@@ -76,10 +78,10 @@ def _answer(
     return Answer(w, gradient, *matrix, jnp.stack([cost, objective, largest(violations)]))
 
 
-def _placed(lagrangian: Lagrangian, centre: Array | None, w: Array, kind: Array) -> Array:
+def _placed(lagrangian: Lagrangian, centre: Array | None, w: Array, course: Course) -> Array:
     """The point at which the functions are evaluated, in place of the trial `w`."""
     form, lifting = lagrangian.form, lagrangian.lifting
-    size = lifting.x_size
+    size, kind = lifting.x_size, course.kind
     lower, upper = lagrangian.bounds
     if (is_zero := lagrangian.is_zero(w)) is not None:
         w = where((kind == POLISH) & is_zero, 0, w)
@@ -94,8 +96,25 @@ def _placed(lagrangian: Lagrangian, centre: Array | None, w: Array, kind: Array)
     if form.user.tightened is not None:
         # Only with each hidden bound on its kink are the lifted functions the user's.
         is_judged = (kind == START) | (kind == POLISH) | (kind == CHECK)
-        w = join([where(is_judged, form.user.tightened(w[:size]), w[:size]), w[size:]], w.dtype)
+        w = join(
+            [where(is_judged, _tightened(form, w[:size], course.restarts == 0.0), w[:size]), w[size:]],
+            w.dtype,
+        )
     return w
+
+
+def _tightened(form: StandardForm, loose: Array, is_first: Array) -> Array:
+    """Bounds under a `min` may tie once they are tight, so a trace of slack decides.
+
+    At first it favours a branch that the path did not follow, which may lead further down. After a restart
+    it favours the one that the path did follow.
+    """
+    assert form.user.tightened is not None
+    tight, trace = form.user.tightened(loose), tolerances.tie_break(loose)
+    slack, size = maximum(loose - tight, 0), largest(tight)
+    was_followed = (np.arange(tight.size) >= form.layout.own_size) & (slack <= trace**0.25 * abs(tight))
+    kept = minimum(slack, trace * (size + minimum(slack, size)))
+    return tight + where(is_first, where(was_followed, trace * abs(tight), 0), kept)
 
 
 def _completed(lagrangian: Lagrangian, w: Array, gradient: Array, rows: Array) -> tuple[Array, Array]:

@@ -111,7 +111,9 @@ def following(settings: Settings, course: Course, k: Marks, length: Array) -> tu
     restores = any_of(
         all_of(~predicted, on_path, has_failed, is_violated), all_of(restoring, any_of(jams, is_indefinite))
     )
-    is_spent = (course.is_spent > 0.0) | (on_path & has_failed & ~is_violated)
+    # If a certified point of the path fails its check, with the hidden bounds tight, going on cannot help.
+    is_finished = (has_failed & ~is_violated) | (is_certified & (course.polishes + 1.0 >= _POLISHES))
+    is_spent = (course.is_spent > 0.0) | (on_path & is_finished)
 
     polish_fails = polishing & has_failed
     is_cold = any_of(polish_fails & is_warm, all_of(on_path, any_of(jams, is_indefinite)))
