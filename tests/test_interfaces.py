@@ -32,7 +32,7 @@ def test_every_variable_and_row_in_its_own_unit(seed):
     assert verdicts.count("solved") >= 18
 
 
-@pytest.mark.parametrize("seed", [13, 780, 887])
+@pytest.mark.parametrize("seed", [13, 59, 780, 887])
 def test_random_expressions_of_kinks(seed):
     assert expressions.run_case(seed)[2] == "solved"
 

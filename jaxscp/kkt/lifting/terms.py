@@ -14,7 +14,6 @@ from ...numerics import limits
 from ...numerics.arrays import positive_or
 from ...numerics.flat import from_real
 from ...numerics.indexing import summed, take
-from ...numerics.trees import replace
 from ...runtime.indices import reader
 from ...terms import L1, L2, GroupL2, Hinge, LInf, Max, Nuclear, Summand, TopK
 from ..barriers import Semidefinite
@@ -53,8 +52,6 @@ def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Linea
     is_real = like.dtype.kind != "c"
     if kind not in (L1, L2, GroupL2, Nuclear) and not (is_real and kind in (Hinge, Max, LInf, TopK)):
         raise NoBarrier(f"{kind.__name__} has no barrier")
-    if kind is Hinge and operand.multiplier is not None:
-        return _add_bounded_hinge(builder, summand, operand, operand.multiplier)
     # The term itself knows best what is wrong with a weight's shape.
     jax.eval_shape(term.value, like)
     weights = summand.scale * term.weight
@@ -78,6 +75,8 @@ def add_term(builder: Builder, summand: Summand, operand: Operand) -> list[Linea
     if kind in (L1, Hinge) and is_real and operand.multiplier is None:
         builder.add(Rows(KINK, sources.size, own.shares, labels=-int(kind is L1)), sources, weights)
         return []
+    if kind is Hinge:
+        return _add_hinges(builder, own)
     if kind is L1 and is_real:
         return _add_magnitudes(builder, own)
     if kind in (Max, LInf):
@@ -102,17 +101,13 @@ def _labels(builder: Builder, term: Any, like: Any) -> np.ndarray:
     return builder.groups[len(builder.pieces)]
 
 
-def _add_bounded_hinge(
-    builder: Builder, summand: Summand, operand: Operand, multiplier: Multipliers
-) -> list[LinearBound]:
-    """max(u, 0) is (|u| + u) / 2."""
-    halves = summand.scale * vars(summand.term)["weight"] / 2
-    flat = jnp.broadcast_to(halves, operand.like.shape).ravel()
-    rest = operand._replace(duals=lambda duals: operand.duals(duals) - multiplier(duals) * flat)
-    return [
-        LinearBound(operand.sources, flat),
-        *add_term(builder, Summand(replace(L1(), weight=halves)), rest),
-    ]
+def _add_hinges(builder: Builder, own: _Weighted) -> list[LinearBound]:
+    """Each is the least bound on both its entry and zero. As (|u| + u) / 2, a mask of −1e16 would cancel."""
+    size = own.sources.size
+    bounds = builder.new_auxiliary(size, lambda sources: jnp.maximum(own.values(sources), 0))
+    _add_below(builder, own, (1,), bounds)
+    builder.add(Rows(BELOW, size, lambda duals: own.multiplier(duals) - own.shares(duals)), bounds, -1.0)
+    return [LinearBound(bounds, 1.0)]
 
 
 def _add_norms(builder: Builder, own: _Weighted, labels: np.ndarray, count: int) -> list[LinearBound]:
