@@ -1,5 +1,6 @@
 """The size of the programs, which decides every wait, and how many a new problem compiles."""
 
+import gc
 import re
 
 import jax
@@ -87,3 +88,14 @@ def test_the_oracle_computes_no_function_again_for_each_colour():
     shapes = [result for result, lines in kernels if re.search(r" (cosine|sine)\(", lines)]
     assert shapes
     assert not [each for each in shapes if re.search(r"\[\d\d+,\d\d+", each)]
+
+
+def test_the_cache_frees_the_pieces_of_old_cone_problems(monkeypatch):
+    monkeypatch.setattr(cache, "_EQUATIONS", 40_000)
+    ball, counts = scp.Conic(lambda x, _: jnp.append(x, 1.0), scp.NormCone(2)), []
+    for size in range(2, 7):
+        solution = scp.solve(scp.Problem(distance, constraints=[ball]), np.zeros(size), np.full(size, 2.0))
+        assert_close(solution.x, np.full(size, size**-0.5))
+        gc.collect()
+        counts.append(len(jax.devices()[0].client.live_executables()))
+    assert counts[-1] <= counts[2] + 2
