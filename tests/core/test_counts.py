@@ -90,6 +90,7 @@ def test_the_oracle_computes_no_function_again_for_each_colour():
     assert not [each for each in shapes if re.search(r"\[\d\d+,\d\d+", each)]
 
 
+@pytest.mark.xfail(jax.__version_info__ >= (0, 11), reason="JAX's cache of lowerings keeps the executables")
 def test_the_cache_frees_the_pieces_of_old_cone_problems(monkeypatch):
     monkeypatch.setattr(cache, "_EQUATIONS", 40_000)
     ball, counts = scp.Conic(lambda x, _: jnp.append(x, 1.0), scp.NormCone(2)), []
